@@ -1,0 +1,17 @@
+//! The gRPC contract of SennitDB, package `sennitdb.v1`, as Rust types, clients and servers.
+//!
+//! Messages gain fields and `oneof`s gain cases over time. Build messages with
+//! `..Default::default()`, and give each `match` a catch-all arm.
+
+#![forbid(unsafe_code)]
+
+mod failure;
+
+/// The generated code.
+#[allow(missing_docs, clippy::all)]
+pub mod v1 {
+    tonic::include_proto!("sennitdb.v1");
+}
+
+/// The encoded `FileDescriptorSet` of the contract, for gRPC reflection.
+pub const FILE_DESCRIPTOR_SET: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

@@ -1,0 +1,143 @@
+//! The byte strings that keys and values are made of.
+
+use std::borrow::Borrow;
+use std::cmp::Ordering;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::ops::Deref;
+use std::sync::Arc;
+
+const INLINE_BYTES: usize = 22;
+
+/// An immutable byte string that is cheap to clone.
+///
+/// Short strings are held inline and cost no pointer chase. Making one always copies, so a stored
+/// value never keeps a network buffer alive.
+#[derive(Clone)]
+pub struct Blob(Repr);
+
+#[derive(Clone)]
+enum Repr {
+    Inline { len: u8, bytes: [u8; INLINE_BYTES] },
+    Shared(Arc<[u8]>),
+}
+
+impl Blob {
+    /// Copies `source`.
+    pub fn new(source: &[u8]) -> Self {
+        if source.len() > INLINE_BYTES {
+            return Self(Repr::Shared(source.into()));
+        }
+        let mut bytes = [0; INLINE_BYTES];
+        bytes[..source.len()].copy_from_slice(source);
+        Self(Repr::Inline { len: source.len() as u8, bytes })
+    }
+}
+
+impl Default for Blob {
+    fn default() -> Self {
+        Self::new(&[])
+    }
+}
+
+impl Deref for Blob {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            Repr::Inline { len, bytes } => &bytes[..usize::from(*len)],
+            Repr::Shared(bytes) => bytes,
+        }
+    }
+}
+
+impl AsRef<[u8]> for Blob {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl Borrow<[u8]> for Blob {
+    fn borrow(&self) -> &[u8] {
+        self
+    }
+}
+
+impl From<&[u8]> for Blob {
+    fn from(bytes: &[u8]) -> Self {
+        Self::new(bytes)
+    }
+}
+
+impl From<&str> for Blob {
+    fn from(text: &str) -> Self {
+        Self::new(text.as_bytes())
+    }
+}
+
+impl PartialEq for Blob {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Blob {}
+
+impl PartialOrd for Blob {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Blob {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (**self).cmp(other)
+    }
+}
+
+impl Hash for Blob {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
+    }
+}
+
+impl fmt::Debug for Blob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&Quoted(self), f)
+    }
+}
+
+/// Shows a user's bytes in a message: quoted, escaped and cut to a bounded length.
+pub(crate) struct Quoted<'a>(pub &'a [u8]);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN_BYTES: usize = 96;
+        let shown = &self.0[..self.0.len().min(SHOWN_BYTES)];
+        f.write_str("\"")?;
+        for chunk in shown.utf8_chunks() {
+            write!(f, "{}{}", chunk.valid().escape_debug(), chunk.invalid().escape_ascii())?;
+        }
+        f.write_str(if shown.len() < self.0.len() { "\"..." } else { "\"" })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holds_every_length_around_the_inline_limit() {
+        for len in 0..2 * INLINE_BYTES {
+            let bytes: Vec<u8> = (0..len as u8).collect();
+            assert_eq!(&*Blob::new(&bytes), bytes);
+        }
+        assert_eq!(size_of::<Option<Blob>>(), 24);
+    }
+
+    #[test]
+    fn quoting_escapes_controls_and_cuts_long_keys() {
+        assert_eq!(Quoted(b"a\n\x1b\"\xff").to_string(), r#""a\n\u{1b}\"\xff""#);
+        assert_eq!(Quoted(&[b'k'; 500]).to_string(), format!("\"{}\"...", "k".repeat(96)));
+    }
+}

@@ -1,0 +1,146 @@
+//! Checkpoints: a copy of every key, made while commits go on, that replaces the older log.
+//!
+//! The copy is *fuzzy*. It notes the log position, then takes each key's newest value as it comes
+//! by, so it needs no snapshot and keeps no old version alive. Replaying the log from the noted
+//! position brings every key that changed meanwhile up to date:
+//!
+//! ```text
+//! log   ─────────┬────── x=2, y=2 ──────┬──────▶
+//!              base                    end
+//! copy           x=1 ············· y=2            copy + log after base: x=2, y=2
+//! ```
+//!
+//! Alone, the copy may hold half a transaction. It therefore replaces the previous checkpoint
+//! only when the log is durable up to `end`.
+
+use std::io;
+
+use super::frame::{FRAME_HEADER_BYTES, FrameWriter, Magic, empty_frame};
+use super::{Lsn, RedoLog, encode_record};
+use crate::key_range::KeyRange;
+use crate::sync::Arc;
+use crate::{Entry, Error};
+
+pub(super) const MAGIC: Magic = *b"SENNITCP";
+pub(super) const NAME: &str = "checkpoint";
+pub(super) const TEMPORARY: &str = "checkpoint.tmp";
+
+const FRAME_BYTES: usize = 256 * 1024;
+/// Syncing as the file grows spares the log's syncs a long queue of dirty pages.
+const SYNC_BYTES: u64 = 4 << 20;
+
+/// The data that a checkpoint copies.
+pub(crate) trait Source: Send + Sync {
+    /// The newest committed values in a leading part of `range`. They include every commit that
+    /// was appended to the log before the call.
+    fn chunk(&self, range: &KeyRange) -> Chunk;
+}
+
+pub(crate) struct Chunk {
+    pub entries: Vec<Entry>,
+    /// What is left of the range. It is all of it if a commit is busy with its first key.
+    pub rest: Option<KeyRange>,
+}
+
+/// A checkpoint in the making. Dropping it before it is complete removes its file.
+pub(crate) struct Checkpoint {
+    log: Arc<RedoLog>,
+    base: Lsn,
+    frames: FrameWriter,
+    frame: Vec<u8>,
+    synced_bytes: u64,
+    phase: Phase,
+}
+
+enum Phase {
+    Copying(KeyRange),
+    AwaitingLog(Lsn),
+    Complete,
+}
+
+impl Checkpoint {
+    pub(crate) fn begin(log: &Arc<RedoLog>) -> Result<Self, Error> {
+        let base = log.appended();
+        let frames = (log.disk.create(TEMPORARY))
+            .and_then(|file| FrameWriter::new(file, MAGIC, base))
+            .map_err(|cause| log.disk.error("write", TEMPORARY, &cause))?;
+        let phase = Phase::Copying(KeyRange::default());
+        Ok(Self { log: log.clone(), base, frames, frame: empty_frame(), synced_bytes: 0, phase })
+    }
+
+    pub(crate) fn is_complete(&self) -> bool {
+        matches!(self.phase, Phase::Complete)
+    }
+
+    /// Does a bounded amount of work. Returns false if it has to wait for a commit or the log.
+    pub(crate) fn step(&mut self, source: &dyn Source) -> Result<bool, Error> {
+        match &self.phase {
+            Phase::Copying(range) => {
+                let chunk = source.chunk(range);
+                let moved = chunk.rest.as_ref() != Some(range);
+                self.copy(chunk)
+                    .map_err(|cause| self.log.disk.error("write", TEMPORARY, &cause))?;
+                Ok(moved)
+            }
+            &Phase::AwaitingLog(end) if self.log.durable() >= end => {
+                self.publish(end).map_err(|cause| self.log.disk.error("write", NAME, &cause))?;
+                self.phase = Phase::Complete;
+                self.log.checkpointed(self.base, self.frames.offset)?;
+                Ok(true)
+            }
+            Phase::AwaitingLog(_) => self.log.failure().map_or(Ok(false), Err),
+            Phase::Complete => Ok(false),
+        }
+    }
+
+    fn copy(&mut self, Chunk { entries, rest }: Chunk) -> io::Result<()> {
+        let mut entries = entries.iter().peekable();
+        while entries.peek().is_some() {
+            let mut room = FRAME_BYTES.saturating_sub(self.frame.len()) + 1;
+            let fitting = std::iter::from_fn(|| {
+                let entry = entries.next_if(|_| room > 0)?;
+                room = room.saturating_sub(entry.key.len() + entry.value.len());
+                Some((&*entry.key, Some(&*entry.value)))
+            });
+            encode_record(&mut self.frame, fitting);
+            if self.frame.len() >= FRAME_BYTES {
+                self.write_frame()?;
+            }
+        }
+        self.phase = match rest {
+            Some(range) => Phase::Copying(range),
+            None => Phase::AwaitingLog(self.log.appended()),
+        };
+        Ok(())
+    }
+
+    fn write_frame(&mut self) -> io::Result<()> {
+        self.frames.write(&mut self.frame, self.base)?;
+        self.frame.truncate(FRAME_HEADER_BYTES);
+        if self.frames.offset - self.synced_bytes >= SYNC_BYTES {
+            self.frames.file.sync()?;
+            self.synced_bytes = self.frames.offset;
+        }
+        Ok(())
+    }
+
+    /// Ends the file with an empty frame that names `end`, and puts it in place.
+    fn publish(&mut self, end: Lsn) -> io::Result<()> {
+        if self.frame.len() > FRAME_HEADER_BYTES {
+            self.write_frame()?;
+        }
+        self.frames.write(&mut empty_frame(), end)?;
+        self.frames.file.sync()?;
+        self.log.disk.rename(TEMPORARY, NAME)?;
+        self.log.disk.sync()
+    }
+}
+
+impl Drop for Checkpoint {
+    fn drop(&mut self) {
+        if !self.is_complete() {
+            // Recovery removes the file if this fails.
+            let _ = self.log.disk.remove(TEMPORARY);
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! The layout that log segments and checkpoints share: a file header, then checksummed frames.
+//!
+//! A frame's header checksum covers the file's random salt and the frame's own offset. Bytes of a
+//! user's value, or left over from another file, therefore never pass for a frame.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+
+use super::Lsn;
+use super::disk::{Disk, File};
+use crate::Error;
+
+pub(super) const FORMAT_VERSION: u32 = 1;
+const FILE_HEADER_BYTES: usize = 32;
+pub(super) const FRAME_HEADER_BYTES: usize = 24;
+
+/// The first eight bytes of a file, which say what it is.
+pub(super) type Magic = [u8; 8];
+
+/// Appends frames to a new file.
+pub(super) struct FrameWriter {
+    pub file: Box<dyn File>,
+    salt: u64,
+    /// Where the next frame goes.
+    pub offset: u64,
+}
+
+impl FrameWriter {
+    /// Writes the file header. `base` is the last record before those that the file accounts for.
+    pub(super) fn new(file: Box<dyn File>, magic: Magic, base: Lsn) -> io::Result<Self> {
+        let salt = RandomState::new().hash_one(base.0);
+        let version = FORMAT_VERSION.to_le_bytes();
+        let mut header =
+            [&magic[..], &version, &salt.to_le_bytes(), &base.0.to_le_bytes()].concat();
+        header.extend(crc32fast::hash(&header).to_le_bytes());
+        file.write(0, &header)?;
+        Ok(Self { file, salt, offset: FILE_HEADER_BYTES as u64 })
+    }
+
+    /// Writes `frame`, whose first [`FRAME_HEADER_BYTES`] are left free for the header.
+    pub(super) fn write(&mut self, frame: &mut [u8], lsn: Lsn) -> io::Result<()> {
+        let (header, payload) = frame.split_at_mut(FRAME_HEADER_BYTES);
+        header[..8].copy_from_slice(&(payload.len() as u64).to_le_bytes());
+        header[8..16].copy_from_slice(&lsn.0.to_le_bytes());
+        header[16..20].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
+        let checksum = header_checksum(self.salt, self.offset, header);
+        header[20..].copy_from_slice(&checksum);
+        self.file.write(self.offset, frame)?;
+        self.offset += frame.len() as u64;
+        Ok(())
+    }
+}
+
+/// A buffer with room for a frame header and no payload yet.
+pub(super) fn empty_frame() -> Vec<u8> {
+    vec![0; FRAME_HEADER_BYTES]
+}
+
+fn header_checksum(salt: u64, offset: u64, header: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&salt.to_le_bytes());
+    hasher.update(&offset.to_le_bytes());
+    hasher.update(&header[..20]);
+    hasher.finalize().to_le_bytes()
+}
+
+fn u64_at(bytes: &[u8], offset: usize) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|index| bytes[offset + index]))
+}
+
+/// Reads the frames of a file, up to the first that is not whole.
+pub(super) struct FrameReader<'a> {
+    disk: &'a dyn Disk,
+    name: &'a str,
+    pub file: Box<dyn File>,
+    salt: u64,
+    pub base: Lsn,
+    pub size: u64,
+    /// The end of the last whole frame read.
+    pub offset: u64,
+    /// The payload of that frame.
+    pub payload: Vec<u8>,
+}
+
+impl<'a> FrameReader<'a> {
+    pub(super) fn open(disk: &'a dyn Disk, name: &'a str, magic: Magic) -> Result<Self, Error> {
+        let unreadable = |cause| disk.error("read", name, &cause);
+        let file = disk.open(name).map_err(unreadable)?;
+        let size = file.size().map_err(unreadable)?;
+        let (salt, base, payload) = (0, Lsn(0), Vec::new());
+        let mut reader = Self { disk, name, file, salt, base, size, offset: 0, payload };
+
+        let mut header = [0; FILE_HEADER_BYTES];
+        if size >= FILE_HEADER_BYTES as u64 {
+            reader.read(0, &mut header)?;
+        }
+        if header[..8] != magic || header[28..] != crc32fast::hash(&header[..28]).to_le_bytes() {
+            return Err(reader.damaged("its header is not valid"));
+        }
+        let version = u64_at(&header, 8) as u32;
+        if version != FORMAT_VERSION {
+            return Err(Error::unavailable(format!(
+                "{:?} has format version {version}, and this server reads version {FORMAT_VERSION}",
+                disk.path(name)
+            )));
+        }
+        (reader.salt, reader.base) = (u64_at(&header, 12), Lsn(u64_at(&header, 20)));
+        reader.offset = FILE_HEADER_BYTES as u64;
+        Ok(reader)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
+        self.file.read(offset, buffer).map_err(|cause| self.disk.error("read", self.name, &cause))
+    }
+
+    fn is_header(&self, offset: u64, header: &[u8]) -> bool {
+        header.iter().any(|&byte| byte != 0)
+            && header[20..] == header_checksum(self.salt, offset, header)
+    }
+
+    /// Reads the next frame into `payload` and returns its LSN, if the frame is whole.
+    pub(super) fn next(&mut self) -> Result<Option<Lsn>, Error> {
+        let start = self.offset + FRAME_HEADER_BYTES as u64;
+        let Some(room) = self.size.checked_sub(start) else { return Ok(None) };
+        let mut header = [0; FRAME_HEADER_BYTES];
+        self.read(self.offset, &mut header)?;
+        let length = u64_at(&header, 0);
+        if !self.is_header(self.offset, &header) || length > room {
+            return Ok(None);
+        }
+        let mut payload = std::mem::take(&mut self.payload);
+        payload.resize(length as usize, 0);
+        self.read(start, &mut payload)?;
+        if header[16..20] != crc32fast::hash(&payload).to_le_bytes() {
+            return Ok(None);
+        }
+        (self.payload, self.offset) = (payload, start + length);
+        Ok(Some(Lsn(u64_at(&header, 8))))
+    }
+
+    /// Whether some frame was begun after the one that [`FrameReader::next`] stopped at.
+    pub(super) fn has_later_frame(&self) -> Result<bool, Error> {
+        const BLOCK_BYTES: u64 = 1 << 20;
+        // No frame is longer than this, which spares nearly every offset its checksum.
+        const LONGEST_FRAME: u64 = 1 << 40;
+        let mut block = Vec::new();
+        for start in (self.offset + 1..self.size).step_by(BLOCK_BYTES as usize) {
+            let length = (self.size - start).min(BLOCK_BYTES + FRAME_HEADER_BYTES as u64);
+            block.resize(length as usize, 0);
+            self.read(start, &mut block)?;
+            let mut candidates = (start..).zip(block.windows(FRAME_HEADER_BYTES));
+            if candidates.any(|(at, h)| u64_at(h, 0) < LONGEST_FRAME && self.is_header(at, h)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The error for damage at the current offset.
+    pub(super) fn damaged(&self, why: &str) -> Error {
+        let path = self.disk.path(self.name);
+        Error::unavailable(format!("{path:?} is damaged at offset {}: {why}", self.offset))
+    }
+}

@@ -1,0 +1,319 @@
+//! Group commit: the buffer that workers append to, and the flusher that empties it.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::disk::Disk;
+use super::frame::{FRAME_HEADER_BYTES, empty_frame};
+use super::recovery::Recovered;
+use super::segment::{self, Segment};
+use super::{Held, Log, Lsn};
+use crate::sync::{Acquire, Arc, AtomicBool, AtomicU64, Relaxed, Release};
+use crate::{Config, Durability, Error, Status};
+
+/// Commits hold back while this much waits to be written.
+const BACKLOG_BYTES: usize = 32 << 20;
+/// The most buffer space kept after a large commit has passed through.
+const SPARE_BYTES: usize = 1 << 20;
+/// The pause between flushes when no reply waits for them.
+const ASYNC_PAUSE: Duration = Duration::from_millis(5);
+
+pub(crate) struct RedoLog {
+    pub(super) disk: Arc<dyn Disk>,
+    durability: Durability,
+    checkpoint_log_bytes: u64,
+    pending: Mutex<Pending>,
+    /// Wakes the flusher.
+    work: Condvar,
+    files: Mutex<Files>,
+    /// Wakes the checkpointer.
+    grown: Condvar,
+    durable: AtomicU64,
+    backlogged: AtomicBool,
+}
+
+/// What the next flush will take.
+struct Pending {
+    frame: Vec<u8>,
+    appended: Lsn,
+    held: Vec<Held>,
+    failure: Option<Error>,
+    alerts: Vec<Box<dyn FnOnce() + Send>>,
+    closing: bool,
+}
+
+/// What is on disk.
+#[derive(Default)]
+struct Files {
+    /// The base and size of each segment, oldest first.
+    segments: VecDeque<(Lsn, u64)>,
+    checkpoint_bytes: u64,
+    checkpoints: u64,
+    flushes: u64,
+    checkpoints_stopped: bool,
+}
+
+impl Files {
+    fn log_bytes(&self) -> u64 {
+        self.segments.iter().map(|(_, bytes)| bytes).sum()
+    }
+}
+
+impl RedoLog {
+    /// Starts a new segment after what was recovered.
+    pub(crate) fn open(
+        disk: Arc<dyn Disk>,
+        config: &Config,
+        recovered: Recovered,
+    ) -> Result<(Arc<Self>, Flusher), Error> {
+        let Recovered { last, mut segments, checkpoint_bytes } = recovered;
+        let segment = Segment::create(&*disk, last)?;
+        segments.retain(|(base, _)| *base != last);
+        segments.push_back((last, segment.used_bytes()));
+        let log = Arc::new(Self {
+            disk,
+            durability: config.durability,
+            checkpoint_log_bytes: config.checkpoint_log_bytes,
+            pending: Mutex::new(Pending {
+                frame: empty_frame(),
+                appended: last,
+                held: Vec::new(),
+                failure: None,
+                alerts: Vec::new(),
+                closing: false,
+            }),
+            work: Condvar::new(),
+            files: Mutex::new(Files { segments, checkpoint_bytes, ..Files::default() }),
+            grown: Condvar::new(),
+            durable: AtomicU64::new(last.0),
+            backlogged: AtomicBool::new(false),
+        });
+        let flusher = Flusher { log: log.clone(), segment, frame: empty_frame(), held: Vec::new() };
+        Ok((log, flusher))
+    }
+
+    pub(super) fn appended(&self) -> Lsn {
+        self.pending.lock().appended
+    }
+
+    pub(super) fn durable(&self) -> Lsn {
+        Lsn(self.durable.load(Acquire))
+    }
+
+    pub(crate) fn failure(&self) -> Option<Error> {
+        self.pending.lock().failure.clone()
+    }
+
+    pub(crate) fn on_failure(&self, alert: Box<dyn FnOnce() + Send>) {
+        let mut pending = self.pending.lock();
+        if pending.failure.is_none() {
+            return pending.alerts.push(alert);
+        }
+        drop(pending);
+        alert();
+    }
+
+    /// Lets the flusher finish. The workers must have stopped.
+    pub(crate) fn close(&self) {
+        self.pending.lock().closing = true;
+        self.work.notify_one();
+    }
+
+    pub(crate) fn report(&self, status: &mut Status) {
+        status.failure = self.failure().map(|failure| failure.to_string());
+        let files = self.files.lock();
+        status.log_bytes = files.log_bytes();
+        (status.log_flushes, status.checkpoints) = (files.flushes, files.checkpoints);
+    }
+
+    /// Waiting until the log outweighs the last checkpoint keeps the bytes written for
+    /// checkpoints in proportion to those written for the log.
+    fn wants_checkpoint(&self, files: &Files) -> bool {
+        files.segments.len() > 1
+            && files.log_bytes() >= self.checkpoint_log_bytes.max(files.checkpoint_bytes)
+    }
+
+    /// Waits for `pause`, then until a checkpoint is due. Returns false if they were stopped.
+    pub(crate) fn await_checkpoint(&self, pause: Duration) -> bool {
+        let mut files = self.files.lock();
+        self.grown.wait_while_until(&mut files, |f| !f.checkpoints_stopped, Instant::now() + pause);
+        self.grown.wait_while(&mut files, |f| !f.checkpoints_stopped && !self.wants_checkpoint(f));
+        !files.checkpoints_stopped
+    }
+
+    pub(crate) fn stop_checkpoints(&self) {
+        self.files.lock().checkpoints_stopped = true;
+        self.grown.notify_one();
+    }
+
+    pub(crate) fn checkpoints_stopped(&self) -> bool {
+        self.files.lock().checkpoints_stopped
+    }
+
+    /// Deletes the segments made needless by a durable checkpoint of everything up to `base`.
+    pub(super) fn checkpointed(&self, base: Lsn, bytes: u64) -> Result<(), Error> {
+        let mut files = self.files.lock();
+        files.checkpoint_bytes = bytes;
+        files.checkpoints += 1;
+        let needless = files.segments.partition_point(|(first, _)| *first <= base) - 1;
+        let needless: Vec<_> = files.segments.drain(..needless).collect();
+        drop(files);
+        needless.into_iter().try_for_each(|(base, _)| {
+            let name = segment::name(base);
+            self.disk.remove(&name).map_err(|cause| self.disk.error("remove", &name, &cause))
+        })
+    }
+}
+
+impl Log for RedoLog {
+    fn append(&self, record: &[u8]) -> Result<Lsn, Error> {
+        let (lsn, bytes) = {
+            let mut pending = self.pending.lock();
+            if let Some(failure) = &pending.failure {
+                return Err(failure.clone());
+            }
+            pending.frame.extend_from_slice(record);
+            pending.appended.0 += 1;
+            (pending.appended, pending.frame.len())
+        };
+        if bytes > BACKLOG_BYTES {
+            self.backlogged.store(true, Relaxed);
+        }
+        Ok(lsn)
+    }
+
+    fn settled(&self) -> Lsn {
+        if self.durability == Durability::Sync { self.durable() } else { Lsn(u64::MAX) }
+    }
+
+    fn hold(&self, replies: &mut Vec<Held>) {
+        if !replies.is_empty() {
+            self.pending.lock().held.append(replies);
+        }
+        self.work.notify_one();
+    }
+
+    fn is_backlogged(&self) -> bool {
+        if !self.backlogged.load(Relaxed) {
+            return false;
+        }
+        self.backlogged.store(false, Relaxed);
+        let backlogged = self.pending.lock().frame.len() > BACKLOG_BYTES;
+        self.backlogged.fetch_or(backlogged, Relaxed);
+        backlogged
+    }
+}
+
+/// Writes the log. One thread calls [`Flusher::run`]; a test calls [`Flusher::flush`] itself.
+pub(crate) struct Flusher {
+    log: Arc<RedoLog>,
+    segment: Segment,
+    frame: Vec<u8>,
+    held: Vec<Held>,
+}
+
+impl Flusher {
+    /// Flushes until the log is closed, then seals it.
+    pub(crate) fn run(mut self) {
+        loop {
+            let mut pending = self.log.pending.lock();
+            let idle = |p: &Pending| p.frame.len() == FRAME_HEADER_BYTES && p.held.is_empty();
+            self.log.work.wait_while(&mut pending, |p| idle(p) && !p.closing);
+            if idle(&pending) {
+                drop(pending);
+                return self.seal();
+            }
+            drop(pending);
+            self.flush();
+            if self.log.durability == Durability::Async {
+                std::thread::sleep(ASYNC_PAUSE);
+            }
+        }
+    }
+
+    /// Makes everything appended so far durable, and delivers the replies that waited for it.
+    pub(crate) fn flush(&mut self) {
+        let (last, failed) = {
+            let mut pending = self.log.pending.lock();
+            std::mem::swap(&mut pending.frame, &mut self.frame);
+            std::mem::swap(&mut pending.held, &mut self.held);
+            (pending.appended, pending.failure.is_some())
+        };
+        let has_records = self.frame.len() > FRAME_HEADER_BYTES && !failed;
+        let written = has_records && self.attempt(|flusher| flusher.write(last));
+        self.frame.truncate(FRAME_HEADER_BYTES);
+        self.frame.shrink_to(SPARE_BYTES);
+        self.deliver();
+        if written {
+            self.attempt(|flusher| flusher.account(last));
+        }
+    }
+
+    fn write(&mut self, last: Lsn) -> Result<(), Error> {
+        let appended = self.segment.append(&mut self.frame, last);
+        appended.map_err(|cause| self.log.disk.error("write", self.segment.name(), &cause))?;
+        self.log.durable.store(last.0, Release);
+        Ok(())
+    }
+
+    /// Notes the flush, starts a new segment if this one is full, and calls for a checkpoint.
+    fn account(&mut self, last: Lsn) -> Result<(), Error> {
+        let used_bytes = self.segment.used_bytes();
+        let full = used_bytes >= self.log.checkpoint_log_bytes / 4;
+        if full {
+            self.segment = Segment::create(&*self.log.disk, last)?;
+        }
+        let mut files = self.log.files.lock();
+        files.flushes += 1;
+        if let Some((_, bytes)) = files.segments.back_mut() {
+            *bytes = used_bytes;
+        }
+        if full {
+            files.segments.push_back((last, self.segment.used_bytes()));
+        }
+        if self.log.wants_checkpoint(&files) {
+            self.log.grown.notify_one();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn seal(&mut self) {
+        if self.log.failure().is_none() {
+            self.attempt(|Self { log, segment, .. }| {
+                let sealed = segment.seal(log.durable());
+                sealed.map_err(|cause| log.disk.error("write", segment.name(), &cause))
+            });
+        }
+    }
+
+    /// Runs `io`. If it fails, the log stops for good: the file's contents are then unknown, and
+    /// a later sync that succeeds would not prove otherwise.
+    fn attempt(&mut self, io: impl FnOnce(&mut Self) -> Result<(), Error>) -> bool {
+        let Err(cause) = io(self) else { return true };
+        let failure = Error::unavailable(format!("commits are stopped until a restart: {cause}"));
+        tracing::error!("{failure}");
+        let mut pending = self.log.pending.lock();
+        pending.failure = Some(failure);
+        let alerts = std::mem::take(&mut pending.alerts);
+        drop(pending);
+        alerts.into_iter().for_each(|alert| alert());
+        false
+    }
+
+    fn deliver(&mut self) {
+        let durable = self.log.durable();
+        let mut held = self.held.drain(..).peekable();
+        while let Some(outlet) = held.peek().map(|first| first.outlet.clone()) {
+            let mut replies = Vec::with_capacity(held.len());
+            while let Some(mut next) = held.next_if(|next| Arc::ptr_eq(&next.outlet, &outlet)) {
+                if next.until > durable && next.rests_on_log {
+                    next.reply.result = Err(self.log.failure().unwrap_or_else(Error::stopping));
+                }
+                replies.push(next.reply);
+            }
+            outlet.deliver(replies);
+        }
+    }
+}

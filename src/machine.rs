@@ -1,0 +1,94 @@
+//! The engine's parts, assembled but with no thread to run them.
+
+use crossbeam_utils::CachePadded;
+
+use crate::clock::Clock;
+use crate::log::{Disk, Flusher, Log, RedoLog, Source, recover};
+use crate::protocol::{self, Protocol, Settings};
+use crate::stats::WorkerStats;
+use crate::store::{Store, Timeline};
+use crate::sync::{Arc, AtomicUsize, Relaxed};
+use crate::txn::{Common, Core, Labels};
+use crate::worker::{Stepper, Worker};
+use crate::{Blob, Config, Error, Status};
+
+/// Each part does a bounded piece of work when asked and never blocks on another.
+pub(crate) struct Machine {
+    pub shared: Shared,
+    pub workers: Vec<Box<dyn Stepper>>,
+    pub flusher: Option<Flusher>,
+}
+
+/// The parts that any thread may use.
+#[derive(Clone)]
+pub(crate) struct Shared {
+    pub common: Arc<Common>,
+    pub core: Arc<dyn AnyCore>,
+    pub log: Option<Arc<RedoLog>>,
+}
+
+/// A [`Core`] with its protocol's type erased.
+pub(crate) trait AnyCore: Source {
+    /// Describes whatever is left that only open transactions should need.
+    #[cfg(test)]
+    fn leftovers(&self) -> Vec<String>;
+}
+
+impl<P: Protocol> AnyCore for Core<P> {
+    #[cfg(test)]
+    fn leftovers(&self) -> Vec<String> {
+        crate::sim::leftovers(self)
+    }
+}
+
+/// The outside world: `disk` is `None` when durability is off.
+pub(crate) struct World {
+    pub disk: Option<Arc<dyn Disk>>,
+    pub clock: Arc<dyn Clock>,
+}
+
+impl Machine {
+    /// Recovers the stored data under the configured protocol.
+    pub(crate) fn open(config: &Config, world: World) -> Result<Self, Error> {
+        (protocol::find(config)?.assemble)(config, world)
+    }
+
+    pub(crate) fn assemble<P: Protocol>(config: &Config, world: World) -> Result<Self, Error> {
+        let workers = config.workers.get();
+        let protocol = P::new(&Settings::new(config))?;
+        let store = Store::new();
+        let (mut log, mut flusher) = (None, None);
+        if let Some(disk) = world.disk {
+            let recovered =
+                recover(&*disk, &mut |(key, value)| store.restore(key, value.map(Blob::new)))?;
+            (log, flusher) = Some(RedoLog::open(disk, config, recovered)?).unzip();
+        }
+        let common = Arc::new(Common {
+            limits: config.limits.clone(),
+            clock: world.clock,
+            timeline: Timeline::new(workers),
+            log: log.clone().map(|log| log as Arc<dyn Log>),
+            labels: Labels::new(),
+            open_transactions: CachePadded::new(AtomicUsize::new(0)),
+            inboxes: (0..workers).map(|_| CachePadded::default()).collect(),
+            stats: (0..workers).map(|_| CachePadded::default()).collect(),
+        });
+        common.stats[0].keys.add(store.len() as i64);
+        let core = Arc::new(Core { common: common.clone(), protocol, store });
+        let worker = |index| Box::new(Worker::new(core.clone(), index)) as Box<dyn Stepper>;
+        let workers = (0..workers).map(worker).collect();
+        Ok(Self { shared: Shared { common, core, log }, workers, flusher })
+    }
+}
+
+impl Shared {
+    pub(crate) fn status(&self) -> Status {
+        let mut status = WorkerStats::sum(self.common.stats.iter().map(|stats| &**stats));
+        status.uptime = self.common.clock.now().0;
+        status.open_transactions = self.common.open_transactions.load(Relaxed) as u64;
+        if let Some(log) = &self.log {
+            log.report(&mut status);
+        }
+        status
+    }
+}

@@ -1,0 +1,117 @@
+//! The threads that run a [`Machine`]: pinned workers, the flusher and the checkpointer.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use core_affinity::CoreId;
+
+use crate::Error;
+use crate::log::{Checkpoint, RedoLog, Source};
+use crate::machine::{Machine, Shared};
+use crate::sync::Arc;
+use crate::worker::{Inbox, Message, Next, Stepper};
+
+/// How long a checkpoint waits for a commit or a flush before it looks again.
+const CHECKPOINT_POLL: Duration = Duration::from_micros(200);
+const CHECKPOINT_RETRY: Duration = Duration::from_secs(10);
+
+/// Dropping it stops the threads, after the log has been flushed.
+pub(crate) struct Pool {
+    shared: Shared,
+    /// The workers and the checkpointer.
+    threads: Vec<JoinHandle<()>>,
+    flusher: Option<JoinHandle<()>>,
+}
+
+impl Pool {
+    pub(crate) fn start(machine: Machine, pin_workers: bool) -> Result<Self, Error> {
+        let Machine { shared, workers, flusher } = machine;
+        let mut pool = Self { shared: shared.clone(), threads: Vec::new(), flusher: None };
+        if let (Some(flusher), Some(log)) = (flusher, shared.log) {
+            pool.flusher = Some(spawn("sennitdb-log".into(), move || flusher.run())?);
+            let checkpoints = move || take_checkpoints(&log, &*shared.core);
+            pool.threads.push(spawn("sennitdb-ckpt".into(), checkpoints)?);
+        }
+        let cores = if pin_workers { allowed_cores() } else { Vec::new() };
+        for (index, mut worker) in workers.into_iter().enumerate() {
+            // The first core tends to take the machine's interrupts, so it is given out last.
+            let core = cores.iter().rev().cycle().nth(index).copied();
+            let common = shared.common.clone();
+            pool.threads.push(spawn(format!("sennitdb-w{index}"), move || {
+                if core.is_some_and(|core| !core_affinity::set_for_current(core)) {
+                    tracing::warn!(worker = index, "cannot pin the worker to a core");
+                }
+                work(&mut *worker, &common.inboxes[index]);
+            })?);
+        }
+        Ok(pool)
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        for inbox in &self.shared.common.inboxes {
+            let _ = inbox.send(Message::Stop);
+        }
+        if let Some(log) = &self.shared.log {
+            log.stop_checkpoints();
+        }
+        // A thread that panics ends the process, so joining cannot fail.
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        if let Some(log) = &self.shared.log {
+            log.close();
+        }
+        drop(self.flusher.take().map(JoinHandle::join));
+    }
+}
+
+/// The cores in the process's affinity mask, which a cgroup's `cpuset` narrows.
+fn allowed_cores() -> Vec<CoreId> {
+    core_affinity::get_core_ids().unwrap_or_else(|| {
+        tracing::warn!("cannot list the cores, so the workers run unpinned");
+        Vec::new()
+    })
+}
+
+/// A panic means that an invariant is broken. Going on could acknowledge wrong results or leave
+/// clients waiting for ever, so the process ends and recovers from its log at the next start.
+fn spawn(name: String, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    let run = || catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| std::process::abort());
+    let thread = std::thread::Builder::new().name(name).spawn(run);
+    thread.map_err(|cause| Error::unavailable(format!("cannot start a thread: {cause}")))
+}
+
+fn work(worker: &mut dyn Stepper, inbox: &Inbox) {
+    loop {
+        match worker.step() {
+            Next::Now => {}
+            Next::After(pause) => inbox.wait(Some(pause)),
+            Next::OnMessage => inbox.wait(None),
+            Next::Never => return,
+        }
+    }
+}
+
+fn take_checkpoints(log: &Arc<RedoLog>, source: &dyn Source) {
+    let mut pause = Duration::ZERO;
+    while log.await_checkpoint(pause) {
+        pause = match take_checkpoint(log, source) {
+            Ok(()) => Duration::ZERO,
+            Err(error) => {
+                tracing::error!("a checkpoint failed, so the log keeps growing: {error}");
+                CHECKPOINT_RETRY
+            }
+        };
+    }
+}
+
+fn take_checkpoint(log: &Arc<RedoLog>, source: &dyn Source) -> Result<(), Error> {
+    let mut checkpoint = Checkpoint::begin(log)?;
+    while !checkpoint.is_complete() && !log.checkpoints_stopped() {
+        if !checkpoint.step(source)? {
+            std::thread::sleep(CHECKPOINT_POLL);
+        }
+    }
+    Ok(())
+}

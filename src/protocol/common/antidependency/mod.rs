@@ -1,0 +1,228 @@
+//! Finding anti-dependencies: the cases where one transaction reads what another overwrites.
+//!
+//! ```text
+//! reader ──rw──▶ overwriter       the reader must come first in the serial order
+//! ```
+//!
+//! Certifiers such as SSN differ in which patterns of these edges they refuse. This module finds
+//! the edges, and promises that *of two transactions with an edge between them, the one with the
+//! later commit timestamp learns of it*, after the earlier one's outcome is known.
+//!
+//! | the read is      | the overwriter is later, and sees | the reader is later, and sees      |
+//! | ---------------- | --------------------------------- | ---------------------------------- |
+//! | of a key         | the reader's mark, or its stamp   | the newer version, at its commit   |
+//! | of a range       | the range in the table            | a notice that the overwriter left  |
+//!
+//! A reader that comes to a key after it was staged waits for the commit and sees the version.
+//!
+//! When a reader commits, its marks give way to a *stamp*: its place in the commit order, of which
+//! each key keeps only the latest. A stamp must outlive even the record or the range that carries
+//! it, so it is folded into a *floor* that applies to all absent keys or all ranges. That happens
+//! once it is older than every snapshot, when it can hardly matter any more.
+
+mod commit;
+mod edges;
+
+use std::collections::VecDeque;
+
+use smallvec::SmallVec;
+
+pub(crate) use edges::{Edge, Shared, Successors};
+
+use super::lock::{Lock, Locks};
+use super::ranges::{RangeSet, RangeTable};
+use super::{PerWorker, per_worker};
+use crate::Blob;
+use crate::key_range::KeyRange;
+use crate::protocol::{Protocol, Settings};
+use crate::store::{Timestamp, Version};
+use crate::sync::{AtomicU64, SeqCst};
+use crate::txn::{self, Cx, Rec, Step, Stop, TxnRef};
+
+/// The most committed scanners that a worker keeps. Beyond it the oldest go into the floor early.
+const MOST_RETIRED: usize = if cfg!(test) { 2 } else { 1024 };
+
+/// A protocol built on this module. Its stamps hold the read stamp of the key's newest version.
+pub(crate) trait Certifier:
+    Protocol<Shared = Shared, Marks = Marks, Stamps: AsMut<Timestamp>>
+{
+}
+
+#[derive(Default)]
+pub(crate) struct Marks {
+    lock: Lock<Shared>,
+    /// The open transactions that have read the newest version.
+    readers: SmallVec<[TxnRef<Shared>; 1]>,
+}
+
+impl txn::Marks for Marks {
+    fn is_empty(&self) -> bool {
+        self.lock.is_free() && self.readers.is_empty()
+    }
+}
+
+impl AsMut<Lock<Shared>> for Marks {
+    fn as_mut(&mut self) -> &mut Lock<Shared> {
+        &mut self.lock
+    }
+}
+
+/// What one transaction has touched, and the edges known so far.
+pub(crate) struct Footprint<P: Protocol> {
+    pub locks: Locks<P>,
+    /// Each marked key with the commit time of the version read.
+    reads: Vec<(Rec<P>, Timestamp)>,
+    ranges: RangeSet,
+    /// It has seen a key absent, so it may depend on a delete whose record is gone.
+    saw_absence: bool,
+    /// The commit time of the newest version that it has read.
+    pub newest_read: Timestamp,
+    /// The committed overwriters of what it has read.
+    pub successors: Successors,
+    /// Open transactions that were given a notice of this one's writes, each with a key.
+    notified: Vec<(TxnRef<Shared>, Blob)>,
+    /// The latest stamp among the readers that had committed by the time of the notices.
+    unmarked_readers: Edge,
+}
+
+impl<P: Protocol> Default for Footprint<P> {
+    fn default() -> Self {
+        Self {
+            locks: Locks::default(),
+            reads: Vec::new(),
+            ranges: RangeSet::default(),
+            saw_absence: false,
+            newest_read: Timestamp::NEVER,
+            successors: Successors::default(),
+            notified: Vec::new(),
+            unmarked_readers: Edge::default(),
+        }
+    }
+}
+
+impl<P: Certifier> Footprint<P> {
+    /// Reads a settled record, and says whether the version read has been overwritten.
+    fn observe(&mut self, cx: &mut Cx<P>, record: &Rec<P>, time: Timestamp) -> (Version, bool) {
+        let mut overwriter = None;
+        let version =
+            cx.version(record, time, |newer| overwriter = Some((newer.committed, newer.note)));
+        if let Some((committed, note)) = overwriter {
+            self.successors.add(record.key(), committed, note);
+        }
+        self.newest_read = self.newest_read.max(version.committed);
+        self.saw_absence |= version.committed == Timestamp::NEVER;
+        (version, overwriter.is_some())
+    }
+
+    /// Reads a key as of `time` and marks it.
+    pub(crate) fn read(
+        &mut self,
+        cx: &mut Cx<P>,
+        key: &[u8],
+        time: Timestamp,
+    ) -> Step<Option<Blob>, P> {
+        let record = cx.record(key);
+        let (version, marked) = record.with(|latched| {
+            if let Some(committer) = latched.committer {
+                return Err(Stop::wait_for(committer, key));
+            }
+            let (version, overwritten) = self.observe(cx, &record, time);
+            let (me, readers) = (&cx.txn.handle, &mut latched.marks.readers);
+            let marks = !overwritten && !readers.iter().any(|reader| reader.is(me));
+            if marks {
+                readers.push(me.clone());
+            }
+            Ok((version, marks))
+        })?;
+        if marked {
+            self.reads.push((record, version.committed));
+        }
+        Ok(version.value)
+    }
+
+    /// Reads a row as of `time`. The open window stands in for a mark.
+    pub(crate) fn read_row(
+        &mut self,
+        cx: &mut Cx<P>,
+        record: &Rec<P>,
+        time: Timestamp,
+    ) -> Step<Option<Blob>, P> {
+        record.settle()?;
+        Ok(self.observe(cx, record, time).0.value)
+    }
+}
+
+/// The reads that no record carries.
+pub(crate) struct Tracker {
+    ranges: RangeTable<Shared>,
+    /// The ranges of committed transactions, each set with its stamp.
+    retired: PerWorker<VecDeque<(Timestamp, RangeSet)>>,
+    /// At or after the stamp of every range that has left the table.
+    range_floor: AtomicU64,
+    /// At or after the stamp and the delete of every record that has been removed.
+    absence_floor: AtomicU64,
+}
+
+impl Tracker {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        Self {
+            ranges: RangeTable::new(),
+            retired: per_worker(settings),
+            range_floor: AtomicU64::new(0),
+            absence_floor: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn open_range<P: Certifier>(
+        &self,
+        cx: &Cx<P>,
+        footprint: &mut Footprint<P>,
+        window: &KeyRange,
+    ) {
+        footprint.saw_absence = true;
+        self.ranges.open(&mut footprint.ranges, &cx.txn.handle, window);
+    }
+
+    pub(crate) fn close_range<P: Certifier>(
+        &self,
+        cx: &Cx<P>,
+        footprint: &mut Footprint<P>,
+        observed: &KeyRange,
+    ) {
+        self.ranges.close(&mut footprint.ranges, &cx.txn.handle, observed);
+    }
+
+    /// At or after the commit of everything that the transaction has read, absences included.
+    pub(crate) fn read_up_to<P: Certifier>(&self, footprint: &Footprint<P>) -> Timestamp {
+        let floor = if footprint.saw_absence { self.absence_floor.load(SeqCst) } else { 0 };
+        footprint.newest_read.max(Timestamp(floor))
+    }
+
+    /// See [`Protocol::forget`].
+    pub(crate) fn forget<P: Certifier>(&self, record: &Rec<P>, horizon: Timestamp) -> bool {
+        let stamp = record.with(|key| *key.stamps.as_mut()).max(record.versions().newest_time());
+        if stamp <= horizon {
+            self.absence_floor.fetch_max(stamp.0, SeqCst);
+        }
+        stamp <= horizon
+    }
+
+    /// See [`Protocol::collect`].
+    pub(crate) fn collect(&self, worker: usize, horizon: Timestamp) -> bool {
+        let mut retired = self.retired[worker].lock();
+        while let Some(&(stamp, _)) = retired.front()
+            && (stamp <= horizon || retired.len() > MOST_RETIRED)
+            && let Some((_, mut ranges)) = retired.pop_front()
+        {
+            // In this order, so that a writer that misses the range sees the floor.
+            self.range_floor.fetch_max(stamp.0, SeqCst);
+            self.ranges.release(&mut ranges);
+        }
+        retired.is_empty()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_clean(&self) -> bool {
+        self.ranges.is_empty()
+    }
+}

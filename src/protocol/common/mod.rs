@@ -1,0 +1,19 @@
+//! Machinery that several protocols need.
+
+pub(super) mod antidependency;
+mod interval_tree;
+pub(super) mod lock;
+pub(super) mod ranges;
+pub(super) mod snapshot;
+
+use crossbeam_utils::CachePadded;
+
+use super::Settings;
+use crate::sync::Mutex;
+
+/// One `T` for each worker, on a cache line of its own. Other workers seldom lock it.
+pub(super) type PerWorker<T> = Box<[CachePadded<Mutex<T>>]>;
+
+pub(super) fn per_worker<T: Default>(settings: &Settings) -> PerWorker<T> {
+    (0..settings.workers()).map(|_| CachePadded::default()).collect()
+}

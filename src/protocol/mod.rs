@@ -1,0 +1,145 @@
+//! Concurrency control: the [`Protocol`] trait and its implementations.
+//!
+//! A protocol decides which value a read returns, who waits for whom, and who may commit. The rest
+//! of the engine never asks which protocol is running. To add one, write a module that implements
+//! the trait and add a line to `PROTOCOLS`; every test of isolation then covers it.
+
+mod common;
+mod registry;
+mod ssn;
+
+pub use registry::{ProtocolInfo, Setting};
+pub(crate) use registry::{Settings, find};
+
+use crate::key_range::KeyRange;
+use crate::store::Timestamp;
+use crate::txn::{Cx, Marks, Rec, Step};
+use crate::{Blob, Error, Filter, Isolation};
+
+const PROTOCOLS: &[ProtocolInfo] = &[ProtocolInfo::of::<ssn::Ssn>()];
+
+/// The protocols that an engine can run.
+pub fn protocols() -> &'static [ProtocolInfo] {
+    PROTOCOLS
+}
+
+/// A concurrency-control protocol.
+///
+/// The hooks run on the transaction's worker and must not block. One that cannot go on returns a
+/// [`Stop`](crate::txn::Stop), and is called again with the same arguments later.
+///
+/// ```text
+/// get       read
+/// put       claim, write
+/// add       claim, read, write
+/// scan      for each window: open_range, read_row ..., close_range
+/// commit    prepare, staged, validate
+/// always    finish
+/// ```
+///
+/// A transaction's reads of its own writes never reach the protocol.
+pub(crate) trait Protocol: Sized + Send + Sync + 'static {
+    /// The value of the `--protocol` flag.
+    const NAME: &'static str;
+    /// One line for `--help`.
+    const SUMMARY: &'static str;
+    const SETTINGS: &'static [Setting] = &[];
+
+    /// Per transaction, seen only by its worker.
+    type State: Default + Send;
+    /// Per transaction, seen by its rivals too.
+    type Shared: Default + Send + Sync;
+    /// Per key, for as long as the key exists. Every byte here is paid for by every key.
+    type Stamps: Default + Send;
+    /// Per key, while open transactions use it.
+    type Marks: Marks;
+
+    fn new(settings: &Settings) -> Result<Self, Error>;
+
+    /// The level to run at, never weaker than the one requested.
+    fn grant(&self, requested: Isolation) -> Isolation;
+
+    /// The value of `key`, which may be absent.
+    fn read(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        key: &[u8],
+    ) -> Step<Option<Blob>, Self>;
+
+    /// Takes the right to write the key. Called before each write, and by a read `for_update`.
+    fn claim(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self>;
+
+    /// The claimed key is about to get `value` in the write set.
+    fn write(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+        _value: Option<&Blob>,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// A scan is about to list the records in `window`. `close_range` follows in the same turn.
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut Self::State, window: &KeyRange);
+
+    /// The value of a record in the open window.
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self>;
+
+    /// The scan's result rests on `observed`, a leading part of the window that may be empty.
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        observed: &KeyRange,
+        filter: Option<&Filter>,
+    );
+
+    /// The first step of a commit, and the last that may wait for a transaction that is not
+    /// committing.
+    fn prepare(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// The written keys are staged, so new readers of them wait; the timestamp is not taken yet.
+    fn staged(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) {}
+
+    /// Decides the commit, and returns the note to store with its versions. It may wait only for
+    /// commits with an earlier timestamp.
+    fn validate(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        timestamp: Timestamp,
+    ) -> Step<Timestamp, Self>;
+
+    /// Removes the transaction's marks. After a commit its versions are there and still staged.
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool);
+
+    /// Whether the record of a key without a value may go, and its stamps with it. Nobody else
+    /// holds the record. No snapshot is, or will be, older than `horizon`.
+    fn forget(&self, _record: &Rec<Self>, _horizon: Timestamp) -> bool {
+        true
+    }
+
+    /// Drops what finished transactions of `worker` left behind, as far as `horizon` allows.
+    /// Returns whether nothing is left.
+    fn collect(&self, _worker: usize, _horizon: Timestamp) -> bool {
+        true
+    }
+
+    /// Whether the protocol holds nothing about any transaction, apart from marks on keys.
+    #[cfg(test)]
+    fn is_clean(&self) -> bool;
+}

@@ -1,0 +1,95 @@
+//! Finding a protocol by name, and reading its settings.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use super::{PROTOCOLS, Protocol};
+use crate::machine::{Machine, World};
+use crate::{Config, Error};
+
+/// A protocol that an engine can run.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ProtocolInfo {
+    /// The name that [`Config::protocol`] takes.
+    pub name: &'static str,
+    /// What it is, in one line.
+    pub summary: &'static str,
+    /// What can be tuned.
+    pub settings: &'static [Setting],
+    pub(crate) assemble: fn(&Config, World) -> Result<Machine, Error>,
+}
+
+impl ProtocolInfo {
+    pub(super) const fn of<P: Protocol>() -> Self {
+        let assemble = Machine::assemble::<P>;
+        Self { name: P::NAME, summary: P::SUMMARY, settings: P::SETTINGS, assemble }
+    }
+}
+
+/// A tunable of a protocol. Protocols that share an algorithm may share its settings.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Setting {
+    /// The key in [`Config::settings`].
+    pub name: &'static str,
+    /// The value if none is given.
+    pub default: &'static str,
+    /// What it does, in one line.
+    pub help: &'static str,
+    check: fn(&str) -> Result<(), String>,
+}
+
+impl Setting {
+    /// A setting whose values parse as `T`.
+    pub(super) const fn new<T: FromStr<Err: Display>>(
+        name: &'static str,
+        default: &'static str,
+        help: &'static str,
+    ) -> Self {
+        let check = |value: &str| value.parse::<T>().map(drop).map_err(|why| why.to_string());
+        Self { name, default, help, check }
+    }
+
+    /// Says why `value` will not do, if it will not.
+    pub fn check(&self, value: &str) -> Result<(), String> {
+        (self.check)(value)
+    }
+
+    fn refuse(&self, value: &str, why: impl Display) -> Error {
+        Error::invalid(format!("{value:?} is not a value for {}: {why}", self.name))
+    }
+}
+
+/// The configured protocol, once its name and all settings have been checked.
+pub(crate) fn find(config: &Config) -> Result<&'static ProtocolInfo, Error> {
+    for (name, value) in &config.settings {
+        let mut settings = PROTOCOLS.iter().flat_map(|protocol| protocol.settings);
+        let setting = (settings.find(|setting| setting.name == name))
+            .ok_or_else(|| Error::invalid(format!("no protocol has a setting named {name:?}")))?;
+        setting.check(value).map_err(|why| setting.refuse(value, why))?;
+    }
+    PROTOCOLS.iter().find(|protocol| protocol.name == config.protocol).ok_or_else(|| {
+        let names: Vec<&str> = PROTOCOLS.iter().map(|protocol| protocol.name).collect();
+        let (name, names) = (&config.protocol, names.join(", "));
+        Error::invalid(format!("there is no protocol named {name:?}; the protocols are {names}"))
+    })
+}
+
+/// What a protocol is told when it starts.
+pub(crate) struct Settings<'a>(&'a Config);
+
+impl<'a> Settings<'a> {
+    pub(crate) fn new(config: &'a Config) -> Self {
+        Self(config)
+    }
+
+    pub(super) fn workers(&self) -> usize {
+        self.0.workers.get()
+    }
+
+    pub(super) fn get<T: FromStr<Err: Display>>(&self, setting: &Setting) -> Result<T, Error> {
+        let value = self.0.settings.get(setting.name).map_or(setting.default, String::as_str);
+        value.parse().map_err(|why| setting.refuse(value, why))
+    }
+}

@@ -1,0 +1,81 @@
+//! Sessions: the way calls get to workers and replies get back.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use crate::sync::{Arc, Relaxed};
+use crate::txn::Common;
+use crate::worker::Message;
+use crate::{Call, Error, Reply};
+
+/// A space of transaction names with one destination for replies. Any number of its transactions
+/// may be open at once, and replies keep their order only within each.
+///
+/// Dropping it aborts its transactions, except those whose commit has been submitted.
+pub struct Session {
+    common: Arc<Common>,
+    outlet: Arc<Outlet>,
+    /// Spreads autocommit calls over the workers.
+    turn: AtomicUsize,
+}
+
+/// Where the replies of a session go.
+pub(crate) struct Outlet {
+    pub session: u64,
+    sink: Box<dyn Fn(Vec<Reply>) + Send + Sync>,
+}
+
+impl Outlet {
+    pub(crate) fn deliver(&self, replies: Vec<Reply>) {
+        (self.sink)(replies);
+    }
+}
+
+impl Session {
+    pub(crate) fn new(
+        common: Arc<Common>,
+        sink: impl Fn(Vec<Reply>) + Send + Sync + 'static,
+    ) -> Self {
+        static SESSIONS: AtomicU64 = AtomicU64::new(0);
+        let outlet = Outlet { session: SESSIONS.fetch_add(1, Relaxed), sink: Box::new(sink) };
+        Self { common, outlet: Arc::new(outlet), turn: AtomicUsize::new(0) }
+    }
+
+    /// Queues calls without blocking, at the cost of one message to each worker concerned.
+    ///
+    /// The caller bounds the queue, by limiting how many of its calls are unanswered.
+    pub fn submit(&self, calls: impl IntoIterator<Item = Call>) {
+        let workers = self.common.inboxes.len();
+        if workers == 1 {
+            return self.send(0, calls.into_iter().collect());
+        }
+        let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
+        for call in calls {
+            let worker = match call.txn {
+                Call::AUTOCOMMIT => self.turn.fetch_add(1, Relaxed) % workers,
+                name => (name.wrapping_add(self.outlet.session) % workers as u64) as usize,
+            };
+            batches[worker].push(call);
+        }
+        batches.into_iter().enumerate().for_each(|(worker, calls)| self.send(worker, calls));
+    }
+
+    pub(crate) fn send(&self, worker: usize, calls: Vec<Call>) {
+        if calls.is_empty() {
+            return;
+        }
+        let sent = self.common.inboxes[worker].send(Message::Calls(self.outlet.clone(), calls));
+        if let Err(Message::Calls(outlet, calls)) = sent {
+            let refuse = |call: Call| Reply { tag: call.tag, result: Err(Error::stopping()) };
+            outlet.deliver(calls.into_iter().map(refuse).collect());
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        for inbox in &self.common.inboxes {
+            // A worker that has stopped has already aborted everything.
+            let _ = inbox.send(Message::Close(self.outlet.clone()));
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Counters, kept per worker and added up on request.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+/// What an engine is doing, and has done since it was opened.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Status {
+    /// The time since the engine was opened.
+    pub uptime: Duration,
+    /// The keys that have a value.
+    pub keys: u64,
+    /// The transactions open now.
+    pub open_transactions: u64,
+    /// The transactions committed, read-only ones included.
+    pub commits: u64,
+    /// The attempts that lost a conflict, by the rule that fired.
+    pub aborts: BTreeMap<&'static str, u64>,
+    /// The transactions that outlasted the idle limit or their lifetime.
+    pub expired: u64,
+    /// The size of the log that a restart would read.
+    pub log_bytes: u64,
+    /// The group commits made.
+    pub log_flushes: u64,
+    /// The checkpoints completed.
+    pub checkpoints: u64,
+    /// The storage failure that has stopped all commits, if there was one.
+    pub failure: Option<String>,
+}
+
+/// A number that one thread changes and any thread reads.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub(crate) fn add(&self, amount: i64) {
+        self.0.store(self.get().wrapping_add_signed(amount), Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct WorkerStats {
+    /// Keys created less keys removed. It wraps below zero; the sum over all workers does not.
+    pub keys: Counter,
+    pub commits: Counter,
+    pub expired: Counter,
+    aborts: Mutex<BTreeMap<&'static str, u64>>,
+}
+
+impl WorkerStats {
+    pub(crate) fn count_abort(&self, rule: &'static str) {
+        *self.aborts.lock().entry(rule).or_default() += 1;
+    }
+
+    /// Adds up the counters of all workers.
+    pub(crate) fn sum<'a>(workers: impl Iterator<Item = &'a Self>) -> Status {
+        let mut status = Status::default();
+        for worker in workers {
+            status.keys = status.keys.wrapping_add(worker.keys.get());
+            status.commits += worker.commits.get();
+            status.expired += worker.expired.get();
+            for (rule, count) in worker.aborts.lock().iter() {
+                *status.aborts.entry(rule).or_default() += count;
+            }
+        }
+        // The counters are read one after the other, so a removal can be seen before its insert.
+        status.keys = status.keys.cast_signed().max(0).cast_unsigned();
+        status
+    }
+}

@@ -1,0 +1,80 @@
+//! Garbage collection.
+//!
+//! A worker remembers each record that it created or added a version to. When the horizon passes
+//! that moment it drops the record's old versions, and the record itself if the key has no value.
+//! The cost therefore follows the writes, not the size of the store.
+
+use std::collections::VecDeque;
+
+use super::{Record, Store, Timestamp, versions};
+use crate::sync::SeqCst;
+
+/// One worker's queue of records that may hold garbage. A record is in at most one queue.
+pub(crate) struct Collector<M> {
+    /// Each record with the horizon at which it is worth a look, roughly in that order.
+    queue: VecDeque<(Timestamp, Record<M>)>,
+    /// Versions were retired since the last [`Collector::rest`].
+    retired: bool,
+}
+
+impl<M: Default> Collector<M> {
+    pub(crate) fn new() -> Self {
+        Self { queue: VecDeque::new(), retired: false }
+    }
+
+    /// Looks at `record` once the horizon has reached `due`.
+    pub(crate) fn watch(&mut self, record: &Record<M>, due: Timestamp) {
+        if !record.watched().swap(true, SeqCst) {
+            self.queue.push_back((due, record.clone()));
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// Looks at up to `most` records that are due, and returns how many of them it is done with.
+    ///
+    /// A record without a value is removed if `forget` agrees. At that point nobody else can
+    /// reach it. The others are looked at again when the horizon reaches `latest`.
+    pub(crate) fn collect(
+        &mut self,
+        store: &Store<M>,
+        (horizon, latest): (Timestamp, Timestamp),
+        most: usize,
+        forget: impl Fn(&Record<M>) -> bool,
+    ) -> usize {
+        let mut done = 0;
+        for _ in 0..most.min(self.queue.len()) {
+            let Some((_, record)) = self.queue.pop_front_if(|(due, _)| *due <= horizon) else {
+                break;
+            };
+            self.retired = true;
+            record.versions().trim(horizon);
+            let is_dead = || {
+                let newest = record.versions().newest();
+                newest.value.is_none() && newest.committed <= horizon
+            };
+            if record.versions().is_settled() {
+                // A commit that came in between saw the flag set and left the record to us.
+                record.watched().swap(false, SeqCst);
+                if !record.versions().is_settled() {
+                    self.watch(&record, latest);
+                }
+            } else if !(is_dead() && store.remove_if(&record, || is_dead() && forget(&record))) {
+                self.queue.push_back((latest, record));
+                continue;
+            }
+            done += 1;
+        }
+        done
+    }
+
+    /// Gives memory back before the worker goes to sleep with nothing left to collect.
+    pub(crate) fn rest(&mut self) {
+        if std::mem::take(&mut self.retired) {
+            versions::reclaim();
+            self.queue.shrink_to(1024);
+        }
+    }
+}

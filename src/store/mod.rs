@@ -1,0 +1,105 @@
+//! The multi-version store.
+//!
+//! Each key has one [`Record`], which holds the key's committed versions, newest first. Two
+//! indexes lead to the same records: a hash index for single keys and an ordered one for scans.
+//!
+//! ```text
+//! hash index ────┐
+//!                ├─▶ record "stock" ─▶ 7 @ 31 ─▶ 8 @ 24 ─▶ deleted @ 9
+//! ordered index ─┘    └ latch: what the protocol knows about the key
+//! ```
+//!
+//! A snapshot taken at 30 reads 8, the newest version committed at or before 30. Once no snapshot
+//! older than 31 is open, the [`Collector`] drops everything behind the 7.
+//!
+//! # Invariants
+//!
+//! 1. The store holds only committed versions, and a record's timestamps fall along its chain.
+//! 2. A record stays in its indexes for as long as anyone holds a [`Record`] for it. Whatever is
+//!    noted on a record can therefore be found again by key.
+//! 3. A key that was only looked for has a record without versions, in the hash index alone. It
+//!    joins the ordered index before it is written.
+//!
+//! # Lock order
+//!
+//! Hash shard, then the ordered index's directory, then a leaf, then a record's latch. The locks
+//! of protocols and of the log come after all of these.
+
+mod collector;
+mod ordered;
+mod record;
+mod timeline;
+mod versions;
+
+pub(crate) use collector::Collector;
+pub(crate) use record::Record;
+pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
+pub(crate) use versions::Version;
+
+use crate::Blob;
+use crate::sync::DashSet;
+use ordered::OrderedIndex;
+
+/// All records. `M` is what the layer above keeps under each record's latch.
+pub(crate) struct Store<M> {
+    hashed: DashSet<Record<M>, ahash::RandomState>,
+    pub ordered: OrderedIndex<M>,
+}
+
+impl<M: Default> Store<M> {
+    pub(crate) fn new() -> Self {
+        Self { hashed: DashSet::default(), ordered: OrderedIndex::new() }
+    }
+
+    pub(crate) fn find(&self, key: &[u8]) -> Option<Record<M>> {
+        self.hashed.get(key).map(|record| record.clone())
+    }
+
+    /// The key's record. A missing one is made, and `collector` removes it if it stays empty.
+    pub(crate) fn find_or_create(&self, key: &[u8], collector: &mut Collector<M>) -> Record<M> {
+        loop {
+            if let Some(record) = self.find(key) {
+                return record;
+            }
+            let record = Record::new(key);
+            if self.hashed.insert(record.clone()) {
+                collector.watch(&record, Timestamp::NEVER);
+                return record;
+            }
+        }
+    }
+
+    /// Replays one recovered write, before any transaction runs.
+    pub(crate) fn restore(&self, key: &[u8], value: Option<Blob>) {
+        match (self.find(key), value) {
+            (Some(record), Some(value)) => record.versions().reset(value),
+            (None, Some(value)) => {
+                let record = Record::new(key);
+                record.versions().reset(value);
+                self.ordered.insert(&record);
+                self.hashed.insert(record);
+            }
+            (Some(record), None) => {
+                let removed = self.remove_if(&record, || true);
+                debug_assert!(removed, "nothing else holds records during recovery");
+            }
+            (None, None) => {}
+        }
+    }
+
+    /// Takes `record` out of the indexes if the caller is its only holder and `agree` says so.
+    fn remove_if(&self, record: &Record<M>, agree: impl FnOnce() -> bool) -> bool {
+        // With both index entries locked and no other holder, nobody can get at the record.
+        let unlist = |_: &Record<M>| {
+            self.ordered.remove_if(record.key(), |listed| {
+                record.holders() == 2 + usize::from(listed) && agree()
+            })
+        };
+        self.hashed.remove_if(record.key(), unlist).is_some()
+    }
+
+    /// The number of records, empty and deleted ones included.
+    pub(crate) fn len(&self) -> usize {
+        self.hashed.len()
+    }
+}

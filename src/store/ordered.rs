@@ -1,0 +1,194 @@
+//! The ordered index: a directory of small sorted leaves.
+//!
+//! ```text
+//! directory   ""          "f"          "p"        each leaf is filed under its lowest bound
+//!              │           │            │
+//! leaves    [a b d e]   [f k m]     [p r s z]
+//! ```
+//!
+//! An insert or a scan shares the directory and locks one leaf, so work on different leaves runs
+//! in parallel. Only splitting a full leaf or dropping an empty one takes the directory alone.
+//!
+//! A scan sees every record whose insert finished before it, which phantom protection relies on.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{self, Excluded, Included, Unbounded};
+
+use super::Record;
+use crate::Blob;
+use crate::key_range::{End, KeyRange};
+use crate::sync::{Acquire, Release, RwLock};
+
+/// Tests use tiny leaves, so that a handful of keys already splits and drops some.
+const LEAF_RECORDS: usize = if cfg!(test) { 3 } else { 128 };
+
+type Leaf<M> = RwLock<Vec<Record<M>>>;
+type Directory<M> = BTreeMap<Blob, Leaf<M>>;
+
+pub(crate) struct OrderedIndex<M> {
+    /// Always has a leaf under the empty key.
+    directory: RwLock<Directory<M>>,
+}
+
+impl<M> OrderedIndex<M> {
+    pub(super) fn new() -> Self {
+        Self { directory: RwLock::new(BTreeMap::from([(Blob::default(), Leaf::default())])) }
+    }
+
+    /// Makes `record` visible to scans, unless it already is.
+    pub(crate) fn insert(&self, record: &Record<M>) {
+        if record.listed().load(Acquire) {
+            return;
+        }
+        let overfull = {
+            let directory = self.directory.read();
+            let mut leaf = leaf_at(&directory, Included(record.key())).1.write();
+            if let Err(position) = leaf.binary_search(record) {
+                leaf.insert(position, record.clone());
+            }
+            leaf.len() >= LEAF_RECORDS
+        };
+        record.listed().store(true, Release);
+        if overfull {
+            self.split(record.key());
+        }
+    }
+
+    fn split(&self, key: &[u8]) {
+        let mut directory = self.directory.write();
+        let mut leaf = leaf_at(&directory, Included(key)).1.write();
+        if leaf.len() < LEAF_RECORDS {
+            return;
+        }
+        let middle = leaf.len() / 2;
+        let upper = leaf.split_off(middle);
+        leaf.shrink_to_fit();
+        drop(leaf);
+        directory.insert(upper[0].key().into(), RwLock::new(upper));
+    }
+
+    /// Locks the place of `key`, tells `agree` whether the key is listed, and removes it if
+    /// `agree` says so. Returns what `agree` said.
+    pub(super) fn remove_if(&self, key: &[u8], agree: impl FnOnce(bool) -> bool) -> bool {
+        let directory = self.directory.read();
+        let (bound, leaf) = leaf_at(&directory, Included(key));
+        let mut leaf = leaf.write();
+        let position = leaf.binary_search_by(|record| record.key().cmp(key)).ok();
+        if !agree(position.is_some()) {
+            return false;
+        }
+        if let Some(position) = position {
+            leaf.remove(position);
+        }
+        let emptied = (leaf.is_empty() && !bound.is_empty()).then(|| bound.clone());
+        drop(leaf);
+        drop(directory);
+        if let Some(bound) = emptied {
+            let mut directory = self.directory.write();
+            if directory.get(&bound).is_some_and(|leaf| leaf.read().is_empty()) {
+                directory.remove(&bound);
+            }
+        }
+        true
+    }
+
+    /// The leading part of a non-empty `range` that lies in one leaf: a bounded amount of work.
+    pub(crate) fn window(&self, range: &KeyRange, reverse: bool) -> KeyRange {
+        let directory = self.directory.read();
+        let mut window = range.clone();
+        if reverse {
+            let (bound, _) = leaf_at(&directory, upper_bound(range));
+            window.start = bound.max(&range.start).clone();
+        } else {
+            let mut later = directory.range::<[u8], _>((Excluded(&*range.start), Unbounded));
+            if let Some((bound, _)) = later.next().filter(|(bound, _)| range.end.is_after(bound)) {
+                window.end = End::Before(bound.clone());
+            }
+        }
+        window
+    }
+
+    /// The first `most` records of a non-empty `range`, in the given direction.
+    pub(crate) fn records(&self, range: &KeyRange, reverse: bool, most: usize) -> Vec<Record<M>> {
+        let directory = self.directory.read();
+        let (first, _) = leaf_at(&directory, Included(&range.start));
+        let mut leaves = directory.range::<[u8], _>((Included(&**first), upper_bound(range)));
+        let mut found = Vec::new();
+        while found.len() < most
+            && let Some((_, leaf)) = if reverse { leaves.next_back() } else { leaves.next() }
+        {
+            let leaf = leaf.read();
+            let from = leaf.partition_point(|record| record.key() < &*range.start);
+            let to = leaf.partition_point(|record| range.end.is_after(record.key()));
+            let (inside, room) = (leaf[from..to].iter(), most - found.len());
+            if reverse {
+                found.extend(inside.rev().take(room).cloned());
+            } else {
+                found.extend(inside.take(room).cloned());
+            }
+        }
+        found
+    }
+}
+
+fn upper_bound(range: &KeyRange) -> Bound<&[u8]> {
+    match &range.end {
+        End::Before(end) => Excluded(end),
+        End::Unbounded => Unbounded,
+    }
+}
+
+/// The last leaf that starts within `bound`, with the key it is filed under.
+fn leaf_at<'d, M>(directory: &'d Directory<M>, bound: Bound<&[u8]>) -> (&'d Blob, &'d Leaf<M>) {
+    let leaf = directory.range::<[u8], _>((Unbounded, bound)).next_back();
+    leaf.expect("the leaf under the empty key starts before every key")
+}
+
+#[cfg(all(test, not(feature = "race-tests")))]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::prelude::*;
+
+    use super::*;
+
+    fn scan(index: &OrderedIndex<()>, range: &KeyRange, reverse: bool) -> Vec<u8> {
+        let mut keys = Vec::new();
+        let mut rest = (!range.is_empty()).then(|| range.clone());
+        while let Some(range) = rest {
+            let window = index.window(&range, reverse);
+            let records = index.records(&window, reverse, usize::MAX);
+            assert!(records.len() <= LEAF_RECORDS);
+            keys.extend(records.iter().map(|record| record.key()[0]));
+            rest = range.after(&window, reverse);
+        }
+        keys
+    }
+
+    #[test]
+    fn agrees_with_a_sorted_set_through_splits_and_removals() {
+        let mut random = StdRng::seed_from_u64(1);
+        let (index, mut model) = (OrderedIndex::<()>::new(), BTreeSet::new());
+        for _ in 0..5_000 {
+            let key = random.random_range(0..40u8);
+            if random.random() {
+                index.insert(&Record::new(&[key]));
+                model.insert(key);
+            } else {
+                let listed = model.remove(&key);
+                assert!(index.remove_if(&[key], |found| found == listed));
+            }
+            let start = random.random_range(0..40u8);
+            let end = random.random_range(start..=41);
+            let range = KeyRange::new(&Blob::new(&[start]), &Blob::new(&[end]));
+            let mut expected: Vec<u8> = model.range(start..end).copied().collect();
+            assert_eq!(scan(&index, &range, false), expected);
+            expected.reverse();
+            assert_eq!(scan(&index, &range, true), expected);
+        }
+        for key in model {
+            index.remove_if(&[key], |_| true);
+        }
+        assert_eq!(index.directory.read().len(), 1);
+    }
+}

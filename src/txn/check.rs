@@ -1,0 +1,64 @@
+//! The checks that a request must pass before any of it runs.
+
+use crate::blob::Quoted;
+use crate::config::size;
+use crate::{Blob, Error, Limits, Mutation, Request};
+
+const LABEL_BYTES: usize = 256;
+
+pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
+    match request {
+        Request::Begin(begin) => {
+            within("label", begin.label.as_ref().map_or(0, |label| label.len()), LABEL_BYTES)
+        }
+        Request::Read(read) if read.for_update && read.unchecked => {
+            Err(Error::invalid("a read cannot be both for_update and unchecked"))
+        }
+        Request::Read(read) => read.keys.iter().try_for_each(|key| check_key(key, limits)),
+        Request::Write(mutations) => mutations.iter().try_for_each(|m| check_mutation(m, limits)),
+        Request::Scan(scan) => {
+            check_range(&scan.start, &scan.end, limits)?;
+            scan.filter.as_ref().map_or(Ok(()), |f| check_order("filter", &f.start, &f.end))
+        }
+        Request::Commit | Request::Abort | Request::Reject(_) => Ok(()),
+    }
+}
+
+fn check_mutation(mutation: &Mutation, limits: &Limits) -> Result<(), Error> {
+    match mutation {
+        Mutation::Put { key, value } => {
+            check_key(key, limits)?;
+            within("value", value.len(), limits.value_bytes)
+        }
+        Mutation::Delete { key } | Mutation::Add { key, .. } => check_key(key, limits),
+        Mutation::DeleteRange { start, end } => check_range(start, end, limits),
+    }
+}
+
+fn check_key(key: &Blob, limits: &Limits) -> Result<(), Error> {
+    if key.is_empty() {
+        return Err(Error::invalid("a key must not be empty"));
+    }
+    within("key", key.len(), limits.key_bytes)
+}
+
+fn check_range(start: &Blob, end: &Blob, limits: &Limits) -> Result<(), Error> {
+    // A scan resumes at the last key plus a zero byte, so a bound may be one byte longer.
+    within("range bound", start.len().max(end.len()), limits.key_bytes.saturating_add(1))?;
+    check_order("range", start, end)
+}
+
+fn check_order(what: &str, start: &Blob, end: &Blob) -> Result<(), Error> {
+    if end.is_empty() || start <= end {
+        return Ok(());
+    }
+    let (start, end) = (Quoted(start), Quoted(end));
+    Err(Error::invalid(format!("the {what}'s start {start} is after its end {end}")))
+}
+
+pub(super) fn within(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    Err(Error::invalid(format!("a {what} of {bytes} bytes is over the limit of {}", size(limit))))
+}

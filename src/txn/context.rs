@@ -1,0 +1,133 @@
+//! Everything that a running transaction can reach.
+
+use crossbeam_utils::CachePadded;
+
+use super::key_state::KeyState;
+use super::{Labels, Rec, Step, Stop, Txn, TxnId};
+use crate::clock::{Clock, Moment};
+use crate::key_range::KeyRange;
+use crate::log::{Chunk, Log, Source};
+use crate::protocol::Protocol;
+use crate::stats::WorkerStats;
+use crate::store::{Collector, Snapshots, Store, Timeline, Timestamp, Version};
+use crate::sync::{Arc, AtomicUsize};
+use crate::worker::Inbox;
+use crate::{Blob, Entry, Limits};
+
+/// What all workers share, whichever the protocol.
+pub(crate) struct Common {
+    pub limits: Limits,
+    pub clock: Arc<dyn Clock>,
+    pub timeline: Timeline,
+    /// `None` when durability is off.
+    pub log: Option<Arc<dyn Log>>,
+    pub labels: Labels,
+    pub open_transactions: CachePadded<AtomicUsize>,
+    pub inboxes: Box<[CachePadded<Inbox>]>,
+    pub stats: Box<[CachePadded<WorkerStats>]>,
+}
+
+/// What all workers share under protocol `P`.
+pub(crate) struct Core<P: Protocol> {
+    pub common: Arc<Common>,
+    pub protocol: P,
+    pub store: Store<KeyState<P>>,
+}
+
+/// What the transactions of one worker share.
+pub(crate) struct Local<P: Protocol> {
+    pub worker: usize,
+    /// The time at the start of this batch.
+    pub now: Moment,
+    /// How many more keys the running transaction may touch before it yields.
+    pub budget: usize,
+    pub collector: Collector<KeyState<P>>,
+    /// Transactions to wake, on any worker.
+    pub woken: Vec<TxnId>,
+    /// A commit was appended to the log in this batch.
+    pub logged: bool,
+    pub(super) snapshots: Snapshots,
+    pub(super) log_record: Vec<u8>,
+}
+
+impl<P: Protocol> Local<P> {
+    pub(crate) fn new(worker: usize) -> Self {
+        Self {
+            worker,
+            now: Moment::default(),
+            budget: 0,
+            collector: Collector::new(),
+            woken: Vec::new(),
+            logged: false,
+            snapshots: Snapshots::new(worker),
+            log_record: Vec::new(),
+        }
+    }
+}
+
+/// A transaction while its worker runs it.
+pub(crate) struct Cx<'a, P: Protocol> {
+    pub core: &'a Core<P>,
+    pub local: &'a mut Local<P>,
+    pub txn: &'a mut Txn<P>,
+}
+
+impl<P: Protocol> Cx<'_, P> {
+    /// The transaction's snapshot, which the first call takes.
+    pub(crate) fn snapshot(&mut self) -> Timestamp {
+        let timeline = &self.core.common.timeline;
+        *self.txn.snapshot.get_or_insert_with(|| self.local.snapshots.open(timeline))
+    }
+
+    /// The key's record, made if need be, so that even an absent key can be marked.
+    pub(crate) fn record(&mut self, key: &[u8]) -> Rec<P> {
+        self.core.store.find_or_create(key, &mut self.local.collector)
+    }
+
+    /// Reads a settled record as of `time`; `skipped` sees the newer versions, newest first.
+    /// Protocols read through here, so that no reply runs ahead of the log.
+    pub(crate) fn version(
+        &mut self,
+        record: &Rec<P>,
+        time: Timestamp,
+        skipped: impl FnMut(&Version),
+    ) -> Version {
+        let version = record.versions().as_of(time, skipped);
+        self.txn.rests_on = self.txn.rests_on.max(record.lsn());
+        version
+    }
+
+    /// The record's value as of `time`, with no conflict detection.
+    pub(crate) fn value(&mut self, record: &Rec<P>, time: Timestamp) -> Step<Option<Blob>, P> {
+        record.settle()?;
+        Ok(self.version(record, time, |_| {}).value)
+    }
+
+    /// The key's value as of `time`, with no conflict detection.
+    pub(crate) fn value_of(&mut self, key: &[u8], time: Timestamp) -> Step<Option<Blob>, P> {
+        self.core.store.find(key).map_or(Ok(None), |record| self.value(&record, time))
+    }
+
+    /// Counts one key's worth of work.
+    pub(super) fn spend(&mut self) -> Step<(), P> {
+        self.local.budget = self.local.budget.checked_sub(1).ok_or(Stop::Yield)?;
+        Ok(())
+    }
+}
+
+impl<P: Protocol> Source for Core<P> {
+    fn chunk(&self, range: &KeyRange) -> Chunk {
+        let mut covered = self.store.ordered.window(range, false);
+        let mut entries = Vec::new();
+        for record in self.store.ordered.records(&covered, false, usize::MAX) {
+            // A commit is logged while its keys are staged, before its versions are there.
+            if record.is_staged() {
+                covered = covered.before(record.key(), false);
+                break;
+            }
+            let value = record.versions().newest().value;
+            entries.extend(value.map(|value| Entry { key: record.key().into(), value }));
+        }
+        Chunk { entries, rest: range.after(&covered, false) }
+    }
+}

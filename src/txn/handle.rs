@@ -1,0 +1,152 @@
+//! The part of a transaction that other transactions, on any worker, can see and wait for.
+
+use std::collections::HashSet;
+
+use smallvec::SmallVec;
+
+use crate::store::Timestamp;
+use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
+use crate::{Begin, Isolation};
+
+/// Where a transaction lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct TxnId {
+    pub worker: usize,
+    /// Counts the transactions begun on that worker.
+    pub serial: u64,
+}
+
+/// A transaction goes through these in order, and may jump to `Aborted` from the first two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// Its timestamp will be later than any handed out so far.
+    Active,
+    /// It has its timestamp, or is about to. It waits for nothing but earlier commits.
+    Committing,
+    /// Its record is in the log and its versions are in the store.
+    Committed,
+    Aborted,
+}
+
+pub(crate) type TxnRef<S> = Arc<Handle<S>>;
+
+/// `S` is what the protocol shares about the transaction.
+pub(crate) struct Handle<S> {
+    pub id: TxnId,
+    pub label: Option<Arc<str>>,
+    /// The level granted.
+    pub isolation: Isolation,
+    /// Declared at the start, unlike a transaction that merely has not written yet.
+    pub read_only: bool,
+    pub shared: S,
+    phase: AtomicU8,
+    timestamp: AtomicU64,
+    /// Some transaction has, or had, a waits-for edge to this one.
+    awaited: AtomicBool,
+    waits: Mutex<Waits<S>>,
+}
+
+struct Waits<S> {
+    /// The edges out of this transaction in the waits-for graph.
+    blockers: SmallVec<[TxnRef<S>; 2]>,
+    /// Whom to wake at the end; `None` once that has been done.
+    waiters: Option<Vec<TxnId>>,
+}
+
+impl<S: Default> Handle<S> {
+    pub(crate) fn new(id: TxnId, begin: &Begin, isolation: Isolation) -> TxnRef<S> {
+        Arc::new(Self {
+            id,
+            label: begin.label.clone(),
+            isolation,
+            read_only: begin.read_only,
+            shared: S::default(),
+            phase: AtomicU8::new(Phase::Active as u8),
+            timestamp: AtomicU64::new(Timestamp::NEVER.0),
+            awaited: AtomicBool::new(false),
+            waits: Mutex::new(Waits { blockers: SmallVec::new(), waiters: Some(Vec::new()) }),
+        })
+    }
+}
+
+impl<S> Handle<S> {
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        const PHASES: [Phase; 4] =
+            [Phase::Active, Phase::Committing, Phase::Committed, Phase::Aborted];
+        PHASES[usize::from(self.phase.load(SeqCst))]
+    }
+
+    pub(super) fn set_phase(&self, phase: Phase) {
+        self.phase.store(phase as u8, SeqCst);
+    }
+
+    /// Enters the commit with the timestamp that `take` hands out. The phase changes first, so
+    /// whoever has a timestamp and still finds this transaction active knows that it is earlier.
+    pub(super) fn start_commit(&self, take: impl FnOnce() -> Timestamp) -> Timestamp {
+        self.set_phase(Phase::Committing);
+        let timestamp = take();
+        self.timestamp.store(timestamp.0, SeqCst);
+        timestamp
+    }
+
+    /// The commit timestamp of a transaction that was seen committing or committed.
+    ///
+    /// A transaction without writes does not advance the clock: it counts as coming just after
+    /// the timestamp that it has.
+    pub(crate) fn timestamp(&self) -> Timestamp {
+        loop {
+            match Timestamp(self.timestamp.load(SeqCst)) {
+                // Its worker is between two instructions of `start_commit`.
+                Timestamp::NEVER => yield_now(),
+                timestamp => return timestamp,
+            }
+        }
+    }
+
+    /// Arranges for `waiter` to be woken when this transaction ends. False if it already has.
+    pub(crate) fn wake_at_end(&self, waiter: TxnId) -> bool {
+        self.waits.lock().waiters.as_mut().map(|waiters| waiters.push(waiter)).is_some()
+    }
+
+    /// The last step of a transaction, after everything it held is released.
+    pub(super) fn take_waiters(&self) -> Vec<TxnId> {
+        let mut waits = self.waits.lock();
+        waits.blockers.clear();
+        waits.waiters.take().unwrap_or_default()
+    }
+
+    pub(crate) fn stop_waiting(&self) {
+        self.waits.lock().blockers.clear();
+    }
+
+    /// Publishes edges to `blockers`, and returns the one that closes a cycle, if any does.
+    ///
+    /// There is no lock over the graph. Each member of a cycle publishes before it searches, so
+    /// the last to publish finds the cycle.
+    pub(crate) fn start_waiting<'a>(&self, blockers: &'a [TxnRef<S>]) -> Option<&'a TxnRef<S>> {
+        self.waits.lock().blockers = blockers.into();
+        for blocker in blockers {
+            blocker.awaited.store(true, SeqCst);
+        }
+        if !self.awaited.load(SeqCst) {
+            return None;
+        }
+        let mut seen = HashSet::with_hasher(ahash::RandomState::new());
+        blockers.iter().find(|&blocker| {
+            let mut stack = vec![blocker.clone()];
+            while let Some(next) = stack.pop() {
+                if next.is(self) {
+                    return true;
+                }
+                if seen.insert(next.id) {
+                    stack.extend(next.waits.lock().blockers.iter().cloned());
+                }
+            }
+            false
+        })
+    }
+}

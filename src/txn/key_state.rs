@@ -1,0 +1,68 @@
+//! What is kept about a key under its record's latch.
+
+use super::{Step, Stop, TxnRef};
+use crate::protocol::Protocol;
+use crate::store::Record;
+
+/// The record of a key under protocol `P`.
+pub(crate) type Rec<P> = Record<KeyState<P>>;
+
+/// What open transactions have left on a key. It takes no memory while there is nothing.
+pub(crate) trait Marks: Default + Send {
+    fn is_empty(&self) -> bool;
+}
+
+pub(crate) struct KeyState<P: Protocol> {
+    stamps: P::Stamps,
+    busy: Option<Box<Busy<P>>>,
+}
+
+struct Busy<P: Protocol> {
+    committer: Option<TxnRef<P::Shared>>,
+    marks: P::Marks,
+}
+
+impl<P: Protocol> Default for KeyState<P> {
+    fn default() -> Self {
+        Self { stamps: P::Stamps::default(), busy: None }
+    }
+}
+
+/// A latched key.
+pub(crate) struct Key<'a, P: Protocol> {
+    pub stamps: &'a mut P::Stamps,
+    pub marks: &'a mut P::Marks,
+    /// The transaction that has staged the key. While there is none, the versions cannot change.
+    pub committer: &'a mut Option<TxnRef<P::Shared>>,
+}
+
+impl<P: Protocol> Rec<P> {
+    /// Runs `visit` under the latch.
+    pub(crate) fn with<T>(&self, visit: impl FnOnce(Key<P>) -> T) -> T {
+        let mut state = self.latch().lock();
+        let KeyState { stamps, busy } = &mut *state;
+        let mut blank = None;
+        let Busy { committer, marks } = match busy {
+            Some(busy) => &mut **busy,
+            None => blank.insert(Busy { committer: None, marks: P::Marks::default() }),
+        };
+        let result = visit(Key { stamps, marks, committer });
+        if committer.is_none() && marks.is_empty() {
+            *busy = None;
+        } else if let Some(filled) = blank {
+            *busy = Some(Box::new(filled));
+        }
+        result
+    }
+
+    /// The transaction that is about to add a version, if there is one.
+    pub(crate) fn committer(&self) -> Option<TxnRef<P::Shared>> {
+        self.is_staged().then(|| self.with(|key| key.committer.clone())).flatten()
+    }
+
+    /// Waits out a commit that is under way. Afterwards the record has the version of every commit
+    /// that had its timestamp before the call.
+    pub(crate) fn settle(&self) -> Step<(), P> {
+        self.committer().map_or(Ok(()), |committer| Err(Stop::wait_for(&committer, self.key())))
+    }
+}

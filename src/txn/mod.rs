@@ -1,0 +1,128 @@
+//! Transactions: what each request means, whichever protocol runs.
+//!
+//! This layer buffers writes, lets a transaction see its own, checks limits and carries out the
+//! commit. Wherever a key or a range is touched it asks the [`Protocol`], whose answer is a
+//! [`Step`]: done, failed, or not yet. A request that stops part-way keeps its place in a
+//! [`Progress`] and is run again later, so a worker never blocks.
+
+mod check;
+mod commit;
+mod context;
+mod handle;
+mod key_state;
+mod labels;
+mod read;
+mod scan;
+mod write;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+pub(crate) use check::check;
+pub(crate) use context::{Common, Core, Cx, Local};
+pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
+pub(crate) use key_state::{Marks, Rec};
+pub(crate) use labels::Labels;
+
+use crate::key_range::KeyRange;
+use crate::log::Lsn;
+use crate::protocol::Protocol;
+use crate::store::Timestamp;
+use crate::{Blob, Entry, Error, Request, Response};
+
+/// The engine's part of an open transaction. It is owned by one worker.
+pub(crate) struct Txn<P: Protocol> {
+    pub handle: TxnRef<P::Shared>,
+    /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
+    pub snapshot: Option<Timestamp>,
+    /// The last value written to each key; `None` deletes it.
+    pub writes: BTreeMap<Rec<P>, Option<Blob>>,
+    write_bytes: usize,
+    /// The outcome may be reported once the log is durable up to here.
+    pub rests_on: Lsn,
+    stage: commit::Stage,
+}
+
+impl<P: Protocol> Txn<P> {
+    pub(crate) fn new(handle: TxnRef<P::Shared>) -> Self {
+        Self {
+            handle,
+            snapshot: None,
+            writes: BTreeMap::new(),
+            write_bytes: 0,
+            rests_on: Lsn::default(),
+            stage: commit::Stage::Preparing,
+        }
+    }
+}
+
+/// The result of trying to move a transaction of protocol `P` forward.
+pub(crate) type Step<T, P> = Result<T, Stop<<P as Protocol>::Shared>>;
+
+/// Why a transaction does not move forward now. Except after `Fail` the same step is tried again,
+/// possibly early, so every step must be safe to repeat.
+pub(crate) enum Stop<S> {
+    /// The transaction ends with this error.
+    Fail(Error),
+    /// Park until other transactions have ended.
+    Wait(Wait<S>),
+    /// Park for a while.
+    Sleep(Duration),
+    /// Let the worker's other transactions run first.
+    Yield,
+}
+
+pub(crate) struct Wait<S> {
+    /// Transactions that must all end first. They are this one's edges in the waits-for graph.
+    pub blockers: SmallVec<[TxnRef<S>; 2]>,
+    /// The key that the wait is about.
+    pub key: Blob,
+}
+
+impl<S> Stop<S> {
+    pub(crate) fn wait_for(blocker: &TxnRef<S>, key: &[u8]) -> Self {
+        Self::Wait(Wait { blockers: SmallVec::from_iter([blocker.clone()]), key: key.into() })
+    }
+}
+
+impl<S> From<Error> for Stop<S> {
+    fn from(error: Error) -> Self {
+        Self::Fail(error)
+    }
+}
+
+/// How far the current request has come.
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// The keys or mutations claimed so far.
+    claimed: usize,
+    /// The mutations applied so far.
+    applied: usize,
+    /// What is left of the range being walked, once the walk has begun.
+    rest: Option<KeyRange>,
+    values: Vec<Option<Blob>>,
+    entries: Vec<Entry>,
+    reply_bytes: usize,
+}
+
+impl<P: Protocol> Cx<'_, P> {
+    /// Runs a checked request of an open transaction, from where it last stopped.
+    pub(crate) fn run(
+        &mut self,
+        state: &mut P::State,
+        request: &Request,
+        progress: &mut Progress,
+    ) -> Step<Response, P> {
+        match request {
+            Request::Read(read) => self.read(state, read, progress),
+            Request::Write(mutations) => self.write(state, mutations, progress),
+            Request::Scan(scan) => self.scan(state, scan, progress),
+            Request::Commit => self.commit(state).map(|()| Response::Committed),
+            Request::Abort => Ok(Response::Aborted),
+            Request::Reject(error) => Err(error.clone().into()),
+            Request::Begin(_) => Err(Error::invalid("the transaction is already open").into()),
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Reads of single keys.
+
+use super::{Cx, Progress, Step};
+use crate::config::size;
+use crate::protocol::Protocol;
+use crate::store::Timestamp;
+use crate::{Blob, Error, Read, Response};
+
+impl<P: Protocol> Cx<'_, P> {
+    pub(super) fn read(
+        &mut self,
+        state: &mut P::State,
+        read: &Read,
+        progress: &mut Progress,
+    ) -> Step<Response, P> {
+        // All claims come first: a snapshot taken after them is never too old for these keys.
+        if read.for_update {
+            self.check_writable()?;
+            for key in &read.keys[progress.claimed..] {
+                self.spend()?;
+                self.claim(state, key)?;
+                progress.claimed += 1;
+            }
+        }
+        let limit = self.core.common.limits.read_bytes;
+        for key in &read.keys[progress.values.len()..] {
+            self.spend()?;
+            let value = self.get(state, key, read.unchecked)?;
+            progress.reply_bytes += value.as_ref().map_or(0, |value| value.len());
+            if progress.reply_bytes > limit {
+                let message =
+                    format!("the values of one read are over the limit of {}", size(limit));
+                return Err(Error::exhausted(message).into());
+            }
+            progress.values.push(value);
+        }
+        Ok(Response::Values(std::mem::take(&mut progress.values)))
+    }
+
+    /// The key's value as this transaction sees it.
+    pub(super) fn get(
+        &mut self,
+        state: &mut P::State,
+        key: &[u8],
+        unchecked: bool,
+    ) -> Step<Option<Blob>, P> {
+        match self.txn.writes.get(key) {
+            Some(own) => Ok(own.clone()),
+            None if unchecked => self.value_of(key, Timestamp::MAX),
+            None => self.core.protocol.read(self, state, key),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Running a transaction's calls, parking it, and ending it.
+
+use super::open::Waited;
+use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
+use crate::protocol::Protocol;
+use crate::sync::Relaxed;
+use crate::txn::{Phase, Stop, Wait};
+use crate::{Call, Error, ErrorKind, Reply, Response};
+
+impl<P: Protocol> Worker<P> {
+    /// Runs the transaction's calls until it has none left, must stop, or ends.
+    pub(super) fn drive(&mut self, serial: u64) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        let activity = loop {
+            match open.run(&self.core, &mut self.local) {
+                None => break Activity::Idle(self.local.now),
+                Some(Ok(response)) => {
+                    if open.is_autocommit()
+                        || matches!(response, Response::Committed | Response::Aborted)
+                    {
+                        return self.conclude(serial, Ok(response));
+                    }
+                    if let Some(tag) = open.pop_call() {
+                        self.outbox.send(&open.outlet, Reply { tag, result: Ok(response) });
+                    }
+                }
+                Some(Err(Stop::Fail(error))) => return self.fail(serial, error),
+                Some(Err(Stop::Wait(wait))) => return self.park(serial, &wait),
+                Some(Err(Stop::Sleep(pause))) => {
+                    break Activity::Sleeping(self.local.now.after(pause));
+                }
+                Some(Err(Stop::Yield)) => break Activity::Ready,
+            }
+        };
+        self.set_activity(serial, activity);
+    }
+
+    fn set_activity(&mut self, serial: u64, activity: Activity) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        open.activity = activity;
+        if activity == Activity::Ready {
+            self.ready.push_back(serial);
+        }
+        self.set_alarm(serial);
+    }
+
+    fn park(&mut self, serial: u64, wait: &Wait<P::Shared>) {
+        let (Some(open), Some(first)) = (self.open.get_mut(&serial), wait.blockers.first()) else {
+            return self.set_activity(serial, Activity::Ready);
+        };
+        let me = &open.txn.handle;
+        if let Some(rival) = me.start_waiting(&wait.blockers) {
+            let why = "each of the transactions waits for the other to end";
+            return self
+                .fail(serial, Error::aborted(DEADLOCK, &wait.key, rival.label.clone(), why));
+        }
+        if !first.wake_at_end(me.id) {
+            me.stop_waiting();
+            return self.set_activity(serial, Activity::Ready);
+        }
+        // Moving up in the queue for a key does not restart the clock.
+        let same_key = open.waited.take().filter(|waited| waited.key == wait.key);
+        let since = same_key.map_or(self.local.now, |waited| waited.since);
+        open.waited =
+            Some(Waited { key: wait.key.clone(), since, blocker_label: first.label.clone() });
+        self.set_activity(serial, Activity::Parked);
+    }
+
+    /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
+    pub(super) fn fail(&mut self, serial: u64, error: Error) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        if let Some(conflict) = error.conflict() {
+            let (common, now) = (&self.core.common, self.local.now);
+            common.stats[self.local.worker].count_abort(conflict.rule);
+            let has_time = now.since(open.began) < common.limits.wait && now < open.expires;
+            if open.is_autocommit() && conflict.rule != WAIT_TIMEOUT && has_time {
+                let pause = open.restart(&self.core, &mut self.local);
+                let retry = if pause.is_zero() {
+                    Activity::Ready
+                } else {
+                    Activity::Sleeping(now.after(pause))
+                };
+                return self.set_activity(serial, retry);
+            }
+        }
+        self.conclude(serial, Err(error));
+    }
+
+    /// Ends the transaction, and answers its current call, if it has one, with `result`.
+    fn conclude(&mut self, serial: u64, result: Result<Response, Error>) {
+        let Some(mut open) = self.open.remove(&serial) else { return };
+        open.end(&self.core, &mut self.local);
+        self.names.remove(&(open.outlet.session, open.name));
+        self.alarms.remove(&(open.alarm, serial));
+        let common = &self.core.common;
+        common.open_transactions.fetch_sub(1, Relaxed);
+        let committed = open.txn.handle.phase() == Phase::Committed;
+        common.stats[self.local.worker].commits.add(committed.into());
+
+        let Some(tag) = open.pop_call() else { return };
+        // A failed precondition is a statement about the data, just as a commit is.
+        let is_verdict =
+            committed || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
+        let reply = Reply { tag, result };
+        if is_verdict {
+            self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on);
+        } else {
+            self.outbox.send(&open.outlet, reply);
+        }
+        for (tag, request) in open.calls.drain(..) {
+            self.admit(&open.outlet, Call::new(tag, open.name, request));
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! A worker: one thread's share of the open transactions, run as a step machine.
+//!
+//! [`Stepper::step`] takes whatever messages are waiting, runs each call as far as it will go,
+//! and sends the replies in one batch. It never blocks. A call that must wait is *parked* and
+//! costs nothing until the transaction it waits for ends or its deadline passes. The pool calls
+//! `step` from a thread; a test calls it directly and so decides every interleaving.
+
+mod admit;
+mod drive;
+mod inbox;
+mod open;
+mod outbox;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
+
+pub(crate) use inbox::{Inbox, Message};
+use open::{Activity, Open};
+use outbox::Outbox;
+
+use crate::Error;
+use crate::clock::Moment;
+use crate::protocol::Protocol;
+use crate::sync::Arc;
+use crate::txn::{Core, Local, Rec};
+
+const DEADLOCK: &str = "deadlock";
+const WAIT_TIMEOUT: &str = "wait-timeout";
+
+/// How often a worker with nothing else to do looks at garbage that is still in use.
+const COLLECTION_PAUSE: Duration = Duration::from_millis(100);
+/// The records looked at in a step, on top of those that the step itself added.
+const COLLECTION_RECORDS: usize = 64;
+
+/// A worker with its protocol's type erased.
+pub(crate) trait Stepper: Send {
+    /// Does the work that can be done now.
+    fn step(&mut self) -> Next;
+
+    /// Collects some garbage. `step` does this too, unless a test has turned that off.
+    fn collect(&mut self) -> Next;
+
+    #[cfg(test)]
+    fn collect_only_when_told(&mut self);
+}
+
+/// When a worker wants its next step, unless a message comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Next {
+    Now,
+    After(Duration),
+    OnMessage,
+    Never,
+}
+
+pub(crate) struct Worker<P: Protocol> {
+    core: Arc<Core<P>>,
+    local: Local<P>,
+    /// The open transactions, by serial number.
+    open: HashMap<u64, Box<Open<P>>, ahash::RandomState>,
+    /// Their serial numbers, by session and name. Autocommit transactions have no entry.
+    names: BTreeMap<(u64, u64), u64>,
+    last_serial: u64,
+    ready: VecDeque<u64>,
+    alarms: BTreeSet<(Moment, u64)>,
+    batch: Vec<Message>,
+    outbox: Outbox,
+    /// The length of the collector's queue after the last collection.
+    uncollected: usize,
+    collects_each_step: bool,
+}
+
+impl<P: Protocol> Worker<P> {
+    pub(crate) fn new(core: Arc<Core<P>>, index: usize) -> Self {
+        Self {
+            local: Local::new(index),
+            open: HashMap::default(),
+            names: BTreeMap::new(),
+            last_serial: 0,
+            ready: VecDeque::new(),
+            alarms: BTreeSet::new(),
+            batch: Vec::new(),
+            outbox: Outbox::new(core.common.log.clone()),
+            uncollected: 0,
+            collects_each_step: true,
+            core,
+        }
+    }
+
+    /// Returns false after the last message.
+    fn read_inbox(&mut self) -> bool {
+        let mut batch = std::mem::take(&mut self.batch);
+        self.core.common.inboxes[self.local.worker].take(&mut batch);
+        let mut running = true;
+        for message in batch.drain(..) {
+            match message {
+                Message::Calls(outlet, calls) => {
+                    calls.into_iter().for_each(|call| self.admit(&outlet, call));
+                }
+                Message::Close(outlet) => self.close_session(&outlet),
+                Message::Wake(serial) => self.wake(serial),
+                Message::Stop => running = false,
+            }
+        }
+        self.batch = batch;
+        running
+    }
+
+    fn wake(&mut self, serial: u64) {
+        if let Some(open) = self.open.get_mut(&serial)
+            && matches!(open.activity, Activity::Parked | Activity::Sleeping(_))
+        {
+            open.txn.handle.stop_waiting();
+            open.activity = Activity::Ready;
+            self.ready.push_back(serial);
+        }
+    }
+
+    fn ring_alarms(&mut self) {
+        let now = self.local.now;
+        while let Some(&(alarm, serial)) = self.alarms.first().filter(|(alarm, _)| *alarm <= now) {
+            self.alarms.remove(&(alarm, serial));
+            let Some(open) = self.open.get_mut(&serial) else { continue };
+            open.alarm = Moment(Duration::MAX);
+            if open.deadline(&self.core.common.limits) > now {
+                self.set_alarm(serial);
+            } else if let Some(error) = open.timed_out(now) {
+                self.fail(serial, error);
+            } else if matches!(open.activity, Activity::Sleeping(_)) && open.expires > now {
+                self.wake(serial);
+                self.set_alarm(serial);
+            } else {
+                self.core.common.stats[self.local.worker].expired.add(1);
+                self.fail(serial, self.not_found());
+            }
+        }
+    }
+
+    /// Moves the alarm forward if the deadline is earlier. One that rings early is just set again,
+    /// so an ordinary call costs no timer work.
+    fn set_alarm(&mut self, serial: u64) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        let deadline = open.deadline(&self.core.common.limits);
+        if deadline < open.alarm {
+            self.alarms.remove(&(open.alarm, serial));
+            self.alarms.insert((deadline, serial));
+            open.alarm = deadline;
+        }
+    }
+
+    fn send_wakes(&mut self) {
+        while let Some(id) = self.local.woken.pop() {
+            if id.worker == self.local.worker {
+                self.wake(id.serial);
+            } else {
+                // A worker that has stopped has no transaction left to wake.
+                let _ = self.core.common.inboxes[id.worker].send(Message::Wake(id.serial));
+            }
+        }
+    }
+
+    fn stop(&mut self) {
+        let serials: Vec<u64> = self.open.keys().copied().collect();
+        for serial in serials {
+            self.refuse_calls(serial, 0, &Error::stopping());
+            self.fail(serial, Error::stopping());
+        }
+    }
+}
+
+impl<P: Protocol> Stepper for Worker<P> {
+    fn step(&mut self) -> Next {
+        self.local.now = self.core.common.clock.now();
+        self.ring_alarms();
+        let running = self.read_inbox();
+        self.send_wakes();
+        for _ in 0..self.ready.len() {
+            if let Some(serial) = self.ready.pop_front() {
+                self.drive(serial);
+            }
+        }
+        if !running {
+            self.stop();
+        }
+        self.send_wakes();
+        self.outbox.flush(std::mem::take(&mut self.local.logged));
+        if !running {
+            return Next::Never;
+        }
+        let collection = if self.collects_each_step { self.collect() } else { Next::OnMessage };
+        match self.alarms.first() {
+            _ if !self.ready.is_empty() => Next::Now,
+            Some((alarm, _)) => collection.min(Next::After(alarm.since(self.local.now))),
+            None => collection,
+        }
+    }
+
+    fn collect(&mut self) -> Next {
+        let Core { common, protocol, store } = &*self.core;
+        let collector = &mut self.local.collector;
+        let (horizon, latest) = (common.timeline.horizon(), common.timeline.latest());
+        // A reader that finds no record waits for no flush, so a delete must be durable first.
+        let settled = common.log.as_ref().map(|log| log.settled());
+        let forget = |record: &Rec<P>| {
+            settled.is_none_or(|settled| record.lsn() <= settled)
+                && protocol.forget(record, horizon)
+        };
+        let most = collector.len().saturating_sub(self.uncollected) + COLLECTION_RECORDS;
+        let done = collector.collect(store, (horizon, latest), most, forget);
+        self.uncollected = collector.len();
+        let protocol_is_clean = protocol.collect(self.local.worker, horizon);
+        if done > most / 2 && self.uncollected > 0 {
+            Next::Now
+        } else if done > 0 || self.uncollected > 0 || !protocol_is_clean {
+            Next::After(COLLECTION_PAUSE)
+        } else {
+            collector.rest();
+            Next::OnMessage
+        }
+    }
+
+    #[cfg(test)]
+    fn collect_only_when_told(&mut self) {
+        self.collects_each_step = false;
+    }
+}

@@ -1,0 +1,58 @@
+//! The replies of one batch, which leave together when the batch ends.
+
+use crate::Reply;
+use crate::log::{Held, Log, Lsn};
+use crate::session::Outlet;
+use crate::sync::Arc;
+
+pub(super) struct Outbox {
+    log: Option<Arc<dyn Log>>,
+    /// Runs of replies for the same session.
+    direct: Vec<(Arc<Outlet>, Vec<Reply>)>,
+    held: Vec<Held>,
+    /// The furthest log position that a reply of this worker has waited for.
+    last_held: Option<Lsn>,
+}
+
+impl Outbox {
+    pub(super) fn new(log: Option<Arc<dyn Log>>) -> Self {
+        Self { log, direct: Vec::new(), held: Vec::new(), last_held: None }
+    }
+
+    pub(super) fn send(&mut self, outlet: &Arc<Outlet>, reply: Reply) {
+        match self.direct.last_mut() {
+            Some((last, replies)) if Arc::ptr_eq(last, outlet) => replies.push(reply),
+            _ => self.direct.push((outlet.clone(), vec![reply])),
+        }
+    }
+
+    /// Sends a reply that is true only once the log is durable up to `until`.
+    pub(super) fn send_settled(&mut self, outlet: &Arc<Outlet>, reply: Reply, until: Lsn) {
+        if self.log.as_ref().is_none_or(|log| log.settled() >= until) {
+            return self.send(outlet, reply);
+        }
+        self.last_held = self.last_held.max(Some(until));
+        self.held.push(Held { until, rests_on_log: true, outlet: outlet.clone(), reply });
+    }
+
+    /// Sends the reply to a call whose transaction is over. It must not overtake the reply that
+    /// ended the transaction, which the log may still hold.
+    pub(super) fn send_last(&mut self, outlet: &Arc<Outlet>, reply: Reply) {
+        match self.last_held {
+            Some(until) => {
+                self.held.push(Held { until, rests_on_log: false, outlet: outlet.clone(), reply });
+            }
+            None => self.send(outlet, reply),
+        }
+    }
+
+    /// `logged` says that records were appended in this batch, and wait to be written.
+    pub(super) fn flush(&mut self, logged: bool) {
+        for (outlet, replies) in self.direct.drain(..) {
+            outlet.deliver(replies);
+        }
+        if let Some(log) = self.log.as_ref().filter(|_| logged || !self.held.is_empty()) {
+            log.hold(&mut self.held);
+        }
+    }
+}
