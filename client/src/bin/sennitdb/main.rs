@@ -1,0 +1,90 @@
+//! The `sennitdb` program: a command line for a server, and a load generator.
+
+#![forbid(unsafe_code)]
+
+mod bench;
+mod data;
+mod status;
+mod text;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use sennitdb_client::Client;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The exit code of a command that ran and whose answer is "no".
+const NEGATIVE: u8 = 1;
+/// The exit code of a command that failed. clap uses it for a bad command line.
+const FAILED: u8 = 2;
+
+/// Reads, writes and benchmarks a SennitDB server
+#[derive(Parser)]
+#[command(
+    name = "sennitdb",
+    version,
+    after_help = "\
+Exit codes: 0 done; 1 the key is absent or a check found a fault; 2 the command failed."
+)]
+struct Cli {
+    /// The server
+    #[arg(
+        long,
+        global = true,
+        value_name = "HOST:PORT",
+        env = "SENNITDB_ADDR",
+        default_value = "127.0.0.1:7741"
+    )]
+    addr: String,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Data(data::Command),
+    /// Shows the server's settings and counters
+    Status(status::Args),
+    /// Runs a workload, reports its speed, and audits the data that it leaves
+    Bench(Box<bench::Args>),
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::from(NEGATIVE),
+        // Whoever read the output, such as `head`, has seen enough.
+        Err(error) if error.downcast_ref::<io::Error>().is_some_and(is_closed_pipe) => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "error: {}", text::one_line(&format!("{error:#}")));
+            ExitCode::from(FAILED)
+        }
+    }
+}
+
+fn is_closed_pipe(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::BrokenPipe
+}
+
+/// Returns whether the command's answer is "yes".
+fn run(Cli { addr, command }: Cli) -> Result<bool> {
+    let threads = if let Command::Bench(args) = &command { args.threads() } else { 1 };
+    let mut runtime = match threads {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    runtime.worker_threads(threads).enable_all().build()?.block_on(async {
+        match command {
+            Command::Data(command) => data::run(&Client::connect(&addr).await?, command).await,
+            Command::Status(args) => status::run(&Client::connect(&addr).await?, &args).await,
+            Command::Bench(args) => bench::run(&addr, &args).await,
+        }
+    })
+}

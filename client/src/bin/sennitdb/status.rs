@@ -1,0 +1,74 @@
+//! `sennitdb status`.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use sennitdb_client::{Client, StatusResponse};
+use serde_json::json;
+
+use crate::text::{count, counts, one_line};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Prints one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+/// Returns whether the server still takes commits.
+pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
+    let status = client.status().await?;
+    let mut out = io::stdout();
+    if args.json {
+        writeln!(out, "{}", to_json(&status))?;
+    } else {
+        for (name, value) in rows(&status) {
+            writeln!(out, "{name:<18} {}", one_line(&value))?;
+        }
+    }
+    Ok(status.failure.is_empty())
+}
+
+fn rows(status: &StatusResponse) -> Vec<(&'static str, String)> {
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_ms / 1000));
+    let mut rows = vec![
+        ("version", status.version.clone()),
+        ("protocol", status.protocol.clone()),
+        ("durability", status.durability.clone()),
+        ("workers", status.workers.to_string()),
+        ("uptime", uptime.to_string()),
+        ("keys", count(status.keys)),
+        ("open transactions", count(status.open_transactions)),
+        ("commits", count(status.commits)),
+        ("aborts", counts(&status.aborts)),
+        ("expired", count(status.expired)),
+        ("log size", HumanBytes(status.log_bytes).to_string()),
+        ("log flushes", count(status.log_flushes)),
+        ("checkpoints", count(status.checkpoints)),
+    ];
+    if !status.failure.is_empty() {
+        rows.push(("failure", status.failure.clone()));
+    }
+    rows
+}
+
+fn to_json(status: &StatusResponse) -> serde_json::Value {
+    json!({
+        "version": status.version,
+        "protocol": status.protocol,
+        "durability": status.durability,
+        "workers": status.workers,
+        "uptime_ms": status.uptime_ms,
+        "keys": status.keys,
+        "open_transactions": status.open_transactions,
+        "commits": status.commits,
+        "aborts": status.aborts,
+        "expired": status.expired,
+        "log_bytes": status.log_bytes,
+        "log_flushes": status.log_flushes,
+        "checkpoints": status.checkpoints,
+        "failure": Some(&status.failure).filter(|failure| !failure.is_empty()),
+    })
+}

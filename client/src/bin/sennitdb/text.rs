@@ -1,0 +1,58 @@
+//! Showing bytes and numbers to people.
+
+use std::fmt::Write;
+
+/// Bytes as one line of text that cannot drive a terminal. Printable UTF-8 stays as it is; a
+/// backslash is doubled, and anything else becomes `\t`, `\n`, `\r` or `\xNN`.
+pub(crate) fn escape(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if character == '\\' || is_invisible(character) {
+                let _ = write!(
+                    text,
+                    "{}",
+                    character.encode_utf8(&mut [0; 4]).as_bytes().escape_ascii()
+                );
+            } else {
+                text.push(character);
+            }
+        }
+        let _ = write!(text, "{}", chunk.invalid().escape_ascii());
+    }
+    text
+}
+
+/// Control characters, and those that reorder or break the text around them.
+fn is_invisible(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// A message from elsewhere, made safe to print on one line.
+pub(crate) fn one_line(message: &str) -> String {
+    message.chars().map(|character| if is_invisible(character) { ' ' } else { character }).collect()
+}
+
+/// A count with its thousands set apart.
+pub(crate) fn count(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// Counts by name, such as `3 deadlock, 1,200 write-conflict`.
+pub(crate) fn counts<'a>(counts: impl IntoIterator<Item = (&'a String, &'a u64)>) -> String {
+    let parts: Vec<_> =
+        counts.into_iter().map(|(name, n)| format!("{} {}", count(*n), one_line(name))).collect();
+    if parts.is_empty() { "none".into() } else { parts.join(", ") }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escaping_keeps_text_and_defuses_the_rest() {
+        assert_eq!(escape("naïve \"键\"".as_bytes()), "naïve \"键\"");
+        assert_eq!(escape(b"a\tb\n\\\x1b[2J\xff"), r"a\tb\n\\\x1b[2J\xff");
+        assert_eq!(escape("\u{9b}\u{202e}".as_bytes()), r"\xc2\x9b\xe2\x80\xae");
+    }
+}

@@ -1,0 +1,223 @@
+//! One `Session` stream, shared by many transactions.
+//!
+//! Callers put calls in a queue. Each time the stream can send, it takes everything in the queue
+//! as one frame, and a task hands the replies back by call id.
+
+use std::collections::{HashMap, VecDeque};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_util::Stream;
+use parking_lot::Mutex;
+use sennitdb_proto::v1::database_client::DatabaseClient;
+use sennitdb_proto::v1::{Call, SessionRequest, call, reply};
+use tokio::sync::oneshot;
+use tonic::transport::Channel;
+
+use crate::{Error, ErrorKind};
+
+/// An upper bound on what a call costs in a frame beyond its request.
+const CALL_OVERHEAD_BYTES: usize = 32;
+
+/// Dropping it ends the stream, after the calls still queued have been sent.
+pub(crate) struct Link {
+    state: Arc<Mutex<State>>,
+    request_bytes: usize,
+}
+
+/// Why a pipeline of calls has no good reply.
+pub(crate) struct Failed {
+    pub error: Error,
+    /// Its last call may have taken effect all the same.
+    pub in_doubt: bool,
+}
+
+type Outcome = Result<reply::Response, Failed>;
+
+#[derive(Default)]
+struct State {
+    /// Each call with its size.
+    queue: VecDeque<(Call, usize)>,
+    sender: Option<Waker>,
+    waiters: HashMap<u64, oneshot::Sender<Outcome>, ahash::RandomState>,
+    last_call: u64,
+    /// The last call id handed to the transport.
+    last_sent: u64,
+    /// Why no more calls are taken.
+    closed: Option<Error>,
+}
+
+impl Link {
+    /// Returns at once. If the stream cannot be opened, the calls made on it fail.
+    pub(crate) fn open(channel: Channel, request_bytes: usize) -> Self {
+        let state = Arc::new(Mutex::new(State::default()));
+        let frames = Frames {
+            state: state.clone(),
+            frame_bytes: request_bytes.min(1 << 20),
+            yielded: false,
+        };
+        let mut receiver = Receiver { state: state.clone(), ending: None };
+        tokio::spawn(async move { receiver.run(channel, frames).await });
+        Self { state, request_bytes }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.state.lock().closed.is_some()
+    }
+
+    /// Sends `earlier` quietly and then `last`, all under one call id. The first reply with that
+    /// id is then either the first failure or the answer to `last`.
+    pub(crate) async fn call(&self, earlier: Vec<call::Request>, last: call::Request) -> Outcome {
+        let refuse = |error| Failed { error, in_doubt: false };
+        // The server would end the stream, and with it everyone else's transactions.
+        let largest = earlier.iter().chain([&last]).map(weigh).max().unwrap_or(0);
+        if largest > self.request_bytes {
+            let why = format!(
+                "a request of {largest} bytes is over the limit of {} bytes",
+                self.request_bytes
+            );
+            return Err(refuse(Error::new(ErrorKind::ResourceExhausted, why)));
+        }
+        let (waiter, outcome) = oneshot::channel();
+        self.enqueue(|state| {
+            state.last_call += 1;
+            let id = state.last_call;
+            earlier.into_iter().for_each(|request| state.push(id, true, request));
+            state.push(id, false, last);
+            state.waiters.insert(id, waiter);
+        })
+        .map_err(refuse)?;
+        outcome.await.unwrap_or_else(|_| Err(Failed { error: ended(), in_doubt: true }))
+    }
+
+    /// Sends a call whose outcome does not matter.
+    pub(crate) fn send(&self, request: call::Request) {
+        let _ = self.enqueue(|state| state.push(0, true, request));
+    }
+
+    fn enqueue(&self, push: impl FnOnce(&mut State)) -> Result<(), Error> {
+        let mut state = self.state.lock();
+        if let Some(error) = &state.closed {
+            return Err(error.clone());
+        }
+        push(&mut state);
+        let sender = state.sender.take();
+        drop(state);
+        sender.into_iter().for_each(Waker::wake);
+        Ok(())
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        let _ = self.enqueue(|state| state.closed = Some(ended()));
+    }
+}
+
+impl State {
+    fn push(&mut self, call_id: u64, quiet: bool, request: call::Request) {
+        let bytes = weigh(&request);
+        self.queue.push_back((Call { call_id, quiet, request: Some(request) }, bytes));
+    }
+}
+
+fn weigh(request: &call::Request) -> usize {
+    request.encoded_len() + CALL_OVERHEAD_BYTES
+}
+
+fn ended() -> Error {
+    Error::new(ErrorKind::Unavailable, "the stream to the server has ended")
+}
+
+/// The requests of the stream.
+struct Frames {
+    state: Arc<Mutex<State>>,
+    frame_bytes: usize,
+    yielded: bool,
+}
+
+impl Stream for Frames {
+    type Item = SessionRequest;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<SessionRequest>> {
+        let this = self.get_mut();
+        let mut state = this.state.lock();
+        if state.queue.is_empty() {
+            if state.closed.is_some() {
+                return Poll::Ready(None);
+            }
+            state.sender = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        // tokio runs a task that was just woken before the others that are ready. Going to the
+        // back of the queue once lets those add their calls to this frame.
+        this.yielded = !this.yielded;
+        if this.yielded {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let (mut calls, mut bytes) = (Vec::with_capacity(state.queue.len()), 0);
+        while let Some((call, size)) =
+            state.queue.pop_front_if(|(_, size)| bytes == 0 || bytes + *size <= this.frame_bytes)
+        {
+            bytes += size;
+            state.last_sent = state.last_sent.max(call.call_id);
+            calls.push(call);
+        }
+        Poll::Ready(Some(SessionRequest { calls }))
+    }
+}
+
+/// Hands out the replies. However it ends, even with its runtime, it fails the calls still waiting.
+struct Receiver {
+    state: Arc<Mutex<State>>,
+    ending: Option<Error>,
+}
+
+impl Receiver {
+    async fn run(&mut self, channel: Channel, frames: Frames) {
+        self.ending = self.receive(channel, frames).await.err().map(Error::from_status);
+    }
+
+    async fn receive(&self, channel: Channel, frames: Frames) -> Result<(), tonic::Status> {
+        let mut client = DatabaseClient::new(channel).max_decoding_message_size(usize::MAX);
+        let mut batches = client.session(frames).await?.into_inner();
+        while let Some(batch) = batches.message().await? {
+            for reply in batch.replies {
+                let Some(waiter) = self.state.lock().waiters.remove(&reply.call_id) else {
+                    continue;
+                };
+                // The caller may have stopped waiting.
+                let _ = waiter.send(outcome(reply.response));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn outcome(response: Option<reply::Response>) -> Outcome {
+    let error = match response {
+        Some(reply::Response::Failure(failure)) => Error::from_failure(failure),
+        Some(response) => return Ok(response),
+        None => Error::unexpected_reply(),
+    };
+    let in_doubt = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Other);
+    Err(Failed { error, in_doubt })
+}
+
+impl Drop for Receiver {
+    fn drop(&mut self) {
+        let error = self.ending.take().unwrap_or_else(ended);
+        let mut state = self.state.lock();
+        state.closed = Some(error.clone());
+        state.queue.clear();
+        let (waiters, sender) = (std::mem::take(&mut state.waiters), state.sender.take());
+        let last_sent = state.last_sent;
+        drop(state);
+        sender.into_iter().for_each(Waker::wake);
+        for (id, waiter) in waiters {
+            let _ = waiter.send(Err(Failed { error: error.clone(), in_doubt: id <= last_sent }));
+        }
+    }
+}

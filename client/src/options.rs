@@ -1,0 +1,52 @@
+//! The options of a transaction.
+
+use std::time::Duration;
+
+use sennitdb_proto::v1::{BeginRequest, Isolation};
+
+/// How to run a transaction. The default is serializable and may write.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct TransactionOptions {
+    pub(crate) begin: BeginRequest,
+    pub(crate) retry_for: Duration,
+}
+
+impl Default for TransactionOptions {
+    fn default() -> Self {
+        Self { begin: BeginRequest::default(), retry_for: Duration::from_secs(30) }
+    }
+}
+
+impl TransactionOptions {
+    /// The weakest level that will do.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.begin.isolation = isolation.into();
+        self
+    }
+
+    /// Refuses writes, and lets the server take a cheaper path.
+    pub fn read_only(mut self) -> Self {
+        self.begin.read_only = true;
+        self
+    }
+
+    /// Has the server end each attempt that stays open for longer.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.begin.timeout_ms = timeout.as_millis().try_into().unwrap_or(u64::MAX).max(1);
+        self
+    }
+
+    /// Names the transaction in the conflicts that it causes.
+    pub fn label(mut self, label: impl Into<String>) -> Self {
+        self.begin.label = label.into();
+        self
+    }
+
+    /// [`Client::transact_with`](crate::Client::transact_with) starts no attempt later than this
+    /// after the first. The default is 30 seconds.
+    pub fn retry_for(mut self, retry_for: Duration) -> Self {
+        self.retry_for = retry_for;
+        self
+    }
+}

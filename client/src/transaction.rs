@@ -1,0 +1,225 @@
+//! An open transaction.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
+use sennitdb_proto::v1::call::Request;
+use sennitdb_proto::v1::mutation::Kind;
+use sennitdb_proto::v1::reply::Response;
+use sennitdb_proto::v1::{self, BeginRequest, Entry, Mutation, ReadRequest, WriteRequest};
+
+use crate::link::Link;
+use crate::scan::copy;
+use crate::{Client, Error, Scan, TransactionOptions, prefix_end};
+
+/// Mutations are grouped into calls of about this size.
+const WRITE_BYTES: usize = 1 << 20;
+/// An upper bound on what a mutation costs in a call beyond its own encoding.
+const MUTATION_OVERHEAD_BYTES: usize = 16;
+
+/// A transaction. Dropping it without a commit rolls it back.
+///
+/// Writes are not awaited: they travel with the next read or the commit, which reports their
+/// errors. After any error the transaction is over, and every later call returns that error.
+#[must_use = "a transaction that is dropped is rolled back"]
+pub struct Transaction {
+    client: Client,
+    id: u64,
+    /// Calls that wait to go out with the next one that needs a reply.
+    unsent: Vec<Request>,
+    /// The size of the last of them.
+    unsent_bytes: usize,
+    /// The stream on which the server has the transaction open.
+    link: Option<Arc<Link>>,
+    has_written: bool,
+    failure: Option<Error>,
+}
+
+impl Transaction {
+    /// The id under which each call is its own transaction.
+    pub(crate) const AUTOCOMMIT: u64 = 0;
+
+    pub(crate) fn new(client: Client, id: u64, options: &TransactionOptions) -> Self {
+        let begin = Request::Begin(BeginRequest { txn_id: id, ..options.begin.clone() });
+        let unsent = if id == Self::AUTOCOMMIT { Vec::new() } else { vec![begin] };
+        Self { client, id, unsent, unsent_bytes: 0, link: None, has_written: false, failure: None }
+    }
+
+    /// The value of `key`, or `None` if it is absent.
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
+        Ok(self.get_many([key]).await?.pop().flatten())
+    }
+
+    /// The values of several keys, in order, in one round trip.
+    pub async fn get_many<K: AsRef<[u8]>>(
+        &mut self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Bytes>>, Error> {
+        self.read(read_request(keys)).await
+    }
+
+    /// Claims the keys as a write would, then reads them. Starting a transaction this way makes it
+    /// queue for hot keys instead of aborting on them.
+    pub async fn get_for_update<K: AsRef<[u8]>>(
+        &mut self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Bytes>>, Error> {
+        self.read(ReadRequest { for_update: true, ..read_request(keys) }).await
+    }
+
+    /// The newest committed values of the keys. They cause no conflict and are not protected, so
+    /// they are for display: nothing that the transaction writes should depend on them.
+    pub async fn get_unchecked<K: AsRef<[u8]>>(
+        &mut self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> Result<Vec<Option<Bytes>>, Error> {
+        self.read(ReadRequest { unchecked: true, ..read_request(keys) }).await
+    }
+
+    async fn read(&mut self, request: ReadRequest) -> Result<Vec<Option<Bytes>>, Error> {
+        let keys = request.keys.len();
+        match self.call(Request::Read(ReadRequest { txn_id: self.id, ..request })).await? {
+            Response::Read(read) if read.values.len() == keys => {
+                Ok(read.values.into_iter().map(|value| value.value).collect())
+            }
+            _ => Err(self.fail(Error::unexpected_reply())),
+        }
+    }
+
+    /// The entries of a range, fetched a page at a time as the stream is read.
+    pub fn scan(&mut self, scan: Scan) -> impl Stream<Item = Result<Entry, Error>> + Send + Unpin {
+        let pages = stream::try_unfold((self, Some(scan)), |(txn, scan)| async move {
+            let Some((request, mut scan)) = scan.and_then(|scan| Some((scan.next_page()?, scan)))
+            else {
+                return Ok(None);
+            };
+            let request = Request::Scan(v1::ScanRequest { txn_id: txn.id, ..request });
+            let Response::Scan(page) = txn.call(request).await? else {
+                return Err(txn.fail(Error::unexpected_reply()));
+            };
+            let rest = page.entries.last().filter(|_| page.more).map(|last| {
+                scan.advance(page.entries.len(), &last.key);
+                scan
+            });
+            Ok(Some((stream::iter(page.entries.into_iter().map(Ok)), (txn, rest))))
+        });
+        Box::pin(pages.try_flatten())
+    }
+
+    /// Sets `key` to `value`.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        self.mutate(Kind::Put(v1::Put { key: copy(key), value: copy(value) }));
+    }
+
+    /// Removes `key`, if it exists.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) {
+        self.mutate(Kind::Delete(v1::Delete { key: copy(key) }));
+    }
+
+    /// Removes the keys in `[start, end)`. An empty `end` means no upper bound.
+    pub fn delete_range(&mut self, start: impl AsRef<[u8]>, end: impl AsRef<[u8]>) {
+        self.mutate(Kind::DeleteRange(v1::DeleteRange { start: copy(start), end: copy(end) }));
+    }
+
+    /// Removes the keys that start with `prefix`.
+    pub fn delete_prefix(&mut self, prefix: impl AsRef<[u8]>) {
+        self.delete_range(&prefix, prefix_end(&prefix));
+    }
+
+    /// Adds `delta` to a value that is a decimal `i64`. An absent key counts as 0.
+    pub fn add(&mut self, key: impl AsRef<[u8]>, delta: i64) {
+        self.mutate(Kind::Add(v1::Add { key: copy(key), delta }));
+    }
+
+    fn mutate(&mut self, kind: Kind) {
+        let bytes = kind.encoded_len() + MUTATION_OVERHEAD_BYTES;
+        let fits = self.unsent_bytes + bytes <= WRITE_BYTES.min(self.client.request_bytes() / 2);
+        let mutation = Mutation { kind: Some(kind) };
+        self.has_written = true;
+        match self.unsent.last_mut() {
+            Some(Request::Write(write)) if fits => {
+                write.mutations.push(mutation);
+                self.unsent_bytes += bytes;
+            }
+            _ => {
+                self.unsent.push(Request::Write(WriteRequest {
+                    txn_id: self.id,
+                    mutations: vec![mutation],
+                }));
+                self.unsent_bytes = bytes;
+            }
+        }
+    }
+
+    /// Sends the writes made so far and waits for the server to accept them.
+    pub async fn flush(&mut self) -> Result<(), Error> {
+        let nothing = || Request::Write(WriteRequest { txn_id: self.id, mutations: Vec::new() });
+        let last = self.unsent.pop().unwrap_or_else(nothing);
+        self.call(last).await.map(drop)
+    }
+
+    /// Commits. What the transaction read counts only once this has succeeded.
+    pub async fn commit(mut self) -> Result<(), Error> {
+        let commit = v1::CommitRequest { txn_id: self.id, ..v1::CommitRequest::default() };
+        match self.call(Request::Commit(commit)).await? {
+            Response::Commit(_) => self.link = None,
+            _ => return Err(Error::outcome_unknown(&Error::unexpected_reply())),
+        }
+        Ok(())
+    }
+
+    /// Rolls back, as dropping the transaction does.
+    pub fn abort(self) {}
+
+    /// Rolls back, and returns the error that had already ended the transaction, if one had.
+    pub(crate) fn abandon(mut self) -> Option<Error> {
+        self.failure.take()
+    }
+
+    async fn call(&mut self, request: Request) -> Result<Response, Error> {
+        if let Some(failure) = &self.failure {
+            return Err(failure.clone());
+        }
+        let commits = self.id == Self::AUTOCOMMIT || matches!(request, Request::Commit(_));
+        let link = self.link.get_or_insert_with(|| self.client.link());
+        match link.call(std::mem::take(&mut self.unsent), request).await {
+            Ok(response) => Ok(response),
+            Err(failed) if failed.in_doubt && commits && self.has_written => {
+                Err(self.fail(Error::outcome_unknown(&failed.error)))
+            }
+            Err(failed) => Err(self.fail(failed.error)),
+        }
+    }
+
+    fn fail(&mut self, error: Error) -> Error {
+        // The server ends a transaction for its own errors, but has not seen those found here.
+        if error.conflict().is_some() {
+            self.link = None;
+        }
+        self.release();
+        self.failure.insert(error).clone()
+    }
+
+    fn release(&mut self) {
+        if let Some(link) = self.link.take().filter(|_| self.id != Self::AUTOCOMMIT) {
+            link.send(Request::Abort(v1::AbortRequest { txn_id: self.id }));
+        }
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+impl std::fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Transaction").field("failure", &self.failure).finish_non_exhaustive()
+    }
+}
+
+fn read_request<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> ReadRequest {
+    ReadRequest { keys: keys.into_iter().map(copy).collect(), ..ReadRequest::default() }
+}

@@ -1,0 +1,35 @@
+//! The `Admin` service.
+
+use std::sync::Arc;
+
+use sennitdb_engine::Engine;
+use sennitdb_proto::v1::admin_server::Admin;
+use sennitdb_proto::v1::{StatusRequest, StatusResponse};
+use tonic::{Request, Response, Status};
+
+pub(crate) struct AdminService {
+    pub engine: Arc<Engine>,
+}
+
+#[tonic::async_trait]
+impl Admin for AdminService {
+    async fn status(&self, _: Request<StatusRequest>) -> Result<Response<StatusResponse>, Status> {
+        let (config, status) = (self.engine.config(), self.engine.status());
+        Ok(Response::new(StatusResponse {
+            version: env!("CARGO_PKG_VERSION").into(),
+            protocol: config.protocol.clone(),
+            durability: config.durability.name().into(),
+            workers: config.workers.get() as u32,
+            uptime_ms: status.uptime.as_millis() as u64,
+            keys: status.keys,
+            open_transactions: status.open_transactions,
+            commits: status.commits,
+            aborts: status.aborts.into_iter().map(|(rule, count)| (rule.into(), count)).collect(),
+            expired: status.expired,
+            log_bytes: status.log_bytes,
+            log_flushes: status.log_flushes,
+            checkpoints: status.checkpoints,
+            failure: status.failure.unwrap_or_default(),
+        }))
+    }
+}

@@ -1,0 +1,76 @@
+//! The TOML file. Its values become the flags' defaults, so flags and variables override them.
+
+use std::error::Error;
+use std::path::Path;
+
+use clap::{Arg, Command};
+use toml::{Table, Value};
+
+pub(crate) fn apply(mut command: Command, path: &Path) -> Result<Command, String> {
+    let text =
+        read(path).map_err(|why| format!("cannot read the configuration {path:?}: {why}"))?;
+    let table: Table = text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        format!("{path:?} is not valid TOML on line {line}: {}", error.message())
+    })?;
+    let mut seen = Vec::new();
+    for (key, value) in table {
+        let in_file = |why| format!("{key:?} in {path:?} {why}");
+        let arg = find(&command, &key).map_err(in_file)?;
+        let value = check(arg, value).map_err(in_file)?;
+        let id = arg.get_id().clone();
+        if seen.contains(&id) {
+            return Err(in_file("is set twice, once with dashes and once with underscores".into()));
+        }
+        command = command.mut_arg(&id, |arg| arg.default_value(value));
+        seen.push(id);
+    }
+    Ok(command)
+}
+
+/// Reads UTF-8, or the UTF-16 that a byte-order mark announces, as Windows tools write it.
+fn read(path: &Path) -> Result<String, Box<dyn Error>> {
+    let bytes = std::fs::read(path)?;
+    let (encoding, mark) =
+        encoding_rs::Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+    let text = text.filter(|text| !text.contains('\0'));
+    Ok(text.ok_or("it is not UTF-8 text; save it as UTF-8")?.into_owned())
+}
+
+/// A key is spelled as its flag, with dashes or underscores.
+fn find<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
+    let flag = key.replace('_', "-");
+    let settings = || {
+        let named = command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)));
+        named.filter(|(name, _)| *name != "config")
+    };
+    settings().find(|(name, _)| *name == flag).map(|(_, arg)| arg).ok_or_else(|| {
+        let nearest =
+            settings().min_by_key(|(name, _)| strsim::levenshtein(name, &flag.to_lowercase()));
+        format!("is not a setting; the nearest is {:?}", nearest.map_or("", |(name, _)| name))
+    })
+}
+
+/// The value as a flag would spell it, if the flag accepts it.
+fn check(arg: &Arg, value: Value) -> Result<String, String> {
+    let text = match value {
+        Value::String(text) => text,
+        Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => value.to_string(),
+        other => {
+            return Err(format!("must be a single value, but has the type {}", other.type_str()));
+        }
+    };
+    let alone = Command::new("")
+        .arg(Arg::new("value").long("value").value_parser(arg.get_value_parser().clone()));
+    let Err(error) = alone.try_get_matches_from(["", &format!("--value={text}")]) else {
+        return Ok(text);
+    };
+    let choices: Vec<_> =
+        arg.get_possible_values().iter().map(|v| v.get_name().to_owned()).collect();
+    let why = error
+        .source()
+        .map_or_else(|| format!("expected one of {}", choices.join(", ")), |e| e.to_string());
+    Err(format!("cannot be {text:?}: {why}"))
+}

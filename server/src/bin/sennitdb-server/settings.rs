@@ -1,0 +1,196 @@
+//! The server's settings. Each is a flag, a `SENNITDB_*` variable and a TOML key, in that order of
+//! precedence, and is declared once: as a flag.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Arg, Args, Command, FromArgMatches};
+use sennitdb_engine::{Durability, protocols};
+use sennitdb_server::Config;
+use tracing::level_filters::LevelFilter;
+
+use crate::config_file;
+
+const LIMITS: &str = "Limits";
+const MOST_THREADS: u64 = 1024;
+
+#[derive(Args, Debug)]
+pub(crate) struct Settings {
+    /// The address to listen on; port 0 picks a free one
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7741")]
+    listen: String,
+    /// The folder of the log and the checkpoint
+    #[arg(long, value_name = "DIR", default_value = "sennitdb-data")]
+    data_dir: PathBuf,
+    /// The concurrency-control protocol
+    #[arg(long, value_name = "NAME", default_value = "ssn", value_parser = protocol())]
+    protocol: String,
+    /// The threads that run transactions [default: half of the cores]
+    #[arg(long, value_name = "N", value_parser = threads())]
+    workers: Option<NonZeroUsize>,
+    /// When a commit is acknowledged
+    #[arg(long, value_name = "MODE", default_value = "sync", value_parser = durability())]
+    durability: Durability,
+    /// A TOML file of settings, named as the flags are
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The threads that serve connections [default: the cores that the workers leave]
+    #[arg(long, value_name = "N", value_parser = threads())]
+    network_threads: Option<NonZeroUsize>,
+    /// Whether each worker is bound to a core
+    #[arg(long, value_name = "BOOL", default_value = "true", action = clap::ArgAction::Set)]
+    pin_workers: bool,
+    /// The log size that starts a checkpoint, if the last checkpoint is smaller
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
+    checkpoint_after: usize,
+    /// How long a shutdown waits for clients to take their last replies
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = humantime::parse_duration)]
+    shutdown_grace: Duration,
+    /// The least severe messages to log: off, error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+
+    /// The longest key
+    #[arg(long, value_name = "SIZE", default_value = "16KiB", value_parser = size, help_heading = LIMITS)]
+    max_key_size: usize,
+    /// The longest value
+    #[arg(long, value_name = "SIZE", default_value = "2MiB", value_parser = size, help_heading = LIMITS)]
+    max_value_size: usize,
+    /// The largest request, and the most that one read returns
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size, help_heading = LIMITS)]
+    max_request_size: usize,
+    /// The most key and value bytes that a transaction writes
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size, help_heading = LIMITS)]
+    max_transaction_size: usize,
+    /// The most transactions open at once
+    #[arg(long, value_name = "N", default_value = "100000", help_heading = LIMITS)]
+    max_open_transactions: NonZeroUsize,
+    /// How long a transaction may go without a call
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = time, help_heading = LIMITS)]
+    idle_timeout: Duration,
+    /// How long a transaction may stay open
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = time, help_heading = LIMITS)]
+    transaction_timeout: Duration,
+    /// How long a call may wait for other transactions on one key
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = time, help_heading = LIMITS)]
+    wait_timeout: Duration,
+
+    #[arg(skip)]
+    protocol_settings: BTreeMap<String, String>,
+}
+
+impl Settings {
+    /// Reads the command line, the environment and the file. Exits on `--help` or a bad flag.
+    pub(crate) fn load() -> Result<Self, Box<dyn Error>> {
+        let mut matches = command().get_matches();
+        if let Some(path) = matches.get_one::<PathBuf>("config") {
+            matches = config_file::apply(command(), path)?.get_matches();
+        }
+        let mut settings = Self::from_arg_matches(&matches)?;
+        for setting in protocols().iter().flat_map(|protocol| protocol.settings) {
+            if let Some(value) = matches.get_one::<String>(setting.name) {
+                settings.protocol_settings.insert(setting.name.into(), value.clone());
+            }
+        }
+        Ok(settings)
+    }
+
+    pub(crate) fn config(&self) -> Config {
+        let mut engine = sennitdb_engine::Config::durable(&self.data_dir);
+        engine.durability = self.durability;
+        engine.protocol.clone_from(&self.protocol);
+        engine.settings.clone_from(&self.protocol_settings);
+        engine.workers = self.workers.unwrap_or(engine.workers);
+        engine.pin_workers = self.pin_workers;
+        engine.checkpoint_log_bytes = self.checkpoint_after as u64;
+        let limits = &mut engine.limits;
+        limits.key_bytes = self.max_key_size;
+        limits.value_bytes = self.max_value_size;
+        limits.read_bytes = self.max_request_size;
+        limits.transaction_bytes = self.max_transaction_size;
+        limits.open_transactions = self.max_open_transactions.get();
+        limits.idle = self.idle_timeout;
+        limits.lifetime = self.transaction_timeout;
+        limits.wait = self.wait_timeout;
+        let mut config = Config::new(engine);
+        config.listen.clone_from(&self.listen);
+        config.request_bytes = self.max_request_size;
+        config.shutdown_grace = self.shutdown_grace;
+        config
+    }
+
+    pub(crate) fn network_threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        let left = cores.saturating_sub(self.config().engine.workers.get()).max(1);
+        self.network_threads.map_or(left, NonZeroUsize::get)
+    }
+}
+
+fn command() -> Command {
+    let mut command = Settings::augment_args(Command::new("sennitdb-server"))
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("Serves a SennitDB database over gRPC");
+    for setting in protocols().iter().flat_map(|protocol| protocol.settings) {
+        if command.get_arguments().all(|arg| arg.get_id() != setting.name) {
+            let check = |value: &str| setting.check(value).map(|()| value.to_owned());
+            let arg = Arg::new(setting.name).long(setting.name).value_name("VALUE");
+            let arg = arg.default_value(setting.default).help(setting.help).value_parser(check);
+            command = command.arg(arg.help_heading("Protocol settings"));
+        }
+    }
+    command.mut_args(|arg| {
+        let name = arg.get_id().as_str().to_uppercase().replace('-', "_");
+        arg.env(format!("SENNITDB_{name}")).hide_env_values(true)
+    })
+}
+
+fn protocol() -> PossibleValuesParser {
+    PossibleValuesParser::new(
+        protocols().iter().map(|p| PossibleValue::new(p.name).help(p.summary)),
+    )
+}
+
+fn durability() -> impl TypedValueParser<Value = Durability> {
+    const MODES: [(Durability, &str); 3] = [
+        (Durability::Sync, "after its log record is flushed"),
+        (Durability::Async, "at once; a crash loses the last few milliseconds"),
+        (Durability::Off, "at once; the data folder is neither read nor written"),
+    ];
+    let names = MODES.map(|(mode, help)| PossibleValue::new(mode.name()).help(help));
+    PossibleValuesParser::new(names).try_map(|name| {
+        MODES.iter().map(|(mode, _)| *mode).find(|mode| mode.name() == name).ok_or("unknown mode")
+    })
+}
+
+fn threads() -> impl TypedValueParser<Value = NonZeroUsize> {
+    clap::value_parser!(u64).range(1..=MOST_THREADS).try_map(|n| NonZeroUsize::try_from(n as usize))
+}
+
+fn size(text: &str) -> Result<usize, &'static str> {
+    let bytes = text.parse::<bytesize::ByteSize>().ok().and_then(|size| size.0.try_into().ok());
+    bytes
+        .filter(|bytes| *bytes > 0)
+        .ok_or("expected a size above zero, such as 4096, 64KiB or 2MiB")
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| !time.is_zero());
+    time.ok_or("expected a time above zero, such as 500ms, 30s or 10m")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_flags_default_to_what_the_library_does() {
+        let matches = command().mut_args(|arg| arg.env(None)).get_matches_from(["sennitdb-server"]);
+        let config = Settings::from_arg_matches(&matches).unwrap().config();
+        let library = Config::new(sennitdb_engine::Config::durable("sennitdb-data"));
+        assert_eq!(format!("{config:?}"), format!("{library:?}"));
+    }
+}

@@ -1,0 +1,153 @@
+//! Translation between the wire's messages and the engine's calls.
+//!
+//! A malformed request becomes [`Request::Reject`], so that it ends its transaction in order like
+//! any other error.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use sennitdb_engine::{
+    Begin, Blob, Error, ErrorKind, Filter, Isolation, Mutation, Read, Request, Response, Scan,
+};
+use sennitdb_proto::v1::{self, call, mutation, reply};
+use tonic::Code;
+
+/// Values at least this long are shared with the store instead of copied.
+const SHARED_BYTES: usize = 256;
+
+const LEVELS: [(v1::Isolation, Isolation); 6] = [
+    (v1::Isolation::Serializable, Isolation::Serializable),
+    (v1::Isolation::Snapshot, Isolation::Snapshot),
+    (v1::Isolation::RepeatableRead, Isolation::RepeatableRead),
+    (v1::Isolation::ReadCommitted, Isolation::ReadCommitted),
+    (v1::Isolation::ReadUncommitted, Isolation::ReadUncommitted),
+    (v1::Isolation::Unspecified, Isolation::Serializable),
+];
+
+/// The transaction that a call names, and what it asks.
+pub(crate) fn request(request: call::Request) -> (u64, Request) {
+    let (txn, request) = match request {
+        call::Request::Begin(begin) => (begin.txn_id, self::begin(begin)),
+        call::Request::Read(read) => (read.txn_id, Ok(self::read(&read))),
+        call::Request::Write(write) => {
+            let mutations = write.mutations.iter().map(mutation).collect::<Result<_, _>>();
+            (write.txn_id, mutations.map(Request::Write))
+        }
+        call::Request::Scan(scan) => (scan.txn_id, Ok(self::scan(&scan))),
+        call::Request::Commit(commit) if commit.idempotency_key.is_empty() => {
+            (commit.txn_id, Ok(Request::Commit))
+        }
+        call::Request::Commit(commit) => {
+            let why = "this version of the server does not support idempotency keys";
+            (commit.txn_id, Err(Error::new(ErrorKind::Unimplemented, why)))
+        }
+        call::Request::Abort(abort) => (abort.txn_id, Ok(Request::Abort)),
+    };
+    (txn, request.unwrap_or_else(Request::Reject))
+}
+
+fn invalid(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::InvalidArgument, message)
+}
+
+fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
+    let level = LEVELS.iter().find(|(wire, _)| i32::from(*wire) == request.isolation);
+    let level =
+        level.ok_or_else(|| invalid(format!("{} is not an isolation level", request.isolation)))?;
+    let mut begin = Begin::default();
+    begin.isolation = level.1;
+    begin.read_only = request.read_only;
+    begin.timeout = (request.timeout_ms > 0).then(|| Duration::from_millis(request.timeout_ms));
+    begin.label = (!request.label.is_empty()).then(|| request.label.into());
+    Ok(Request::Begin(begin))
+}
+
+fn read(request: &v1::ReadRequest) -> Request {
+    let mut read = Read::default();
+    read.keys = request.keys.iter().map(|key| Blob::new(key)).collect();
+    read.for_update = request.for_update;
+    read.unchecked = request.unchecked;
+    Request::Read(read)
+}
+
+fn mutation(mutation: &v1::Mutation) -> Result<Mutation, Error> {
+    Ok(match &mutation.kind {
+        Some(mutation::Kind::Put(put)) => {
+            Mutation::Put { key: Blob::new(&put.key), value: Blob::new(&put.value) }
+        }
+        Some(mutation::Kind::Delete(delete)) => Mutation::Delete { key: Blob::new(&delete.key) },
+        Some(mutation::Kind::DeleteRange(range)) => {
+            Mutation::DeleteRange { start: Blob::new(&range.start), end: Blob::new(&range.end) }
+        }
+        Some(mutation::Kind::Add(add)) => {
+            Mutation::Add { key: Blob::new(&add.key), delta: add.delta }
+        }
+        None => return Err(invalid("a mutation must be a put, delete, delete_range or add")),
+    })
+}
+
+fn scan(request: &v1::ScanRequest) -> Request {
+    let mut scan = Scan::default();
+    (scan.start, scan.end) = (Blob::new(&request.start), Blob::new(&request.end));
+    scan.limit = request.limit as usize;
+    (scan.reverse, scan.keys_only) = (request.reverse, request.keys_only);
+    scan.filter = request.filter.as_ref().map(|wire| {
+        let mut filter = Filter::default();
+        (filter.offset, filter.length) = (wire.offset as usize, wire.length as usize);
+        (filter.start, filter.end) = (Blob::new(&wire.start), Blob::new(&wire.end));
+        filter
+    });
+    Request::Scan(scan)
+}
+
+pub(crate) fn response(result: Result<Response, Error>) -> reply::Response {
+    match result {
+        Ok(Response::Begun(granted)) => {
+            let level = LEVELS.iter().find(|(_, level)| *level == granted);
+            let isolation = level.map_or(0, |(wire, _)| (*wire).into());
+            reply::Response::Begin(v1::BeginResponse { txn_id: 0, isolation })
+        }
+        Ok(Response::Values(values)) => {
+            let values = values.into_iter().map(|value| v1::Value { value: value.map(bytes) });
+            reply::Response::Read(v1::ReadResponse { values: values.collect() })
+        }
+        Ok(Response::Written) => reply::Response::Write(v1::WriteResponse {}),
+        Ok(Response::Page { entries, more }) => {
+            let entries =
+                entries.into_iter().map(|e| v1::Entry { key: bytes(e.key), value: bytes(e.value) });
+            reply::Response::Scan(v1::ScanResponse { entries: entries.collect(), more })
+        }
+        Ok(Response::Committed) => reply::Response::Commit(v1::CommitResponse { duplicate: false }),
+        Ok(Response::Aborted) => reply::Response::Abort(v1::AbortResponse {}),
+        Ok(_) => reply::Response::Failure(v1::Failure {
+            code: Code::Internal.into(),
+            message: "the engine gave a reply that this server does not know".into(),
+            conflict: None,
+        }),
+        Err(error) => reply::Response::Failure(failure(&error)),
+    }
+}
+
+fn bytes(blob: Blob) -> Bytes {
+    if blob.len() < SHARED_BYTES { Bytes::copy_from_slice(&blob) } else { Bytes::from_owner(blob) }
+}
+
+fn failure(error: &Error) -> v1::Failure {
+    let code = match error.kind() {
+        ErrorKind::Aborted => Code::Aborted,
+        ErrorKind::FailedPrecondition => Code::FailedPrecondition,
+        ErrorKind::InvalidArgument => Code::InvalidArgument,
+        ErrorKind::NotFound => Code::NotFound,
+        ErrorKind::ResourceExhausted => Code::ResourceExhausted,
+        ErrorKind::Unavailable => Code::Unavailable,
+        ErrorKind::Unimplemented => Code::Unimplemented,
+        _ => Code::Internal,
+    };
+    let conflict = error.conflict().map(|conflict| v1::Conflict {
+        rule: conflict.rule.into(),
+        key: bytes(conflict.key.clone()),
+        key_truncated: false,
+        other_label: conflict.other_label.as_deref().unwrap_or_default().into(),
+    });
+    v1::Failure { code: code.into(), message: error.to_string(), conflict }
+}

@@ -1,0 +1,87 @@
+//! The `Database` service.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use sennitdb_engine::Engine;
+use sennitdb_proto::v1::database_server::Database;
+use sennitdb_proto::v1::*;
+use tokio::sync::watch;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::session::SessionStream;
+use crate::unary::Unary;
+
+pub(crate) struct DatabaseService {
+    pub engine: Arc<Engine>,
+    pub unary: Arc<Unary>,
+    /// Its sender is dropped when the server begins to shut down.
+    pub running: watch::Receiver<()>,
+}
+
+/// Runs a unary call. A request and its response have the same name in their `oneof`s.
+macro_rules! forward {
+    ($service:expr, $kind:ident, $request:expr) => {
+        match $service.unary.call(call::Request::$kind($request)).await? {
+            reply::Response::$kind(response) => Ok(Response::new(response)),
+            _ => Err(Status::internal("the engine's reply does not match the call")),
+        }
+    };
+}
+
+#[tonic::async_trait]
+impl Database for DatabaseService {
+    async fn begin(
+        &self,
+        request: Request<BeginRequest>,
+    ) -> Result<Response<BeginResponse>, Status> {
+        let request = request.into_inner();
+        if request.txn_id != 0 {
+            return Err(Status::invalid_argument("only a Begin on a Session may set txn_id"));
+        }
+        // From a cryptographic generator: an id can be neither guessed nor met again after a restart.
+        let txn_id = rand::random_range(1..=u64::MAX);
+        let begun: Result<_, Status> = forward!(self, Begin, BeginRequest { txn_id, ..request });
+        Ok(begun?.map(|response| BeginResponse { txn_id, ..response }))
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
+        forward!(self, Read, request.into_inner())
+    }
+
+    async fn write(
+        &self,
+        request: Request<WriteRequest>,
+    ) -> Result<Response<WriteResponse>, Status> {
+        forward!(self, Write, request.into_inner())
+    }
+
+    async fn scan(&self, request: Request<ScanRequest>) -> Result<Response<ScanResponse>, Status> {
+        forward!(self, Scan, request.into_inner())
+    }
+
+    async fn commit(
+        &self,
+        request: Request<CommitRequest>,
+    ) -> Result<Response<CommitResponse>, Status> {
+        forward!(self, Commit, request.into_inner())
+    }
+
+    async fn abort(
+        &self,
+        request: Request<AbortRequest>,
+    ) -> Result<Response<AbortResponse>, Status> {
+        forward!(self, Abort, request.into_inner())
+    }
+
+    type SessionStream = SessionStream;
+
+    async fn session(
+        &self,
+        request: Request<Streaming<SessionRequest>>,
+    ) -> Result<Response<SessionStream>, Status> {
+        let mut running = self.running.clone();
+        let stopping = async move { _ = running.changed().await }.boxed();
+        Ok(Response::new(SessionStream::new(&self.engine, request.into_inner(), stopping)))
+    }
+}

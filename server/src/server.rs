@@ -1,0 +1,159 @@
+//! Starting and stopping the server.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use sennitdb_engine::Engine;
+use sennitdb_proto::v1::admin_server::{self, AdminServer};
+use sennitdb_proto::v1::database_server::{self, DatabaseServer};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
+use tonic::service::Routes;
+use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+use tonic_health::server::{HealthReporter, health_reporter};
+use tower::util::MapRequestLayer;
+
+use crate::admin::AdminService;
+use crate::database::DatabaseService;
+use crate::unary::Unary;
+use crate::{Config, Error, size_limit};
+
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+const KEEPALIVE: Duration = Duration::from_secs(20);
+/// How many cancelled calls may await the server's attention before h2 drops their connection.
+/// Its default of 20 is reached by an ordinary burst of expired deadlines.
+const PENDING_RESETS: usize = 65_536;
+/// The pause after a failed accept, which otherwise spins while file descriptors are short.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// A running server. Dropping it stops it too, but only [`Server::shut_down`] waits for that.
+pub struct Server {
+    address: SocketAddr,
+    engine: Arc<Engine>,
+    grace: Duration,
+    /// Dropped to tell every task to stop.
+    running: watch::Sender<()>,
+    serving: JoinHandle<()>,
+}
+
+impl Server {
+    /// Recovers the data, then serves on the current tokio runtime.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        let cannot_listen = |cause| Error::Listen { address: config.listen.clone(), cause };
+        let listener = TcpListener::bind(&config.listen).await.map_err(cannot_listen)?;
+        let address = listener.local_addr().map_err(cannot_listen)?;
+        let settings = config.engine.clone();
+        let engine = Arc::new(blocking(move || Engine::open(&settings)).await?);
+        let (running, stopped) = watch::channel(());
+        let serving = tokio::spawn(serve(listener, engine.clone(), config.request_bytes, stopped));
+        let (protocol, keys) = (&config.engine.protocol, engine.status().keys);
+        let (workers, durability) = (config.engine.workers, config.engine.durability.name());
+        tracing::info!(%address, protocol, workers, durability, keys, "serving");
+        Ok(Self { address, engine, grace: config.shutdown_grace, running, serving })
+    }
+
+    /// The address that the server listens on.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Stops taking calls, answers the commits that have arrived, aborts all other transactions
+    /// and flushes the log. Clients that linger are cut off after the grace period.
+    pub async fn shut_down(self) -> Result<(), Error> {
+        let Self { engine, grace, running, mut serving, .. } = self;
+        drop(running);
+        let flushed = blocking(move || engine.shut_down()).await;
+        if tokio::time::timeout(grace, &mut serving).await.is_err() {
+            tracing::warn!("some connections were still open after the grace period");
+            serving.abort();
+        }
+        Ok(flushed?)
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let done = tokio::task::spawn_blocking(work).await;
+    done.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic()))
+}
+
+async fn serve(
+    listener: TcpListener,
+    engine: Arc<Engine>,
+    request_bytes: usize,
+    mut running: watch::Receiver<()>,
+) {
+    let unary = Arc::new(Unary::new(&engine));
+    let database =
+        DatabaseService { engine: engine.clone(), unary: unary.clone(), running: running.clone() };
+    let (reporter, health) = health_reporter();
+    set_health(&reporter, ServingStatus::Serving).await;
+    let routes =
+        Routes::new(DatabaseServer::new(database).max_decoding_message_size(request_bytes))
+            .add_service(AdminServer::new(AdminService { engine: engine.clone() }))
+            .add_service(health);
+
+    // These options are set on the sockets here because tonic ignores its own for a given listener.
+    let incoming =
+        TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(KEEPALIVE));
+    let incoming = incoming.then(|accepted| async {
+        if let Err(cause) = &accepted {
+            tracing::warn!("cannot accept a connection: {cause}");
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+        }
+        accepted
+    });
+    let stopping = async {
+        tokio::select! {
+            _ = running.changed() => {}
+            () = report_failure(&engine, &reporter) => {}
+        }
+        set_health(&reporter, ServingStatus::NotServing).await;
+    };
+    let served = tonic::transport::Server::builder()
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_max_pending_accept_reset_streams(Some(PENDING_RESETS))
+        .layer(MapRequestLayer::new(move |request| {
+            size_limit::limit(request, request_bytes, &unary)
+        }))
+        .add_routes(with_reflection(routes))
+        .serve_with_incoming_shutdown(incoming, stopping)
+        .await;
+    if let Err(cause) = served {
+        tracing::error!("the gRPC server failed: {cause}");
+    }
+}
+
+fn with_reflection(routes: Routes) -> Routes {
+    const BUILT_IN: &str = "the descriptors were checked when the program was built";
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(sennitdb_proto::FILE_DESCRIPTOR_SET)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    routes
+        .add_service(reflection().build_v1().expect(BUILT_IN))
+        .add_service(reflection().build_v1alpha().expect(BUILT_IN))
+}
+
+async fn set_health(reporter: &HealthReporter, status: ServingStatus) {
+    for service in ["", database_server::SERVICE_NAME, admin_server::SERVICE_NAME] {
+        reporter.set_service_status(service, status).await;
+    }
+}
+
+/// Turns the health check off when the disk fails. Never returns: reads are still served.
+async fn report_failure(engine: &Engine, reporter: &HealthReporter) {
+    let (failed, failure) = tokio::sync::oneshot::channel();
+    engine.on_failure(move || _ = failed.send(()));
+    if failure.await.is_ok() {
+        set_health(reporter, ServingStatus::NotServing).await;
+    }
+    std::future::pending().await
+}

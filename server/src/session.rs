@@ -1,0 +1,166 @@
+//! The `Session` stream: batches of calls in, batches of replies out.
+//!
+//! The response stream does all the work, so a batch costs no task switch on the way in. Nothing
+//! waits to fill a batch: each frame takes the replies that are ready.
+//!
+//! The stream is polled only while the client takes its replies, and it stops reading while too
+//! many calls are unanswered. A client that sends without end therefore fills its own HTTP/2
+//! window, and nothing else.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures_util::{FutureExt, Stream, future::BoxFuture};
+use prost::Message;
+use sennitdb_engine::{Call, Engine, Reply, Session, Tag};
+use sennitdb_proto::v1::{self, SessionRequest, SessionResponse};
+use tokio::sync::mpsc;
+use tonic::{Status, Streaming};
+
+use crate::convert;
+
+/// A stream is not read while its unanswered calls weigh this much.
+const UNANSWERED_BYTES: u64 = 32 << 20;
+/// What a call weighs on top of its encoding.
+const CALL_BYTES: u64 = 256;
+/// A frame takes no reply that would make it larger than this, unless it is the first.
+const FRAME_BYTES: usize = 1 << 20;
+
+pub(crate) struct SessionStream {
+    /// `None` once no more calls are taken. Dropping the session aborts its transactions.
+    input: Option<(Streaming<SessionRequest>, Session)>,
+    replies: mpsc::UnboundedReceiver<Vec<Reply>>,
+    /// Replies received but not yet sent.
+    backlog: VecDeque<Reply>,
+    /// A reply that did not fit the last frame.
+    carried: Option<v1::Reply>,
+    unanswered_bytes: u64,
+    stopping: BoxFuture<'static, ()>,
+    /// What to end the stream with, after the last reply.
+    ending: Option<Status>,
+}
+
+/// What the stream needs to know about a call when its reply comes back.
+struct Receipt {
+    call_id: u64,
+    quiet: bool,
+    weight: u64,
+}
+
+impl From<Receipt> for Tag {
+    fn from(receipt: Receipt) -> Self {
+        Self(receipt.call_id, receipt.weight << 1 | u64::from(receipt.quiet))
+    }
+}
+
+impl From<Tag> for Receipt {
+    fn from(Tag(call_id, packed): Tag) -> Self {
+        Self { call_id, quiet: packed & 1 == 1, weight: packed >> 1 }
+    }
+}
+
+impl SessionStream {
+    pub(crate) fn new(
+        engine: &Engine,
+        requests: Streaming<SessionRequest>,
+        stopping: BoxFuture<'static, ()>,
+    ) -> Self {
+        // The channel is bounded by `UNANSWERED_BYTES`, since every reply answers a call.
+        let (sender, replies) = mpsc::unbounded_channel();
+        let session = engine.session(move |batch| drop(sender.send(batch)));
+        Self {
+            input: Some((requests, session)),
+            replies,
+            backlog: VecDeque::new(),
+            carried: None,
+            unanswered_bytes: 0,
+            stopping,
+            ending: None,
+        }
+    }
+
+    /// Submits, as one batch, all the calls that have arrived and that there is room for.
+    fn read_calls(&mut self, cx: &mut Context<'_>) {
+        let Some((requests, session)) = &mut self.input else { return };
+        let mut calls = Vec::new();
+        let end = 'read: loop {
+            if self.unanswered_bytes >= UNANSWERED_BYTES {
+                break None;
+            }
+            let batch = match Pin::new(&mut *requests).poll_next(cx) {
+                Poll::Ready(Some(Ok(batch))) => batch.calls,
+                Poll::Ready(Some(Err(status))) => break Some(Some(status)),
+                Poll::Ready(None) => break Some(None),
+                Poll::Pending => break None,
+            };
+            calls.reserve(batch.len());
+            for call in batch {
+                let weight = call.encoded_len() as u64 + CALL_BYTES;
+                // Such a call names no transaction to end, so it has to end them all.
+                let Some(request) = call.request else {
+                    let why =
+                        format!("call {} has no request that this server knows", call.call_id);
+                    break 'read Some(Some(Status::invalid_argument(why)));
+                };
+                let (txn, request) = convert::request(request);
+                let receipt = Receipt { call_id: call.call_id, quiet: call.quiet, weight };
+                calls.push(Call::new(receipt.into(), txn, request));
+                self.unanswered_bytes += weight;
+            }
+        };
+        session.submit(calls);
+        if let Some(ending) = end {
+            (self.input, self.ending) = (None, ending);
+        }
+    }
+
+    /// Gathers the replies that are ready. Also returns whether there will be no more.
+    fn next_frame(&mut self, cx: &mut Context<'_>) -> (Vec<v1::Reply>, bool) {
+        let mut frame = Vec::from_iter(self.carried.take());
+        let mut frame_bytes = frame.first().map_or(0, Message::encoded_len);
+        loop {
+            let Some(reply) = self.backlog.pop_front() else {
+                match self.replies.poll_recv(cx) {
+                    Poll::Ready(Some(batch)) => self.backlog = batch.into(),
+                    Poll::Ready(None) => return (frame, true),
+                    Poll::Pending => return (frame, false),
+                }
+                frame.reserve(self.backlog.len());
+                continue;
+            };
+            let Receipt { call_id, quiet, weight } = reply.tag.into();
+            self.unanswered_bytes -= weight;
+            if quiet && reply.result.is_ok() {
+                continue;
+            }
+            let reply = v1::Reply { call_id, response: Some(convert::response(reply.result)) };
+            frame_bytes += reply.encoded_len();
+            if frame_bytes > FRAME_BYTES && !frame.is_empty() {
+                self.carried = Some(reply);
+                return (frame, false);
+            }
+            frame.push(reply);
+        }
+    }
+}
+
+impl Stream for SessionStream {
+    type Item = Result<SessionResponse, Status>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let (replies, finished) = self.next_frame(cx);
+        if self.input.is_some() && self.stopping.poll_unpin(cx).is_ready() {
+            self.input = None;
+            self.ending = Some(Status::unavailable("the server is shutting down"));
+        }
+        self.read_calls(cx);
+        if !replies.is_empty() {
+            Poll::Ready(Some(Ok(SessionResponse { replies })))
+        } else if finished {
+            Poll::Ready(self.ending.take().map(Err))
+        } else {
+            Poll::Pending
+        }
+    }
+}
