@@ -1,1 +1,227 @@
-//! x
+//! The engine on one thread, with a fake clock and a fake disk, and the tests that use it.
+//!
+//! Nothing here runs until a test says so. Any interleaving and any crash point can therefore be
+//! produced on purpose and replayed from a seed.
+
+// The race tests use only a few of these helpers.
+#![cfg_attr(feature = "race-tests", allow(dead_code))]
+
+mod disk;
+mod judge;
+mod run;
+mod schedule;
+#[cfg(not(feature = "race-tests"))]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::clock::{Clock, Moment};
+use crate::key_range::KeyRange;
+use crate::log::Checkpoint;
+use crate::machine::{Machine, World};
+use crate::protocol::Protocol;
+use crate::store::Timestamp;
+use crate::sync::Arc;
+use crate::txn::{Core, Marks};
+use crate::worker::Next;
+use crate::{Blob, Call, Config, Error, Reply, Request, Response, Session, Tag};
+use disk::FakeDisk;
+
+/// The keys that have a value.
+type State = BTreeMap<Blob, Blob>;
+type Outcome = Result<Response, Error>;
+
+#[derive(Default)]
+struct FakeClock(Mutex<Moment>);
+
+impl Clock for FakeClock {
+    fn now(&self) -> Moment {
+        *self.0.lock()
+    }
+}
+
+/// Two workers, every commit flushed, and segments so small that a few commits fill one.
+fn config(protocol: &str) -> Config {
+    let mut config = Config::durable("");
+    config.protocol = protocol.into();
+    config.workers = NonZeroUsize::new(2).unwrap();
+    config.checkpoint_log_bytes = 512;
+    config
+}
+
+struct Sim {
+    config: Config,
+    machine: Machine,
+    disk: FakeDisk,
+    clock: Arc<FakeClock>,
+    session: Session,
+    /// In the order of their delivery.
+    replies: Arc<Mutex<Vec<Reply>>>,
+    calls: u64,
+    checkpoint: Option<Checkpoint>,
+}
+
+impl Sim {
+    fn new(config: Config) -> Self {
+        Self::open(config, FakeDisk::default()).unwrap()
+    }
+
+    fn open(config: Config, disk: FakeDisk) -> Result<Self, Error> {
+        let clock = Arc::new(FakeClock::default());
+        let world = World { disk: Some(Arc::new(disk.clone())), clock: clock.clone() };
+        let mut machine = Machine::open(&config, world)?;
+        machine.workers.iter_mut().for_each(|worker| worker.collect_only_when_told());
+        let replies = Arc::new(Mutex::new(Vec::new()));
+        let session = Self::new_session(&machine, &replies);
+        Ok(Self { config, machine, disk, clock, session, replies, calls: 0, checkpoint: None })
+    }
+
+    fn new_session(machine: &Machine, replies: &Arc<Mutex<Vec<Reply>>>) -> Session {
+        let replies = replies.clone();
+        Session::new(machine.shared.common.clone(), move |batch| replies.lock().extend(batch))
+    }
+
+    /// Ends the session, as a client that vanishes does, and opens another.
+    fn reconnect(&mut self) {
+        self.session = Self::new_session(&self.machine, &self.replies);
+        self.settle();
+    }
+
+    /// Starts a new engine on what this one has written, as after a kill.
+    fn restart(&self) -> Result<Self, Error> {
+        Self::open(self.config.clone(), self.disk.after_kill())
+    }
+
+    /// Queues a call. Odd transactions run on one worker, even ones on the other.
+    fn submit(&mut self, txn: u64, request: Request) -> Tag {
+        self.calls += 1;
+        let tag = Tag(self.calls, txn);
+        let worker = txn as usize % self.machine.workers.len();
+        self.session.send(worker, vec![Call::new(tag, txn, request)]);
+        tag
+    }
+
+    /// Gives each worker one step, and returns when the first of them wants another.
+    fn step(&mut self) -> Next {
+        let next = self.machine.workers.iter_mut().map(|worker| worker.step()).min().unwrap();
+        let inboxes = &self.machine.shared.common.inboxes;
+        if inboxes.iter().all(|inbox| inbox.is_empty()) { next } else { Next::Now }
+    }
+
+    /// Runs the workers until none has anything to do, and returns when the first one will.
+    fn work(&mut self) -> Next {
+        let mut steps = std::iter::repeat_with(|| self.step()).take(1_000_000);
+        steps.find(|next| *next != Next::Now).expect("the workers never come to rest")
+    }
+
+    fn flush(&mut self) {
+        self.machine.flusher.as_mut().unwrap().flush();
+    }
+
+    fn settle(&mut self) {
+        self.work();
+        self.flush();
+    }
+
+    /// Lets time pass, stopping at each moment at which a worker has something to do.
+    fn sleep(&mut self, time: Duration) {
+        let end = self.clock.now().after(time);
+        while self.clock.now() < end {
+            let pause = if let Next::After(pause) = self.work() { pause } else { time };
+            let next = self.clock.now().after(pause).min(end);
+            *self.clock.0.lock() = next;
+        }
+        self.settle();
+    }
+
+    /// The reply to a call, if it has come.
+    fn reply(&mut self, tag: Tag) -> Option<Outcome> {
+        let mut replies = self.replies.lock();
+        let position = replies.iter().position(|reply| reply.tag == tag)?;
+        Some(replies.remove(position).result)
+    }
+
+    /// Makes a call that must not have to wait.
+    #[track_caller]
+    fn call(&mut self, txn: u64, request: Request) -> Outcome {
+        let tag = self.submit(txn, request);
+        self.settle();
+        self.reply(tag).expect("the call has to wait")
+    }
+
+    /// Collects all the garbage that can be collected now.
+    fn collect(&mut self) {
+        // A record that is put back in a queue may be ready on the next pass.
+        for _ in 0..2 {
+            for worker in &mut self.machine.workers {
+                while worker.collect() == Next::Now {}
+            }
+        }
+    }
+
+    /// Takes one step of a checkpoint, and returns whether that completed it.
+    fn step_checkpoint(&mut self) -> Result<bool, Error> {
+        let shared = &self.machine.shared;
+        let Some(mut checkpoint) = self.checkpoint.take() else {
+            self.checkpoint = Some(Checkpoint::begin(shared.log.as_ref().unwrap())?);
+            return Ok(false);
+        };
+        checkpoint.step(&*shared.core)?;
+        self.checkpoint = Some(checkpoint).filter(|checkpoint| !checkpoint.is_complete());
+        Ok(self.checkpoint.is_none())
+    }
+
+    /// The newest committed values, read behind the protocol's back.
+    fn state(&self) -> State {
+        let (mut state, mut rest) = (State::new(), Some(KeyRange::default()));
+        while let Some(range) = rest {
+            let chunk = self.machine.shared.core.chunk(&range);
+            assert_ne!(chunk.rest, Some(range), "a key is still staged");
+            state.extend(chunk.entries.into_iter().map(|entry| (entry.key, entry.value)));
+            rest = chunk.rest;
+        }
+        state
+    }
+
+    /// What is left, after a collection, that only open transactions should need.
+    fn leftovers(&mut self) -> Vec<String> {
+        self.collect();
+        let status = self.machine.shared.status();
+        let mut found = self.machine.shared.core.leftovers();
+        if status.open_transactions > 0 {
+            found.push(format!("{} open transactions", status.open_transactions));
+        }
+        if status.keys != self.state().len() as u64 {
+            found.push(format!("a count of {} keys", status.keys));
+        }
+        found
+    }
+}
+
+pub(crate) fn leftovers<P: Protocol>(core: &Core<P>) -> Vec<String> {
+    let mut found = Vec::new();
+    let records = core.store.ordered.records(&KeyRange::default(), false, usize::MAX);
+    for record in &records {
+        let mut versions = 0;
+        record.versions().as_of(Timestamp::NEVER, |_| versions += 1);
+        let key = Blob::new(record.key());
+        if versions != 1 || record.versions().newest().value.is_none() {
+            found.push(format!("garbage among the {versions} versions of {key:?}"));
+        }
+        if record.with(|key| key.committer.is_some() || !key.marks.is_empty()) {
+            found.push(format!("marks on {key:?}"));
+        }
+    }
+    let timeline = &core.common.timeline;
+    let others = [
+        (core.store.len() != records.len(), "records of absent keys"),
+        (timeline.horizon() != timeline.latest(), "an open snapshot"),
+        (!core.protocol.is_clean(), "state in the protocol"),
+    ];
+    found.extend(others.into_iter().filter(|(left, _)| *left).map(|(_, what)| what.into()));
+    found
+}

@@ -90,9 +90,10 @@ impl Versions {
             // On success the ownership of `older` moves from `self` to the new node. On failure
             // the node's link is overwritten before anything can drop it.
             match self.newest.compare_exchange(older, node, SeqCst, Relaxed, &guard) {
-                // SAFETY: `older` was reachable after `guard` was pinned (rule 2).
                 Ok(_) => {
-                    return unsafe { older.as_ref() }.is_some_and(|n| n.version.value.is_some());
+                    // SAFETY: `older` was reachable after `guard` was pinned (rule 2).
+                    let older = unsafe { older.as_ref() };
+                    return older.is_some_and(|node| node.version.value.is_some());
                 }
                 Err(failed) => node = failed.new,
             }

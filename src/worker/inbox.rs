@@ -49,6 +49,11 @@ impl Inbox {
         std::mem::swap(&mut self.queue.lock().messages, batch);
     }
 
+    #[cfg(test)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.queue.lock().messages.is_empty()
+    }
+
     /// Sleeps until there is a message, or for at most `timeout`.
     pub(crate) fn wait(&self, timeout: Option<Duration>) {
         let mut queue = self.queue.lock();

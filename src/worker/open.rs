@@ -10,8 +10,9 @@ use crate::sync::Arc;
 use crate::txn::{Core, Cx, Handle, Local, Progress, Step, Txn, TxnId};
 use crate::{Begin, Blob, Call, Error, Limits, Request, Response, Tag};
 
-/// How many keys a transaction may touch before others get their turn.
-const TURN_KEYS: usize = 256;
+/// How many keys a transaction may touch before others get their turn. Tests make it so few
+/// that their short requests yield too.
+const TURN_KEYS: usize = if cfg!(test) { 2 } else { 256 };
 
 pub(super) struct Open<P: Protocol> {
     pub txn: Txn<P>,

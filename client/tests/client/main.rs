@@ -1,0 +1,38 @@
+//! Tests of the client library and the `sennitdb` program, against servers in this process.
+
+#![allow(clippy::unwrap_used)]
+
+mod failures;
+mod library;
+#[cfg(feature = "cli")]
+mod program;
+
+use std::time::Duration;
+
+use sennitdb_client::{Client, StatusResponse};
+use sennitdb_server::{Config, Server};
+
+async fn start_with(mut engine: sennitdb_engine::Config, address: &str) -> Server {
+    engine.workers = 2.try_into().unwrap();
+    engine.pin_workers = false;
+    let mut config = Config::new(engine);
+    config.listen = address.into();
+    Server::start(config).await.unwrap()
+}
+
+async fn start() -> (Server, Client) {
+    let server = start_with(sennitdb_engine::Config::in_memory(), "127.0.0.1:0").await;
+    let client = Client::connect(&server.address().to_string()).await.unwrap();
+    (server, client)
+}
+
+/// Waits until the server's status meets `condition`, for less than a transaction's idle limit.
+async fn until(client: &Client, condition: impl Fn(&StatusResponse) -> bool) {
+    for _ in 0..2000 {
+        if condition(&client.status().await.unwrap()) {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    panic!("the status stays at {:?}", client.status().await);
+}

@@ -1,0 +1,85 @@
+//! Short ways to spell requests.
+
+use bytes::Bytes;
+use sennitdb_proto::v1::*;
+use tonic::Status;
+
+use crate::harness::Database;
+
+pub(crate) fn bytes(text: &str) -> Bytes {
+    text.to_owned().into()
+}
+
+pub(crate) fn put(key: &str, value: &str) -> Mutation {
+    Mutation { kind: Some(mutation::Kind::Put(Put { key: bytes(key), value: bytes(value) })) }
+}
+
+pub(crate) fn add(key: &str, delta: i64) -> Mutation {
+    Mutation { kind: Some(mutation::Kind::Add(Add { key: bytes(key), delta })) }
+}
+
+pub(crate) fn read_request(txn_id: u64, keys: &[&str]) -> ReadRequest {
+    ReadRequest {
+        txn_id,
+        keys: keys.iter().map(|key| bytes(key)).collect(),
+        ..ReadRequest::default()
+    }
+}
+
+pub(crate) fn commit_request(txn_id: u64) -> CommitRequest {
+    CommitRequest { txn_id, ..CommitRequest::default() }
+}
+
+pub(crate) async fn begin(db: &mut Database, label: &str) -> u64 {
+    let request = BeginRequest { label: label.into(), ..BeginRequest::default() };
+    db.begin(request).await.unwrap().into_inner().txn_id
+}
+
+pub(crate) async fn write(
+    db: &mut Database,
+    txn_id: u64,
+    mutations: &[Mutation],
+) -> Result<(), Status> {
+    db.write(WriteRequest { txn_id, mutations: mutations.into() }).await.map(drop)
+}
+
+pub(crate) async fn commit(db: &mut Database, txn_id: u64) -> Result<(), Status> {
+    db.commit(commit_request(txn_id)).await.map(drop)
+}
+
+/// The values, with `-` for an absent key.
+pub(crate) async fn read(
+    db: &mut Database,
+    txn_id: u64,
+    keys: &[&str],
+) -> Result<Vec<String>, Status> {
+    let values = db.read(read_request(txn_id, keys)).await?.into_inner().values;
+    Ok(values.into_iter().map(|value| value.value.map_or("-".into(), |v| text(&v))).collect())
+}
+
+/// All rows whose key starts with `prefix`, page after page.
+pub(crate) async fn scan(
+    db: &mut Database,
+    txn_id: u64,
+    prefix: &str,
+) -> Result<Vec<(String, String)>, Status> {
+    let (mut rows, mut start) = (Vec::new(), prefix.to_owned());
+    loop {
+        let request = ScanRequest {
+            txn_id,
+            start: bytes(&start),
+            end: bytes(&format!("{prefix}~")),
+            ..Default::default()
+        };
+        let page = db.scan(request).await?.into_inner();
+        rows.extend(page.entries.iter().map(|entry| (text(&entry.key), text(&entry.value))));
+        match rows.last() {
+            Some((key, _)) if page.more => start = format!("{key}\0"),
+            _ => return Ok(rows),
+        }
+    }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8(bytes.into()).unwrap()
+}

@@ -1,0 +1,10 @@
+//! Tests of the `sennitdb-server` program, over real sockets and files.
+
+#![allow(clippy::unwrap_used)]
+
+mod calls;
+mod command_line;
+mod crashes;
+mod harness;
+mod session;
+mod unary;

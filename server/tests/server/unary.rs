@@ -1,0 +1,174 @@
+//! The unary calls, as a generated client makes them.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use sennitdb_proto::v1::*;
+use tonic::{Code, Status};
+
+use crate::calls::*;
+use crate::harness::Process;
+
+#[track_caller]
+fn assert_fails<T: std::fmt::Debug>(result: Result<T, Status>, code: Code, cause: &str) {
+    let status = result.unwrap_err();
+    assert!(status.code() == code && status.message().contains(cause), "{status}");
+}
+
+#[tokio::test]
+async fn write_skew_is_refused_with_the_rule_the_key_and_the_rival() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    let (first, second) = (begin(db, "first").await, begin(db, "second").await);
+    for (txn, key) in [(first, "x"), (second, "y")] {
+        read(db, txn, &["x", "y"]).await.unwrap();
+        write(db, txn, &[put(key, "1")]).await.unwrap();
+    }
+    commit(db, first).await.unwrap();
+    let failure = Failure::from(commit(db, second).await.unwrap_err());
+    let Conflict { rule, key, other_label, .. } = failure.conflict.unwrap();
+    assert_eq!(Code::from(failure.code), Code::Aborted);
+    assert_eq!((&*rule, &*key, &*other_label), ("exclusion-window", &b"x"[..], "first"));
+    assert_eq!(read(db, 0, &["x", "y"]).await.unwrap(), ["1", "-"]);
+    assert_eq!(server.status().await.aborts, [(rule, 1)].into());
+}
+
+#[tokio::test]
+async fn a_phantom_is_refused() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    let txns = [begin(db, "").await, begin(db, "").await];
+    for (txn, key) in txns.into_iter().zip(["room/1", "room/2"]) {
+        assert_eq!(scan(db, txn, "room/").await.unwrap(), []);
+        write(db, txn, &[put(key, "booked")]).await.unwrap();
+    }
+    commit(db, txns[0]).await.unwrap();
+    assert_fails(commit(db, txns[1]).await, Code::Aborted, "room/1");
+}
+
+#[tokio::test]
+async fn the_read_only_anomaly_is_refused() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    let (withdrawal, report) = (begin(db, "").await, begin(db, "").await);
+    read(db, withdrawal, &["checking", "savings"]).await.unwrap();
+    write(db, 0, &[add("savings", 20)]).await.unwrap();
+    assert_eq!(read(db, report, &["checking", "savings"]).await.unwrap(), ["-", "20"]);
+    commit(db, report).await.unwrap();
+    assert_fails(write(db, withdrawal, &[put("checking", "-11")]).await, Code::Aborted, "savings");
+}
+
+#[tokio::test]
+async fn an_empty_value_is_not_an_absent_key_and_a_level_is_never_lowered() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    write(db, 0, &[put("empty", "")]).await.unwrap();
+    assert_eq!(read(db, 0, &["empty", "absent"]).await.unwrap(), ["", "-"]);
+    for (asked, granted) in [
+        (Isolation::Unspecified, Isolation::Serializable),
+        (Isolation::RepeatableRead, Isolation::Serializable),
+        (Isolation::Snapshot, Isolation::Snapshot),
+        (Isolation::ReadUncommitted, Isolation::ReadCommitted),
+    ] {
+        let begun = db.begin(BeginRequest { isolation: asked.into(), ..Default::default() }).await;
+        assert_eq!(begun.unwrap().into_inner().isolation(), granted);
+    }
+}
+
+#[tokio::test]
+async fn a_bad_request_gets_its_code_and_ends_its_transaction() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    let two_mib = "v".repeat(2 << 20);
+    let cases = [
+        (vec![Mutation::default()], Code::InvalidArgument, "a mutation must be"),
+        (vec![put("", "v")], Code::InvalidArgument, "must not be empty"),
+        (vec![put("k", &format!("{two_mib}v"))], Code::InvalidArgument, "limit of 2 MiB"),
+        (vec![put("k", "text"), add("k", 1)], Code::FailedPrecondition, "not a decimal"),
+        (vec![put("k", &two_mib); 8], Code::ResourceExhausted, "limit of 16 MiB"),
+    ];
+    for (mutations, code, cause) in cases {
+        let txn = begin(db, "").await;
+        write(db, txn, &[put("earlier", "1")]).await.unwrap();
+        assert_fails(write(db, txn, &mutations).await, code, cause);
+        assert_fails(commit(db, txn).await, Code::NotFound, "unknown, finished or expired");
+        db.abort(AbortRequest { txn_id: txn }).await.unwrap();
+    }
+    let unknown_level = BeginRequest { isolation: 77, ..Default::default() };
+    assert_fails(db.begin(unknown_level).await, Code::InvalidArgument, "77 is not an isolation");
+    let chosen_id = BeginRequest { txn_id: 1, ..Default::default() };
+    assert_fails(db.begin(chosen_id).await, Code::InvalidArgument, "txn_id");
+    let status = server.status().await;
+    assert_eq!((status.keys, status.open_transactions), (0, 0));
+}
+
+#[tokio::test]
+async fn a_conflict_on_the_longest_key_fits_a_stock_client() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    let (key, txn) = ("\u{1}".repeat(16 << 10), begin(db, "").await);
+    read(db, txn, &[&key]).await.unwrap();
+    let rival = begin(db, &"\u{1}".repeat(256)).await;
+    write(db, rival, &[put(&key, "1")]).await.unwrap();
+    commit(db, rival).await.unwrap();
+    let status = write(db, txn, &[put(&key, "2")]).await.unwrap_err();
+    let mut trailers = http::HeaderMap::new();
+    status.add_header(&mut trailers).unwrap();
+    assert!(trailers.values().map(|value| value.len()).sum::<usize>() < 7000);
+    assert!(Failure::from(status).conflict.unwrap().key_truncated);
+}
+
+#[tokio::test]
+async fn thousands_of_cancelled_calls_end_only_their_own_transactions() {
+    let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
+    let db = &mut server.database().await;
+    let holder = begin(db, "").await;
+    write(db, holder, &[put("held", "1")]).await.unwrap();
+    let cancel = |mut db| async move {
+        let txn = begin(&mut db, "").await;
+        let mutations = [put("held", "2")];
+        let waiting =
+            tokio::time::timeout(Duration::from_millis(20), write(&mut db, txn, &mutations));
+        assert!(waiting.await.is_err());
+        // A call that was cancelled before it left has reached no transaction.
+        db.abort(AbortRequest { txn_id: txn }).await.unwrap();
+    };
+    stream::repeat(db.clone()).take(3000).for_each_concurrent(150, cancel).await;
+    commit(db, holder).await.unwrap();
+    assert_eq!(server.status().await.open_transactions, 0);
+}
+
+#[tokio::test]
+async fn a_call_past_its_deadline_ends_its_transaction() {
+    let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
+    let db = &mut server.database().await;
+    let (holder, late) = (begin(db, "").await, begin(db, "").await);
+    write(db, holder, &[put("held", "1")]).await.unwrap();
+    let mut request =
+        tonic::Request::new(WriteRequest { txn_id: late, mutations: vec![put("held", "2")] });
+    request.set_timeout(Duration::from_millis(500));
+    db.write(request).await.unwrap_err();
+    server.until(|status| status.open_transactions == 1).await;
+    assert_fails(commit(db, late).await, Code::NotFound, "finished");
+}
+
+#[tokio::test]
+async fn health_and_reflection_are_served() {
+    use tonic_health::pb::{HealthCheckRequest, health_check_response, health_client};
+    use tonic_reflection::pb::v1::ServerReflectionRequest;
+    use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
+    use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
+
+    let server = Process::start(&[]);
+    for service in ["", "sennitdb.v1.Database"] {
+        let mut health = health_client::HealthClient::new(server.channel().await);
+        let reply = health.check(HealthCheckRequest { service: service.into() }).await.unwrap();
+        assert_eq!(reply.get_ref().status(), health_check_response::ServingStatus::Serving);
+    }
+    let message_request = Some(MessageRequest::ListServices(String::new()));
+    let requests = stream::iter([ServerReflectionRequest { host: String::new(), message_request }]);
+    let replies =
+        ServerReflectionClient::new(server.channel().await).server_reflection_info(requests).await;
+    let services = format!("{:?}", replies.unwrap().into_inner().message().await.unwrap());
+    assert!(services.contains("sennitdb.v1.Database") && services.contains("sennitdb.v1.Admin"));
+}

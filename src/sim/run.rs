@@ -1,0 +1,256 @@
+//! Runs a schedule as its clients would, and records what they saw.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::time::Duration;
+
+use super::schedule::{Op, Schedule, Step, show_pairs, text};
+use super::{Outcome, Sim, State};
+use crate::{Begin, Config, Error, Isolation, Mutation, Request, Response};
+
+/// Time enough for any protocol's own pauses, and too little for a wait to time out.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// Everything that the clients of a schedule saw.
+#[derive(Clone)]
+pub(super) struct History {
+    pub initial: State,
+    pub txns: Vec<Observed>,
+    pub last: State,
+}
+
+#[derive(Clone)]
+pub(super) struct Observed {
+    pub name: u64,
+    /// The level granted.
+    pub level: Isolation,
+    pub calls: Vec<Answered>,
+    /// The number of replies, to anyone, that came before its first call.
+    pub began: usize,
+    /// The number of replies that came before the one that confirmed its commit.
+    pub committed: Option<usize>,
+}
+
+#[derive(Clone)]
+pub(super) struct Answered {
+    pub request: Request,
+    pub outcome: Outcome,
+    /// The reply did not come within the step that made the call.
+    pub waited: bool,
+}
+
+impl Observed {
+    pub(super) fn error(&self) -> Option<&Error> {
+        self.calls.last().and_then(|call| call.outcome.as_ref().err())
+    }
+}
+
+struct Client {
+    observed: Observed,
+    queued: VecDeque<Op>,
+    /// The call that awaits its reply, and whether it has had to wait.
+    pending: Option<(Request, bool)>,
+    tag: crate::Tag,
+    ended: bool,
+}
+
+struct Runner {
+    sim: Sim,
+    clients: BTreeMap<u64, Client>,
+    replies: usize,
+}
+
+/// Fails if the schedule gets stuck, leaves something behind, or does not survive a restart.
+pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, String> {
+    let mut runner = Runner { sim: Sim::new(config.clone()), clients: BTreeMap::new(), replies: 0 };
+    let load = schedule
+        .data
+        .iter()
+        .map(|(key, value)| Mutation::Put { key: key.clone(), value: value.clone() });
+    runner.sim.call(0, Request::Write(load.collect())).unwrap();
+    for step in &schedule.steps {
+        runner.take(step);
+    }
+    for client in runner.clients.values_mut() {
+        client.queued.push_back(Op::Call(Request::Abort));
+    }
+    runner.settle();
+    runner.sleep(PATIENCE);
+    if let Some((name, _)) = runner.clients.iter().find(|(_, client)| !client.ended) {
+        return Err(format!("t{name} is stuck"));
+    }
+
+    let Runner { mut sim, clients, .. } = runner;
+    let (last, leftovers) = (sim.state(), sim.leftovers());
+    if !leftovers.is_empty() {
+        return Err(format!("left behind: {}", leftovers.join(", ")));
+    }
+    let recovered = sim.restart().map_err(|error| error.to_string())?.state();
+    if recovered != last {
+        return Err(format!("a restart finds {recovered:?} instead of {last:?}"));
+    }
+    let txns = clients.into_values().map(|client| client.observed).collect();
+    Ok(History { initial: schedule.data.clone(), txns, last })
+}
+
+impl Runner {
+    fn take(&mut self, step: &Step) {
+        match step {
+            Step::Collect => self.sim.collect(),
+            Step::Checkpoint => _ = self.sim.step_checkpoint().unwrap(),
+            Step::Sleep(ms) => self.sleep(Duration::from_millis(*ms)),
+            Step::Txn { txn, ops, settles } => {
+                // Each autocommit step is a transaction of its own, named from 100 up.
+                let name = if *txn == 0 { 100 + self.clients.len() as u64 } else { *txn };
+                let client = self
+                    .clients
+                    .entry(name)
+                    .or_insert_with(|| Client::new(name, ops, self.replies));
+                client.queued.extend(ops.iter().cloned());
+                if *settles {
+                    self.settle();
+                } else {
+                    self.exchange(|sim| _ = sim.step());
+                }
+            }
+        }
+    }
+
+    fn sleep(&mut self, time: Duration) {
+        const SLICES: u32 = 20;
+        for slice in 0..SLICES {
+            // Clients get to answer between the slices, for as long as any is waiting.
+            let idle = self.clients.values().all(|client| client.pending.is_none());
+            self.sim.sleep(time / SLICES * if idle { SLICES - slice } else { 1 });
+            self.settle();
+            if idle {
+                return;
+            }
+        }
+    }
+
+    fn settle(&mut self) {
+        while self.exchange(Sim::settle) {}
+        for (_, waited) in self.clients.values_mut().filter_map(|client| client.pending.as_mut()) {
+            *waited = true;
+        }
+    }
+
+    /// Sends each client's next call, runs the engine, and returns whether any reply came.
+    fn exchange(&mut self, run: impl FnOnce(&mut Sim)) -> bool {
+        for (name, client) in &mut self.clients {
+            if let Some(request) = client.next_call() {
+                let tag = self
+                    .sim
+                    .submit(if client.is_autocommit() { 0 } else { *name }, request.clone());
+                (client.pending, client.tag) = (Some((request, false)), tag);
+            }
+        }
+        run(&mut self.sim);
+        let replies = std::mem::take(&mut *self.sim.replies.lock());
+        let any = !replies.is_empty();
+        for reply in replies {
+            let client = self.clients.values_mut().find(|client| client.tag == reply.tag).unwrap();
+            client.receive(reply.result, self.replies);
+            self.replies += 1;
+        }
+        any
+    }
+}
+
+impl Client {
+    fn new(name: u64, first: &[Op], began: usize) -> Self {
+        let observed = Observed {
+            name,
+            level: Isolation::Serializable,
+            calls: Vec::new(),
+            began,
+            committed: None,
+        };
+        let mut client = Self {
+            observed,
+            queued: VecDeque::new(),
+            pending: None,
+            tag: crate::Tag::default(),
+            ended: false,
+        };
+        if !client.is_autocommit() && !matches!(first.first(), Some(Op::Call(Request::Begin(_)))) {
+            client.queued.push_back(Op::Call(Request::Begin(Begin::default())));
+        }
+        client
+    }
+
+    fn is_autocommit(&self) -> bool {
+        self.observed.name >= 100
+    }
+
+    fn next_call(&mut self) -> Option<Request> {
+        while self.pending.is_none() && !self.ended {
+            match self.queued.pop_front()? {
+                Op::Call(request) => return Some(request),
+                Op::QuitIf { found } if found == self.found_something() => {
+                    return Some(Request::Abort);
+                }
+                Op::QuitIf { .. } => {}
+            }
+        }
+        None
+    }
+
+    fn found_something(&self) -> bool {
+        match &self.observed.calls.last().unwrap().outcome {
+            Ok(Response::Values(values)) => values.iter().any(Option::is_some),
+            Ok(Response::Page { entries, .. }) => !entries.is_empty(),
+            _ => panic!("quit-if must follow a read"),
+        }
+    }
+
+    fn receive(&mut self, outcome: Outcome, position: usize) {
+        let (request, waited) = self.pending.take().unwrap();
+        let committed =
+            outcome.as_ref().is_ok_and(|r| *r == Response::Committed || self.is_autocommit());
+        self.observed.committed = committed.then_some(position);
+        self.ended = committed || matches!(outcome, Err(_) | Ok(Response::Aborted));
+        if let Ok(Response::Begun(level)) = outcome {
+            self.observed.level = level;
+        }
+        self.observed.calls.push(Answered { request, outcome, waited });
+    }
+}
+
+/// One line for each transaction, with what it read and how it ended, and one for the final state.
+impl fmt::Display for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for txn in &self.txns {
+            let events: Vec<String> = txn.calls.iter().filter_map(Answered::describe).collect();
+            writeln!(f, "  t{}: {}", txn.name, events.join(", "))?;
+        }
+        writeln!(f, "  end: {}", show_pairs(self.last.iter()))
+    }
+}
+
+impl Answered {
+    fn describe(&self) -> Option<String> {
+        let call = Op::Call(self.request.clone()).to_string();
+        let verb = call.split(' ').next()?;
+        let result = match (&self.request, &self.outcome) {
+            (_, Err(error)) => match error.conflict() {
+                Some(conflict) => format!("{} at {verb}", conflict.rule.to_uppercase()),
+                None => format!("{:?} at {verb}", error.kind()),
+            },
+            (Request::Read(read), Ok(Response::Values(values))) => {
+                let shown = values.iter().map(|value| value.as_ref().map_or("-", text));
+                let pairs: Vec<_> =
+                    read.keys.iter().zip(shown).map(|(k, v)| format!("{}={v}", text(k))).collect();
+                pairs.join(" ")
+            }
+            (_, Ok(Response::Page { entries, .. })) => {
+                format!("[{}]", show_pairs(entries.iter().map(|e| (&e.key, &e.value))))
+            }
+            (_, Ok(Response::Committed)) => "commits".into(),
+            (_, Ok(Response::Aborted)) => "rolls back".into(),
+            _ => return self.waited.then(|| format!("waits at {verb}")),
+        };
+        Some(if self.waited { format!("waits, {result}") } else { result })
+    }
+}

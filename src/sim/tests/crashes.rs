@@ -1,0 +1,115 @@
+//! Power loss at every disk operation of a seeded workload, and again during recovery.
+
+use rand::prelude::*;
+
+use super::*;
+use crate::sim::State;
+use crate::sim::disk::FakeDisk;
+
+const ACCOUNTS: u32 = 6;
+
+/// Each transaction moves one unit between two accounts and leaves a receipt that names them, so
+/// the receipts that survive say exactly what the balances must be.
+#[derive(Default)]
+struct Bank {
+    sent: u64,
+    acknowledged: Vec<String>,
+}
+
+impl Bank {
+    /// Runs until the work is done or the disk has stopped.
+    fn work(&mut self, sim: &mut Sim, random: &mut StdRng) {
+        let mut commits = Vec::new();
+        for _ in 0..40 {
+            match random.random_range(0..5) {
+                0 => sim.flush(),
+                1 | 2 => _ = sim.step_checkpoint(),
+                _ => {
+                    self.sent += 1;
+                    let [from, to] = [(); 2].map(|()| random.random_range(0..ACCOUNTS));
+                    let receipt = format!("r{}", self.sent);
+                    let calls =
+                        format!("begin; add a{from} -1 a{to} 1; put {receipt}={from}{to}; commit");
+                    commits.push((sim.send(self.sent, &calls), receipt));
+                    sim.work();
+                    sim.collect();
+                }
+            }
+        }
+        let succeeded =
+            commits.into_iter().filter(|(tag, _)| sim.reply(*tag).is_some_and(|r| r.is_ok()));
+        self.acknowledged.extend(succeeded.map(|(_, receipt)| receipt));
+    }
+
+    fn audit(&mut self, state: &State) -> Result<(), String> {
+        if let Some(lost) =
+            self.acknowledged.iter().find(|receipt| !state.contains_key(receipt.as_bytes()))
+        {
+            return Err(format!("the acknowledged commit {lost} is lost"));
+        }
+        let receipts = || state.iter().filter(|(key, _)| key[0] == b'r');
+        for account in 0..ACCOUNTS {
+            let moves = |side: usize| {
+                receipts().filter(|(_, named)| u32::from(named[side] - b'0') == account).count()
+            };
+            let balance =
+                state.get(format!("a{account}").as_bytes()).map_or(0, |v| text(v).parse().unwrap());
+            if moves(1) as i64 - moves(0) as i64 != balance {
+                return Err(format!("account {account} shows part of a transaction"));
+            }
+        }
+        // What a recovered engine has shown to its clients must not vanish either.
+        self.acknowledged = receipts().map(|(key, _)| text(key).into()).collect();
+        Ok(())
+    }
+}
+
+/// Three lives of an engine. In the first the disk stops after `operations`, in the others at
+/// random, recovery included. Returns the number of operations that the first life made.
+fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> Result<u64, String> {
+    let (mut random, mut bank, mut disk) = (StdRng::seed_from_u64(seed), Bank::default(), disk);
+    let mut first_life = None;
+    for life in 0..3 {
+        let stops_after =
+            if life == 0 { operations } else { *[4, 12, 60].choose(&mut random).unwrap() };
+        disk.fail(
+            if life == 0 { stops_after } else { random.random_range(0..stops_after) },
+            u64::MAX,
+        );
+        match Sim::open(config.clone(), disk.clone()) {
+            Ok(mut sim) => {
+                bank.audit(&sim.state())?;
+                bank.work(&mut sim, &mut random);
+            }
+            Err(error) if error.to_string().contains("no storage space") => {}
+            Err(error) => return Err(error.to_string()),
+        }
+        first_life.get_or_insert(disk.operations());
+        let kills = life > 0 && random.random();
+        disk = if kills { disk.after_kill() } else { disk.after_power_loss(&mut random) };
+    }
+    bank.audit(&Sim::open(config.clone(), disk).map_err(|error| error.to_string())?.state())?;
+    Ok(first_life.unwrap())
+}
+
+#[test]
+fn power_loss_at_any_operation_keeps_every_acknowledged_commit_whole() {
+    let configs: Vec<_> = each_protocol().collect();
+    let (wanted, mut crashes) = (super::explore::scaled(10_000, "SENNITDB_CRASHES"), 0);
+    for seed in 0.. {
+        let config = &configs[seed as usize % configs.len()];
+        for operations in 0.. {
+            let made = three_lives(config, seed, operations, FakeDisk::default()).unwrap_or_else(
+                |fault| panic!("{}, seed {seed}, operation {operations}: {fault}", config.protocol),
+            );
+            crashes += 3;
+            if made <= operations {
+                break;
+            }
+        }
+        if crashes >= wanted && seed as usize >= configs.len() {
+            break;
+        }
+    }
+    println!("{crashes} crashes");
+}

@@ -1,0 +1,173 @@
+//! The explorer: it runs schedules on the real engine, has them judged, and shrinks a failure to
+//! a script. `SENNITDB_SCHEDULES` sets the number of random schedules for each protocol, and
+//! `SENNITDB_PROTOCOLS` names the protocols to explore.
+
+use std::collections::BTreeSet;
+use std::panic::catch_unwind;
+
+use super::{each_protocol, generate};
+use crate::sim::judge::{self, Anomaly};
+use crate::sim::run::{History, run};
+use crate::sim::schedule::{LEVELS, Schedule, Step};
+use crate::{Config, Isolation};
+
+/// `usual`, unless the environment variable says otherwise.
+pub(super) fn scaled(usual: u64, variable: &str) -> u64 {
+    std::env::var(variable).map_or(usual, |count| count.parse().unwrap())
+}
+
+fn chosen_protocols() -> impl Iterator<Item = Config> {
+    let chosen = std::env::var("SENNITDB_PROTOCOLS").ok();
+    each_protocol().filter(move |c| {
+        chosen.as_ref().is_none_or(|names| names.split(',').any(|n| n == c.protocol))
+    })
+}
+
+type Check<'a> = &'a (dyn Fn(&History) -> Result<(), String> + std::panic::RefUnwindSafe);
+
+fn try_schedule(config: &Config, schedule: &Schedule, check: Check) -> Result<History, String> {
+    let attempt = catch_unwind(|| {
+        let history = run(config, schedule)?;
+        check(&history).map_err(|fault| format!("{fault}\n{history}"))?;
+        Ok(history)
+    });
+    attempt.unwrap_or_else(|_| Err("it panics".into()))
+}
+
+/// Runs a schedule that must pass `check`, and otherwise panics with its smallest failing part.
+pub(super) fn assert_passes(config: &Config, schedule: &Schedule, check: Check) -> History {
+    try_schedule(config, schedule, check).unwrap_or_else(|_| {
+        let (smallest, fault) = shrink(config, schedule, check);
+        panic!(
+            "{} {:?} fails on this script:\n\n{smallest}\n{fault}",
+            config.protocol, config.settings
+        )
+    })
+}
+
+/// Drops transactions, steps and data from a failing schedule for as long as it still fails.
+fn shrink(config: &Config, schedule: &Schedule, check: Check) -> (Schedule, String) {
+    let without = |drops: &dyn Fn(usize, &Step) -> bool| {
+        let steps = schedule.steps.iter().enumerate().filter(|(index, step)| !drops(*index, step));
+        Schedule { steps: steps.map(|(_, step)| step.clone()).collect(), ..schedule.clone() }
+    };
+    let txns: BTreeSet<_> = schedule.steps.iter().map(Step::txn).collect();
+    let fewer_txns = txns.into_iter().map(|txn| without(&|_, step| step.txn() == txn));
+    let fewer_steps =
+        (0..schedule.steps.len()).map(|dropped| without(&|index, _| index == dropped));
+    let less_data = schedule.data.keys().map(|key| {
+        let mut smaller = schedule.clone();
+        smaller.data.remove(key);
+        smaller
+    });
+    match fewer_txns
+        .chain(fewer_steps)
+        .chain(less_data)
+        .find(|s| try_schedule(config, s, check).is_err())
+    {
+        Some(smaller) => shrink(config, &smaller, check),
+        None => (schedule.clone(), try_schedule(config, schedule, check).err().unwrap()),
+    }
+}
+
+/// Returns how many schedules were run, and the share of their transactions that committed.
+fn explore(config: &Config, schedules: impl Iterator<Item = Schedule>) -> (u64, f64) {
+    let (mut count, mut txns, mut committed) = (0, 0, 0);
+    for schedule in schedules {
+        let history = assert_passes(config, &schedule, &judge::check);
+        count += 1;
+        txns += history.txns.len();
+        committed += history.txns.iter().filter(|txn| txn.committed.is_some()).count();
+    }
+    (count, committed as f64 / txns as f64)
+}
+
+/// Refusing everything would be serializable too, so most transactions must commit.
+fn explore_each_protocol<I: Iterator<Item = Schedule>>(what: &str, schedules: impl Fn() -> I) {
+    for config in chosen_protocols() {
+        let (count, committed) = explore(&config, schedules());
+        println!("{}: {count} {what}, {:.1}% committed", config.protocol, committed * 100.0);
+        assert!(committed > 0.6);
+    }
+}
+
+#[test]
+fn every_interleaving_of_two_small_transactions() {
+    explore_each_protocol("pairs", generate::pairs);
+}
+
+#[test]
+fn every_interleaving_of_three_transactions() {
+    explore_each_protocol("triples", generate::triples);
+}
+
+#[test]
+fn random_serializable_schedules() {
+    let seeds = 0..scaled(5_000, "SENNITDB_SCHEDULES");
+    explore_each_protocol("random schedules", || {
+        seeds.clone().map(|seed| generate::random(seed, &["serializable"]))
+    });
+}
+
+#[test]
+fn random_schedules_of_mixed_levels() {
+    let seeds = 0..scaled(10_000, "SENNITDB_SCHEDULES") / 4;
+    let levels = [&["serializable"; 2][..], &LEVELS.map(|(name, _)| name)].concat();
+    explore_each_protocol("mixed schedules", || {
+        seeds.clone().map(|seed| generate::random(seed, &levels))
+    });
+}
+
+#[test]
+fn weak_levels_show_their_anomalies_and_no_others() {
+    use Anomaly::*;
+    let allowed: [(_, _, &[Anomaly]); 2] = [
+        ("snapshot", Isolation::Snapshot, &[WriteSkew]),
+        ("read-committed", Isolation::ReadCommitted, &[WriteSkew, LostUpdate, ReadSkew]),
+    ];
+    for config in chosen_protocols() {
+        for (name, level, allowed) in allowed {
+            let histories = (0..1_500).map(|seed| {
+                assert_passes(&config, &generate::random(seed, &[name]), &judge::check)
+            });
+            let (mut found, mut granted) = (BTreeSet::new(), false);
+            for history in histories {
+                granted |= history.txns.iter().any(|txn| txn.level == level);
+                found.extend(judge::classify(&history));
+            }
+            // A protocol that raises the level must show no anomaly at all.
+            let expected = if granted { allowed } else { &[] };
+            assert_eq!(Vec::from_iter(found), expected, "{} at {name}", config.protocol);
+        }
+    }
+}
+
+#[test]
+fn a_failure_shrinks_to_a_script_that_fails_again() {
+    let config = crate::sim::config("ssn");
+    let serializable: Check =
+        &|history| judge::classify(history).map_or(Ok(()), |found| Err(format!("{found:?}")));
+    let mut schedules = (0..).map(|seed| generate::random(seed, &["snapshot"]));
+    let failing = schedules
+        .find(|s| s.steps.len() > 20 && try_schedule(&config, s, serializable).is_err())
+        .unwrap();
+    let (smallest, fault) = shrink(&config, &failing, serializable);
+    assert!(smallest.steps.len() <= 12 && fault.starts_with("WriteSkew"), "{smallest}{fault}");
+    assert!(try_schedule(&config, &Schedule::parse(&smallest.to_string()), serializable).is_err());
+}
+
+#[test]
+fn the_judge_refuses_forged_histories() {
+    let script = "data x=1\n t1 put x=2; abort\n t2 put x=3; put x=4; commit\n t3 begin read-committed; get x; commit";
+    let honest = run(&crate::sim::config("ssn"), &Schedule::parse(script)).unwrap();
+    assert_eq!(judge::check(&honest), Ok(()));
+    // An aborted value, an intermediate one, one from before an acknowledged commit, and none.
+    for value in [Some("2"), Some("3"), Some("1"), None] {
+        let mut forged = honest.clone();
+        forged.txns[2].calls[1].outcome = Ok(crate::Response::Values(vec![value.map(Into::into)]));
+        assert!(judge::check(&forged).is_err() && judge::classify(&forged) == Some(Anomaly::Dirty));
+    }
+    let mut forged = honest;
+    forged.last.insert("x".into(), "1".into());
+    assert!(judge::check(&forged).is_err());
+}

@@ -1,0 +1,69 @@
+//! Tests of the whole engine, driven step by step.
+
+mod contract;
+mod crashes;
+mod explore;
+mod generate;
+mod recovery;
+mod scripts;
+mod waiting;
+
+use super::schedule::{request, text};
+use super::{Outcome, Sim, config};
+use crate::{Config, Error, ErrorKind, Response, Tag, protocols};
+
+/// Each protocol's default settings.
+fn each_protocol() -> impl Iterator<Item = Config> {
+    protocols().iter().map(|protocol| config(protocol.name))
+}
+
+impl Sim {
+    /// Queues calls written in the script language, and returns the tag of the last.
+    fn send(&mut self, txn: u64, calls: &str) -> Tag {
+        calls.split(';').map(|call| self.submit(txn, request(call))).last().unwrap()
+    }
+
+    /// Makes calls that must not have to wait, up to the first that fails.
+    #[track_caller]
+    fn try_calls(&mut self, txn: u64, calls: &str) -> Outcome {
+        let mut last = Response::Written;
+        for call in calls.split(';') {
+            last = self.call(txn, request(call))?;
+        }
+        Ok(last)
+    }
+
+    /// Makes calls that must succeed, and returns what the last one read.
+    #[track_caller]
+    fn ok(&mut self, txn: u64, calls: &str) -> String {
+        show(&self.try_calls(txn, calls).unwrap())
+    }
+
+    #[track_caller]
+    fn refused(&mut self, txn: u64, calls: &str, kind: ErrorKind) -> Error {
+        let error = self.try_calls(txn, calls).unwrap_err();
+        assert_eq!(error.kind(), kind, "{error}");
+        error
+    }
+
+    #[track_caller]
+    fn assert_clean(&mut self) {
+        assert_eq!(self.leftovers(), [""; 0], "under {}", self.config.protocol);
+    }
+}
+
+/// The values of a read, or the rows of a scan with `...` if there may be more.
+fn show(response: &Response) -> String {
+    let words: Vec<String> = match response {
+        Response::Values(values) => {
+            values.iter().map(|v| v.as_ref().map_or("-", text).into()).collect()
+        }
+        Response::Page { entries, more } => {
+            let rows =
+                entries.iter().map(|entry| format!("{}={}", text(&entry.key), text(&entry.value)));
+            rows.chain(more.then(|| "...".into())).collect()
+        }
+        other => vec![format!("{other:?}")],
+    };
+    words.join(" ")
+}
