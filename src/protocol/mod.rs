@@ -6,7 +6,9 @@
 
 mod common;
 mod registry;
+mod ssi;
 mod ssn;
+mod two_phase;
 
 pub use registry::{ProtocolInfo, Setting};
 pub(crate) use registry::{Settings, find};
@@ -16,7 +18,12 @@ use crate::store::Timestamp;
 use crate::txn::{Cx, Marks, Rec, Step};
 use crate::{Blob, Error, Filter, Isolation};
 
-const PROTOCOLS: &[ProtocolInfo] = &[ProtocolInfo::of::<ssn::Ssn>()];
+const PROTOCOLS: &[ProtocolInfo] = &[
+    ProtocolInfo::of::<ssn::OverSnapshots>(),
+    ProtocolInfo::of::<ssn::OverReadCommitted>(),
+    ProtocolInfo::of::<ssi::Ssi>(),
+    ProtocolInfo::of::<two_phase::TwoPhase>(),
+];
 
 /// The protocols that an engine can run.
 pub fn protocols() -> &'static [ProtocolInfo] {
@@ -119,10 +126,12 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// commits with an earlier timestamp.
     fn validate(
         &self,
-        cx: &mut Cx<Self>,
-        state: &mut Self::State,
-        timestamp: Timestamp,
-    ) -> Step<Timestamp, Self>;
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _timestamp: Timestamp,
+    ) -> Step<Timestamp, Self> {
+        Ok(Timestamp::MAX)
+    }
 
     /// Removes the transaction's marks. After a commit its versions are there and still staged.
     fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool);

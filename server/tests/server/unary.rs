@@ -55,7 +55,8 @@ async fn the_read_only_anomaly_is_refused() {
     write(db, 0, &[add("savings", 20)]).await.unwrap();
     assert_eq!(read(db, report, &["checking", "savings"]).await.unwrap(), ["-", "20"]);
     commit(db, report).await.unwrap();
-    assert_fails(write(db, withdrawal, &[put("checking", "-11")]).await, Code::Aborted, "savings");
+    let written = write(db, withdrawal, &[put("checking", "-11")]).await;
+    assert_fails(written.and(commit(db, withdrawal).await), Code::Aborted, "savings");
 }
 
 #[tokio::test]

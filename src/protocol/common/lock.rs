@@ -1,19 +1,39 @@
-//! The lock on one key, held until its transaction ends.
+//! Shared and exclusive locks on keys, held until their transaction ends.
 //!
 //! A lock is a queue of requests in order of arrival, and a request is granted when no request of
-//! another transaction ahead of it conflicts. Releasing is just leaving the queue.
+//! another transaction ahead of it conflicts. Releasing is just leaving the queue. A reader that
+//! arrives behind a waiting writer waits too, so nobody starves.
 //!
-//! A waiter waits for the nearest transaction ahead of it. That one either gets the lock and keeps
-//! it to its end, or aborts, so in both cases the right moment to look again is when it ends.
+//! ```text
+//! S:1 S:2 | X:3 S:4 S:5 X:6       1 and 2 hold it; 3 waits for both, 4 and 5 for 3, 6 for 3 to 5
+//! ```
+//!
+//! A waiter waits for the nearest conflicting requests ahead of it. Each of those either gets the
+//! lock and keeps it to its end, or aborts, so the right moment to look again is when they end.
 
 use smallvec::SmallVec;
 
 use crate::protocol::Protocol;
-use crate::txn::{Rec, Step, Stop, TxnRef};
+use crate::txn::{Marks, Rec, Step, Stop, TxnRef, Wait};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Shared,
+    Exclusive,
+}
 
 pub(crate) struct Lock<S> {
-    queue: SmallVec<[TxnRef<S>; 1]>,
+    queue: SmallVec<[Request<S>; 1]>,
 }
+
+struct Request<S> {
+    txn: TxnRef<S>,
+    mode: Mode,
+    /// Its transaction has been told that it has the lock.
+    taken: bool,
+}
+
+pub(crate) type Blockers<S> = SmallVec<[TxnRef<S>; 2]>;
 
 impl<S> Default for Lock<S> {
     fn default() -> Self {
@@ -21,9 +41,55 @@ impl<S> Default for Lock<S> {
     }
 }
 
-impl<S> Lock<S> {
-    pub(crate) fn is_free(&self) -> bool {
+impl<S: Send + Sync> Marks for Lock<S> {
+    fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+}
+
+impl<S> AsMut<Self> for Lock<S> {
+    fn as_mut(&mut self) -> &mut Self {
+        self
+    }
+}
+
+impl<S> Lock<S> {
+    /// Whether some transaction holds the lock exclusively, or waits to.
+    pub(crate) fn has_writer(&self) -> bool {
+        self.queue.iter().any(|request| request.mode == Mode::Exclusive)
+    }
+
+    /// The position of `me`'s request, which is added if need be, and whether it is its first.
+    ///
+    /// An upgrade goes ahead of the waiting writers: they wait for `me`, so behind them it would
+    /// deadlock. `privileged` says that they do so for some other reason.
+    fn enqueue(&mut self, me: &TxnRef<S>, mode: Mode, privileged: bool) -> (usize, bool) {
+        let own = self.queue.iter().rposition(|request| request.txn.is(me));
+        if let Some(own) = own.filter(|own| mode == Mode::Shared || self.queue[*own].mode == mode) {
+            return (own, false);
+        }
+        let is_waiting_writer =
+            |request: &Request<S>| request.mode == Mode::Exclusive && !request.taken;
+        let jump =
+            (privileged || own.is_some()).then(|| self.queue.iter().position(is_waiting_writer));
+        let position = jump.flatten().unwrap_or(self.queue.len());
+        self.queue.insert(position, Request { txn: me.clone(), mode, taken: false });
+        (position, own.is_none())
+    }
+
+    /// The conflicting requests ahead of `position`, nearest first, up to the first exclusive one.
+    fn blockers(&self, position: usize) -> Blockers<S> {
+        let Request { txn: me, mode, .. } = &self.queue[position];
+        let mut blockers = Blockers::new();
+        for ahead in self.queue[..position].iter().rev().filter(|ahead| !ahead.txn.is(me)) {
+            if ahead.mode == Mode::Exclusive || *mode == Mode::Exclusive {
+                blockers.push(ahead.txn.clone());
+            }
+            if ahead.mode == Mode::Exclusive {
+                break;
+            }
+        }
+        blockers
     }
 }
 
@@ -37,23 +103,47 @@ impl<P: Protocol> Default for Locks<P> {
 }
 
 impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
-    pub(crate) fn acquire(&mut self, me: &TxnRef<P::Shared>, record: &Rec<P>) -> Step<(), P> {
+    pub(crate) fn acquire(
+        &mut self,
+        me: &TxnRef<P::Shared>,
+        record: &Rec<P>,
+        mode: Mode,
+    ) -> Step<(), P> {
+        self.acquire_among(me, record, mode, false, |_| Ok(()))
+    }
+
+    /// Acquires a lock that locks of another kind can stand in the way of. Until it is taken,
+    /// `others` runs under the key's latch and adds their holders to the blockers. A transaction
+    /// that itself holds such a lock on the key is `privileged`.
+    pub(crate) fn acquire_among(
+        &mut self,
+        me: &TxnRef<P::Shared>,
+        record: &Rec<P>,
+        mode: Mode,
+        privileged: bool,
+        others: impl FnOnce(&mut Blockers<P::Shared>) -> Step<(), P>,
+    ) -> Step<(), P> {
         record.with(|key| {
-            let queue = &mut key.marks.as_mut().queue;
-            let position = queue.iter().position(|txn| txn.is(me)).unwrap_or_else(|| {
+            let lock = key.marks.as_mut();
+            let (position, is_first) = lock.enqueue(me, mode, privileged);
+            if is_first {
                 self.0.push(record.clone());
-                queue.push(me.clone());
-                queue.len() - 1
-            });
-            queue[..position]
-                .last()
-                .map_or(Ok(()), |ahead| Err(Stop::wait_for(ahead, record.key())))
+            }
+            if !lock.queue[position].taken {
+                let mut blockers = lock.blockers(position);
+                others(&mut blockers)?;
+                if !blockers.is_empty() {
+                    return Err(Stop::Wait(Wait { blockers, key: record.key().into() }));
+                }
+                lock.queue[position].taken = true;
+            }
+            Ok(())
         })
     }
 
     pub(crate) fn release(&mut self, me: &TxnRef<P::Shared>) {
         for record in self.0.drain(..) {
-            record.with(|key| key.marks.as_mut().queue.retain(|txn| !txn.is(me)));
+            record.with(|key| key.marks.as_mut().queue.retain(|request| !request.txn.is(me)));
         }
     }
 }

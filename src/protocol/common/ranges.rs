@@ -19,6 +19,8 @@ pub(crate) struct RangeTable<S> {
 
 pub(crate) struct Scanner<S> {
     pub txn: TxnRef<S>,
+    /// The scan is reading this range right now, and may keep only a part of it.
+    pub is_window: bool,
 }
 
 /// One transaction's entries in the table.
@@ -32,6 +34,11 @@ pub(crate) struct RangeSet {
 impl RangeSet {
     pub(crate) fn is_empty(&self) -> bool {
         self.observed.is_empty()
+    }
+
+    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+        let started = self.observed.partition_point(|(range, _)| *range.start <= *key);
+        self.observed[..started].last().is_some_and(|(range, _)| range.end.is_after(key))
     }
 
     /// The positions of the ranges that overlap or touch `range`.
@@ -62,7 +69,7 @@ impl<S> RangeTable<S> {
     /// Covers a window that is about to be read.
     pub(crate) fn open(&self, set: &mut RangeSet, txn: &TxnRef<S>, window: &KeyRange) {
         self.change(|tree| {
-            let id = tree.insert(window.clone(), Scanner { txn: txn.clone() });
+            let id = tree.insert(window.clone(), Scanner { txn: txn.clone(), is_window: true });
             set.window = Some((window.clone(), id));
         });
     }
@@ -72,15 +79,16 @@ impl<S> RangeTable<S> {
         let Some((window, id)) = set.window.take() else { return };
         self.change(|tree| {
             tree.remove(&window.start, id);
-            let mut merge =
-                |set: &mut RangeSet, parts: std::ops::Range<usize>, mut hull: KeyRange| {
-                    for (range, id) in set.observed.drain(parts.clone()) {
-                        tree.remove(&range.start, id);
-                        hull = hull.hull(&range);
-                    }
-                    let id = tree.insert(hull.clone(), Scanner { txn: txn.clone() });
-                    set.observed.insert(parts.start, (hull, id));
-                };
+            let mut merge = |set: &mut RangeSet,
+                             parts: std::ops::Range<usize>,
+                             mut hull: KeyRange| {
+                for (range, id) in set.observed.drain(parts.clone()) {
+                    tree.remove(&range.start, id);
+                    hull = hull.hull(&range);
+                }
+                let id = tree.insert(hull.clone(), Scanner { txn: txn.clone(), is_window: false });
+                set.observed.insert(parts.start, (hull, id));
+            };
             if !observed.is_empty() {
                 merge(set, set.adjoining(observed), observed.clone());
             }

@@ -8,11 +8,11 @@
 //! section 4.5). A transaction that starts by claiming its keys therefore queues for a hot key
 //! instead of aborting on it.
 
-use super::lock::{Lock, Locks};
+use super::lock::{Lock, Locks, Mode};
 use crate::protocol::Protocol;
 use crate::store::Timestamp;
 use crate::txn::{Cx, Rec, Step};
-use crate::{Error, Isolation};
+use crate::{Blob, Error, Isolation};
 
 /// The three levels that such a protocol runs. Snapshot isolation allows write skew on single
 /// keys, which repeatable read forbids, so that level is raised to serializable.
@@ -33,8 +33,8 @@ pub(crate) enum View {
 
 impl View {
     /// The view of a transaction that runs below serializable, or `None` for one that does not.
-    pub(crate) fn if_weak(isolation: Isolation) -> Option<Self> {
-        match isolation {
+    pub(crate) fn if_weak<P: Protocol>(cx: &Cx<P>) -> Option<Self> {
+        match cx.txn.handle.isolation {
             Isolation::Serializable | Isolation::RepeatableRead => None,
             Isolation::Snapshot => Some(Self::Snapshot),
             Isolation::ReadCommitted | Isolation::ReadUncommitted => Some(Self::Newest),
@@ -49,6 +49,22 @@ impl View {
         }
     }
 
+    /// Reads a key with no tracking.
+    pub(crate) fn read<P: Protocol>(self, cx: &mut Cx<P>, key: &[u8]) -> Step<Option<Blob>, P> {
+        let time = self.time(cx);
+        cx.value_of(key, time)
+    }
+
+    /// Reads a row with no tracking.
+    pub(crate) fn read_row<P: Protocol>(
+        self,
+        cx: &mut Cx<P>,
+        record: &Rec<P>,
+    ) -> Step<Option<Blob>, P> {
+        let time = self.time(cx);
+        cx.value(record, time)
+    }
+
     /// Locks the key for writing.
     pub(crate) fn claim<P: Protocol<Marks: AsMut<Lock<P::Shared>>>>(
         self,
@@ -56,7 +72,7 @@ impl View {
         locks: &mut Locks<P>,
         record: &Rec<P>,
     ) -> Step<(), P> {
-        let locked = locks.acquire(&cx.txn.handle, record);
+        let locked = locks.acquire(&cx.txn.handle, record, Mode::Exclusive);
         // A transaction that has already lost need not wait to be told.
         self.check_unchanged(cx, record)?;
         locked

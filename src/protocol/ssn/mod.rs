@@ -22,23 +22,45 @@
 //!
 //! The paper's `v.pstamp` is the read stamp on the record, and its `v.sstamp` is the note on the
 //! version that overwrote `v`. [`antidependency`] keeps both, for absent keys and ranges as well.
+//!
+//! `ssn` runs over snapshot isolation. `rc-ssn` runs over read committed: it reads the newest
+//! version and may overwrite any, which suits write-heavy loads but makes long readers abort.
+
+mod read_mostly;
+mod safe_snapshot;
 
 use super::common::antidependency::{self, Certifier, Edge, Footprint, Tracker};
 use super::common::snapshot::{self, View};
-use super::{Protocol, Settings};
+use super::{Protocol, Setting, Settings};
 use crate::blob::Quoted;
 use crate::key_range::KeyRange;
 use crate::store::Timestamp;
 use crate::txn::{Cx, Rec, Step};
 use crate::{Blob, Error, Filter, Isolation};
+use read_mostly::ReadMostly;
+use safe_snapshot::SafeSnapshots;
 
-pub(crate) struct Ssn {
+pub(super) type OverSnapshots = Ssn<true>;
+pub(super) type OverReadCommitted = Ssn<false>;
+
+pub(crate) struct Ssn<const SNAPSHOTS: bool> {
     tracker: Tracker,
+    safe_snapshots: SafeSnapshots,
+    read_mostly: ReadMostly,
 }
 
 #[derive(Default)]
+pub(crate) struct State<const SNAPSHOTS: bool> {
+    footprint: Footprint<Ssn<SNAPSHOTS>>,
+    reader: read_mostly::Reader,
+}
+
+/// About the key's newest version.
+#[derive(Default)]
 pub(crate) struct Stamps {
     pstamp: Timestamp,
+    /// The read-mostly slots whose occupants have read it.
+    untracked_readers: u64,
 }
 
 impl AsMut<Timestamp> for Stamps {
@@ -47,71 +69,98 @@ impl AsMut<Timestamp> for Stamps {
     }
 }
 
-impl Certifier for Ssn {}
+impl<const SNAPSHOTS: bool> Certifier for Ssn<SNAPSHOTS> {
+    const EVERY_NEWER_VERSION: bool = false;
+}
 
-impl Ssn {
-    /// The view of a transaction whose reads are not tracked, or `None` if they are.
-    fn untracked(cx: &Cx<Self>) -> Option<View> {
-        View::if_weak(cx.txn.handle.isolation)
-    }
+impl<const SNAPSHOTS: bool> Ssn<SNAPSHOTS> {
+    const BASE: View = if SNAPSHOTS { View::Snapshot } else { View::Newest };
 
     /// The exclusion window test (Definition 1). `overwritten` is the latest predecessor met
-    /// through this transaction's writes.
+    /// through this transaction's writes, if it writes. A test before the commit is an early abort.
     fn test_window(
         &self,
         cx: &Cx<Self>,
         footprint: &Footprint<Self>,
-        overwritten: &Edge,
+        overwritten: Option<Edge>,
     ) -> Result<(), Error> {
         let Some(successor) = &footprint.successors.lowest else { return Ok(()) };
         let sstamp = successor.note;
-        let pstamp = overwritten.stamp.max(self.tracker.read_up_to(footprint));
-        if pstamp < sstamp {
-            return Ok(());
-        }
-        let but = if overwritten.stamp >= sstamp {
-            format!("its write of {} may also order it after", Quoted(&overwritten.key))
-        } else {
-            "its other reads may also order it after".into()
+        // `pstamp` is the latest of these three, and the window must close before each of them.
+        let predecessor = match overwritten {
+            _ if sstamp <= self.tracker.read_up_to(footprint) => "its other reads".into(),
+            Some(edge) if sstamp <= edge.stamp => format!("its write of {}", Quoted(&edge.key)),
+            Some(_) if sstamp <= self.safe_snapshots.latest() => "a read-only snapshot".into(),
+            _ => return Ok(()),
         };
         let why = format!(
-            "this transaction missed the other's write, which orders it before the other, but {but}"
+            "this transaction missed the other's write, which orders it before the other, \
+             but {predecessor} may also order it after"
         );
-        let label = cx.core.common.labels.of(successor.committed);
-        Err(Error::aborted("exclusion-window", &successor.key, label, why))
+        Err(successor.refuse(cx, "exclusion-window", why))
+    }
+
+    /// The view of a transaction whose reads need no tracking, or `None` if they do.
+    fn untracked(&self, cx: &mut Cx<Self>) -> Option<View> {
+        View::if_weak(cx).or_else(|| {
+            cx.txn.handle.read_only.then(|| {
+                self.safe_snapshots.take(cx);
+                View::Snapshot
+            })
+        })
+    }
+
+    /// The time that a tracked read is as of. Over read committed the snapshot is taken all the
+    /// same, to keep the versions that overwrite what is read.
+    fn read_time(cx: &mut Cx<Self>) -> Timestamp {
+        cx.snapshot();
+        Self::BASE.time(cx)
     }
 }
 
-impl Protocol for Ssn {
-    const NAME: &'static str = "ssn";
-    const SUMMARY: &'static str = "the Serial Safety Net over snapshot isolation";
+impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
+    const NAME: &'static str = if SNAPSHOTS { "ssn" } else { "rc-ssn" };
+    const SUMMARY: &'static str = if SNAPSHOTS {
+        "the Serial Safety Net over snapshot isolation"
+    } else {
+        "the Serial Safety Net over read committed"
+    };
+    const SETTINGS: &'static [Setting] = &[read_mostly::AFTER_READS, read_mostly::STALE_AFTER];
 
-    type State = Footprint<Self>;
+    type State = State<SNAPSHOTS>;
     type Shared = antidependency::Shared;
     type Stamps = Stamps;
     type Marks = antidependency::Marks;
 
     fn new(settings: &Settings) -> Result<Self, Error> {
-        Ok(Self { tracker: Tracker::new(settings) })
+        Ok(Self {
+            tracker: Tracker::new(settings),
+            safe_snapshots: SafeSnapshots::new(settings),
+            read_mostly: ReadMostly::new(settings)?,
+        })
     }
 
     fn grant(&self, requested: Isolation) -> Isolation {
         snapshot::grant(requested)
     }
 
+    /// `ssn_read` in Algorithm 1.
     fn read(
         &self,
         cx: &mut Cx<Self>,
         state: &mut Self::State,
         key: &[u8],
     ) -> Step<Option<Blob>, Self> {
-        if let Some(view) = Self::untracked(cx) {
-            let time = view.time(cx);
-            return cx.value_of(key, time);
+        if let Some(view) = self.untracked(cx) {
+            return view.read(cx, key);
         }
-        let time = cx.snapshot();
-        let value = state.read(cx, key, time)?;
-        self.test_window(cx, state, &Edge::default())?;
+        let (time, began) = (Self::read_time(cx), cx.snapshot());
+        self.read_mostly.count_read(&mut state.reader, &cx.txn.handle);
+        let value = state.footprint.read(cx, key, time, |stamps, version| {
+            let bit = self.read_mostly.bit(&state.reader, version, began);
+            bit.inspect(|bit| stamps.untracked_readers |= bit).is_some()
+        })?;
+        self.test_window(cx, &state.footprint, None)?;
         Ok(value)
     }
 
@@ -121,9 +170,10 @@ impl Protocol for Ssn {
         state: &mut Self::State,
         record: &Rec<Self>,
     ) -> Step<(), Self> {
-        Self::untracked(cx).unwrap_or(View::Snapshot).claim(cx, &mut state.locks, record)
+        View::if_weak(cx).unwrap_or(Self::BASE).claim(cx, &mut state.footprint.locks, record)
     }
 
+    /// `ssn_write` in Algorithm 1.
     fn write(
         &self,
         cx: &mut Cx<Self>,
@@ -131,20 +181,19 @@ impl Protocol for Ssn {
         record: &Rec<Self>,
         _: Option<&Blob>,
     ) -> Step<(), Self> {
-        if state.successors.lowest.is_some() {
+        if state.footprint.successors.lowest.is_some() {
             let stamp = record.with(|key| key.stamps.pstamp).max(record.versions().newest_time());
-            self.test_window(cx, state, &Edge { stamp, key: record.key().into() })?;
+            self.test_window(cx, &state.footprint, Some(Edge { stamp, key: record.key().into() }))?;
         }
         Ok(())
     }
 
     fn open_range(&self, cx: &mut Cx<Self>, state: &mut Self::State, window: &KeyRange) {
-        match Self::untracked(cx) {
-            Some(view) => _ = view.time(cx),
-            None => {
-                cx.snapshot();
-                self.tracker.open_range(cx, state, window);
-            }
+        if let Some(view) = self.untracked(cx) {
+            view.time(cx);
+        } else {
+            Self::read_time(cx);
+            self.tracker.open_range(cx, &mut state.footprint, window);
         }
     }
 
@@ -154,13 +203,12 @@ impl Protocol for Ssn {
         state: &mut Self::State,
         record: &Rec<Self>,
     ) -> Step<Option<Blob>, Self> {
-        if let Some(view) = Self::untracked(cx) {
-            let time = view.time(cx);
-            return cx.value(record, time);
+        if let Some(view) = self.untracked(cx) {
+            return view.read_row(cx, record);
         }
-        let time = cx.snapshot();
-        let value = state.read_row(cx, record, time)?;
-        self.test_window(cx, state, &Edge::default())?;
+        let time = Self::read_time(cx);
+        let value = state.footprint.read_row(cx, record, time)?;
+        self.test_window(cx, &state.footprint, None)?;
         Ok(value)
     }
 
@@ -171,11 +219,12 @@ impl Protocol for Ssn {
         observed: &KeyRange,
         _: Option<&Filter>,
     ) {
-        self.tracker.close_range(cx, state, observed);
+        self.tracker.close_range(cx, &mut state.footprint, observed);
     }
 
     fn staged(&self, cx: &mut Cx<Self>, state: &mut Self::State) {
-        self.tracker.notify_scanners(cx, state);
+        self.tracker.notify_scanners(cx, &mut state.footprint);
+        self.read_mostly.notify(cx, &mut state.footprint);
     }
 
     /// Algorithm 3.
@@ -185,23 +234,28 @@ impl Protocol for Ssn {
         state: &mut Self::State,
         cstamp: Timestamp,
     ) -> Step<Timestamp, Self> {
-        state.find_successors(cx, cstamp)?;
+        let (footprint, writes) = (&mut state.footprint, !cx.txn.writes.is_empty());
+        footprint.find_successors(cx, cstamp)?;
         let mut sstamp = cstamp;
         // Without a successor the window is empty, whatever the predecessors are.
-        if let Some(successor) = &state.successors.lowest {
+        if let Some(successor) = &footprint.successors.lowest {
             sstamp = sstamp.min(successor.note);
-            let mut overwritten = self.tracker.find_readers(cx, state, cstamp)?;
+            let mut overwritten = self.tracker.find_readers(cx, footprint, cstamp, |_| false)?;
             for record in cx.txn.writes.keys() {
                 overwritten.raise(record.versions().newest_time(), record.key());
             }
-            self.test_window(cx, state, &overwritten)?;
+            self.test_window(cx, footprint, writes.then_some(overwritten))?;
         }
-        cx.txn.handle.shared.publish(cstamp, sstamp);
+        // The read-only optimisation (section 5.2): a transaction that wrote nothing could have
+        // committed right after the newest version that it read, so it leaves that earlier stamp.
+        let stamp = if writes { cstamp } else { self.tracker.read_up_to(footprint) };
+        cx.txn.handle.shared.publish(stamp, sstamp);
         Ok(sstamp)
     }
 
     fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool) {
-        self.tracker.finish(cx, state, committed);
+        self.read_mostly.finish(&state.reader, committed.then(|| cx.txn.handle.shared.stamp()));
+        self.tracker.finish(cx, &mut state.footprint, committed);
     }
 
     fn forget(&self, record: &Rec<Self>, horizon: Timestamp) -> bool {
@@ -214,6 +268,6 @@ impl Protocol for Ssn {
 
     #[cfg(test)]
     fn is_clean(&self) -> bool {
-        self.tracker.is_clean()
+        self.tracker.is_clean() && self.read_mostly.is_clean()
     }
 }

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-use super::{each_protocol, generate};
+use super::{each_variant, generate};
 use crate::sim::judge::{self, Anomaly};
 use crate::sim::run::{History, run};
 use crate::sim::schedule::{LEVELS, Schedule, Step};
@@ -18,7 +18,7 @@ pub(super) fn scaled(usual: u64, variable: &str) -> u64 {
 
 fn chosen_protocols() -> impl Iterator<Item = Config> {
     let chosen = std::env::var("SENNITDB_PROTOCOLS").ok();
-    each_protocol().filter(move |c| {
+    each_variant().filter(move |c| {
         chosen.as_ref().is_none_or(|names| names.split(',').any(|n| n == c.protocol))
     })
 }
@@ -86,7 +86,8 @@ fn explore(config: &Config, schedules: impl Iterator<Item = Schedule>) -> (u64, 
 fn explore_each_protocol<I: Iterator<Item = Schedule>>(what: &str, schedules: impl Fn() -> I) {
     for config in chosen_protocols() {
         let (count, committed) = explore(&config, schedules());
-        println!("{}: {count} {what}, {:.1}% committed", config.protocol, committed * 100.0);
+        let Config { protocol, settings, .. } = config;
+        println!("{protocol} {settings:?}: {count} {what}, {:.1}% committed", committed * 100.0);
         assert!(committed > 0.6);
     }
 }

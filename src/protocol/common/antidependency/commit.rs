@@ -3,11 +3,11 @@
 //! This is the latch-free commit of Wang et al. (section 4.2), with parking in place of spinning.
 //! A transaction waits only for those with an earlier timestamp, so the waits cannot form a cycle.
 
-use super::edges::Notices;
+use super::edges::{Notices, Skipped};
 use super::{Certifier, Edge, Footprint, Shared, Tracker};
 use crate::store::Timestamp;
 use crate::sync::SeqCst;
-use crate::txn::{Cx, Phase, Step, Stop, TxnRef};
+use crate::txn::{Cx, Handle, Phase, Step, Stop, TxnRef};
 
 impl<P: Certifier> Footprint<P> {
     /// Tells `reader`, which has no mark on `key`, that this transaction is overwriting it.
@@ -42,15 +42,13 @@ impl<P: Certifier> Footprint<P> {
             if let Some(writer) = record.committer() {
                 await_if_earlier(&writer, record.key())?;
             }
-            let mut overwriter = None;
-            record
-                .versions()
-                .as_of(*read, |newer| overwriter = Some((newer.committed, newer.note)));
-            if let Some((committed, note)) =
-                overwriter.filter(|(committed, _)| *committed <= timestamp)
-            {
-                self.successors.add(record.key(), committed, note);
-            }
+            let mut skipped = Skipped::default();
+            record.versions().as_of(*read, |newer| {
+                if newer.committed <= timestamp {
+                    skipped.offer(newer);
+                }
+            });
+            skipped.add_to::<P>(&mut self.successors, record.key());
         }
         let mut notices = me.shared.notices.lock();
         notices.undecided.iter().try_for_each(|(writer, key)| await_if_earlier(writer, key))?;
@@ -70,21 +68,26 @@ impl Tracker {
     }
 
     /// The latest stamp among the transactions that read what this one overwrites and committed
-    /// before `timestamp`.
+    /// before `timestamp`. A reader that is still open counts, as later than all, if `counts` says so.
     pub(crate) fn find_readers<P: Certifier>(
         &self,
         cx: &Cx<P>,
         footprint: &Footprint<P>,
         timestamp: Timestamp,
+        counts: impl Fn(&Handle<Shared>) -> bool,
     ) -> Step<Edge, P> {
         let mut latest = footprint.unmarked_readers.clone();
         let consider = |latest: &mut Edge, reader: &TxnRef<Shared>, key: &[u8]| {
             match reader.phase() {
+                _ if reader.is(&cx.txn.handle) => {}
                 // The listing in the paper waits while the reader is in flight; it must be this.
                 Phase::Committing if reader.timestamp() < timestamp => {
                     return Err(Stop::wait_for(reader, key));
                 }
                 Phase::Committed => latest.raise(reader.shared.stamp(), key),
+                Phase::Active | Phase::Committing if counts(reader) => {
+                    latest.raise(Timestamp::MAX, key)
+                }
                 Phase::Active | Phase::Committing | Phase::Aborted => {}
             }
             Ok(())

@@ -1,9 +1,13 @@
 //! Summaries of a transaction's edges, and what its rivals can see of it.
 
-use crate::Blob;
-use crate::store::Timestamp;
+use std::fmt::Display;
+
+use super::Certifier;
+use crate::protocol::Protocol;
+use crate::store::{Timestamp, Version};
 use crate::sync::{AtomicU64, Mutex, SeqCst};
-use crate::txn::{Phase, TxnRef};
+use crate::txn::{Cx, Phase, TxnRef};
+use crate::{Blob, Error};
 
 /// The predecessor with the latest stamp, reached through `key`.
 #[derive(Clone, Default)]
@@ -29,24 +33,70 @@ pub(crate) struct Overwrite {
     pub note: Timestamp,
 }
 
-/// The committed overwriters of a transaction's reads, reduced to the one that matters.
+impl Overwrite {
+    /// The error for a transaction that aborts over this edge.
+    pub(crate) fn refuse<P: Protocol>(
+        &self,
+        cx: &Cx<P>,
+        rule: &'static str,
+        why: impl Display,
+    ) -> Error {
+        Error::aborted(rule, &self.key, cx.core.common.labels.of(self.committed), why)
+    }
+}
+
+/// The committed overwriters of a transaction's reads, reduced to the two that matter.
 #[derive(Clone, Default)]
 pub(crate) struct Successors {
+    /// The one that committed first.
+    pub first: Option<Overwrite>,
     /// The one with the earliest note.
     pub lowest: Option<Overwrite>,
 }
 
 impl Successors {
     pub(super) fn add(&mut self, key: &[u8], committed: Timestamp, note: Timestamp) {
+        let overwrite = || Some(Overwrite { key: key.into(), committed, note });
+        if self.first.as_ref().is_none_or(|first| committed < first.committed) {
+            self.first = overwrite();
+        }
         if self.lowest.as_ref().is_none_or(|lowest| note < lowest.note) {
-            self.lowest = Some(Overwrite { key: key.into(), committed, note });
+            self.lowest = overwrite();
         }
     }
 
     pub(super) fn merge(&mut self, other: &Self) {
-        if let Some(overwrite) = &other.lowest {
+        for overwrite in other.first.iter().chain(&other.lowest) {
             self.add(&overwrite.key, overwrite.committed, overwrite.note);
         }
+    }
+}
+
+/// Gathers the versions of one key that a read skips, which are offered newest first.
+#[derive(Default)]
+pub(super) struct Skipped {
+    /// The commit time and note of the one that overwrote the version read.
+    next: Option<(Timestamp, Timestamp)>,
+    /// Those of the one with the earliest note.
+    lowest: Option<(Timestamp, Timestamp)>,
+}
+
+impl Skipped {
+    pub(super) fn offer(&mut self, newer: &Version) {
+        self.next = Some((newer.committed, newer.note));
+        if self.lowest.is_none_or(|(_, note)| newer.note < note) {
+            self.lowest = self.next;
+        }
+    }
+
+    /// Returns whether there were any.
+    pub(super) fn add_to<P: Certifier>(self, successors: &mut Successors, key: &[u8]) -> bool {
+        for (committed, note) in
+            self.next.into_iter().chain(self.lowest.filter(|_| P::EVERY_NEWER_VERSION))
+        {
+            successors.add(key, committed, note);
+        }
+        self.next.is_some()
     }
 }
 

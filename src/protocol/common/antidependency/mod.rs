@@ -4,7 +4,7 @@
 //! reader ──rw──▶ overwriter       the reader must come first in the serial order
 //! ```
 //!
-//! Certifiers such as SSN differ in which patterns of these edges they refuse. This module finds
+//! Certifiers such as SSN and SSI differ in which patterns of these edges they refuse. This module finds
 //! the edges, and promises that *of two transactions with an edge between them, the one with the
 //! later commit timestamp learns of it*, after the earlier one's outcome is known.
 //!
@@ -27,7 +27,8 @@ use std::collections::VecDeque;
 
 use smallvec::SmallVec;
 
-pub(crate) use edges::{Edge, Shared, Successors};
+use edges::Skipped;
+pub(crate) use edges::{Edge, Overwrite, Shared, Successors};
 
 use super::lock::{Lock, Locks};
 use super::ranges::{RangeSet, RangeTable};
@@ -46,6 +47,18 @@ const MOST_RETIRED: usize = if cfg!(test) { 2 } else { 1024 };
 pub(crate) trait Certifier:
     Protocol<Shared = Shared, Marks = Marks, Stamps: AsMut<Timestamp>>
 {
+    /// Whether a read has an edge to every version that it skips, or only to the next.
+    const EVERY_NEWER_VERSION: bool;
+}
+
+/// The stamps of a certifier that keeps nothing else on a key.
+#[derive(Default)]
+pub(crate) struct ReadStamp(pub Timestamp);
+
+impl AsMut<Timestamp> for ReadStamp {
+    fn as_mut(&mut self) -> &mut Timestamp {
+        &mut self.0
+    }
 }
 
 #[derive(Default)]
@@ -55,9 +68,15 @@ pub(crate) struct Marks {
     readers: SmallVec<[TxnRef<Shared>; 1]>,
 }
 
+impl Marks {
+    pub(crate) fn readers(&self) -> &[TxnRef<Shared>] {
+        &self.readers
+    }
+}
+
 impl txn::Marks for Marks {
     fn is_empty(&self) -> bool {
-        self.lock.is_free() && self.readers.is_empty()
+        self.lock.is_empty() && self.readers.is_empty()
     }
 }
 
@@ -82,7 +101,7 @@ pub(crate) struct Footprint<P: Protocol> {
     /// Open transactions that were given a notice of this one's writes, each with a key.
     notified: Vec<(TxnRef<Shared>, Blob)>,
     /// The latest stamp among the readers that had committed by the time of the notices.
-    unmarked_readers: Edge,
+    pub unmarked_readers: Edge,
 }
 
 impl<P: Protocol> Default for Footprint<P> {
@@ -103,23 +122,21 @@ impl<P: Protocol> Default for Footprint<P> {
 impl<P: Certifier> Footprint<P> {
     /// Reads a settled record, and says whether the version read has been overwritten.
     fn observe(&mut self, cx: &mut Cx<P>, record: &Rec<P>, time: Timestamp) -> (Version, bool) {
-        let mut overwriter = None;
-        let version =
-            cx.version(record, time, |newer| overwriter = Some((newer.committed, newer.note)));
-        if let Some((committed, note)) = overwriter {
-            self.successors.add(record.key(), committed, note);
-        }
+        let mut skipped = Skipped::default();
+        let version = cx.version(record, time, |newer| skipped.offer(newer));
+        let overwritten = skipped.add_to::<P>(&mut self.successors, record.key());
         self.newest_read = self.newest_read.max(version.committed);
         self.saw_absence |= version.committed == Timestamp::NEVER;
-        (version, overwriter.is_some())
+        (version, overwritten)
     }
 
-    /// Reads a key as of `time` and marks it.
+    /// Reads a key as of `time` and marks it, unless `is_covered` notes the read in its stamps.
     pub(crate) fn read(
         &mut self,
         cx: &mut Cx<P>,
         key: &[u8],
         time: Timestamp,
+        is_covered: impl FnOnce(&mut P::Stamps, &Version) -> bool,
     ) -> Step<Option<Blob>, P> {
         let record = cx.record(key);
         let (version, marked) = record.with(|latched| {
@@ -128,7 +145,9 @@ impl<P: Certifier> Footprint<P> {
             }
             let (version, overwritten) = self.observe(cx, &record, time);
             let (me, readers) = (&cx.txn.handle, &mut latched.marks.readers);
-            let marks = !overwritten && !readers.iter().any(|reader| reader.is(me));
+            let marks = !overwritten
+                && !is_covered(latched.stamps, &version)
+                && !readers.iter().any(|reader| reader.is(me));
             if marks {
                 readers.push(me.clone());
             }

@@ -1,0 +1,261 @@
+//! Serializable Snapshot Isolation, from Cahill, "Serializable Isolation for Snapshot Databases",
+//! PhD thesis, University of Sydney, 2009, chapter 3.
+//!
+//! Every cycle that snapshot isolation allows contains a *dangerous structure*: two consecutive
+//! anti-dependencies, where the transaction at the end commits before the other two (section 3.6).
+//!
+//! ```text
+//! in ──rw──▶ pivot ──rw──▶ out        `in` and `out` may be the same transaction
+//! ```
+//!
+//! SSI runs snapshot isolation and breaks each such structure, without checking that the rest of
+//! a cycle exists. In write skew, A and B each read what the other writes. When A has committed,
+//! B is a pivot whose `in` and `out` are both A, and it aborts.
+//!
+//! If `in` writes nothing, the structure is dangerous only if `out` committed before `in` took its
+//! snapshot (Ports and Grittner, "Serializable Snapshot Isolation in PostgreSQL", 2012).
+//!
+//! The thesis keeps references to conflicting transactions, and lets a self-reference stand for
+//! several. Two times say the same more simply: the *earliest* commit of any `out`, and the
+//! *latest* of any `in`. [`antidependency`] keeps the rest:
+//!
+//! - A SIREAD lock is a mark on the key or an entry in the range table (section 3.5). Past the
+//!   commit it lives on as a stamp: the commit time, or the snapshot time if nothing was written.
+//! - A writer's own SIREAD lock on a key is no conflict, and goes when it commits (section 3.7.3).
+//! - A pivot that commits leaves the time of its `out` as the note on its versions.
+
+use std::str::FromStr;
+
+use super::common::antidependency::{self, Certifier, Footprint, Overwrite, ReadStamp, Tracker};
+use super::common::snapshot::{self, View};
+use super::{Protocol, Setting, Settings};
+use crate::blob::Quoted;
+use crate::key_range::KeyRange;
+use crate::store::Timestamp;
+use crate::txn::{Cx, Handle, Rec, Step};
+use crate::{Blob, Error, Filter, Isolation};
+
+const DANGEROUS_STRUCTURE: &str = "dangerous-structure";
+
+const VICTIM: Setting = Setting::new::<Victim>(
+    "ssi-victim",
+    "pivot",
+    "Who aborts when a pivot and the reader before it are both open: pivot or younger",
+);
+
+/// Section 3.7.2.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Victim {
+    /// Its retry starts after `out` has committed, so it cannot fail the same way.
+    Pivot,
+    /// The one with the later snapshot, which favours long transactions.
+    Younger,
+}
+
+impl FromStr for Victim {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "pivot" => Ok(Self::Pivot),
+            "younger" => Ok(Self::Younger),
+            _ => Err("expected pivot or younger"),
+        }
+    }
+}
+
+pub(crate) struct Ssi {
+    tracker: Tracker,
+    victim: Victim,
+}
+
+impl Certifier for Ssi {
+    const EVERY_NEWER_VERSION: bool = true;
+}
+
+impl Ssi {
+    /// Takes the snapshot, and shows its time to the pivots that will meet this reader.
+    fn snapshot(cx: &mut Cx<Self>) -> Timestamp {
+        cx.txn.snapshot.unwrap_or_else(|| {
+            let snapshot = cx.snapshot();
+            cx.txn.handle.shared.publish(snapshot, Timestamp::MAX);
+            snapshot
+        })
+    }
+
+    /// Refuses to be the `in` of a pivot that has committed.
+    fn check_as_reader(
+        cx: &Cx<Self>,
+        footprint: &Footprint<Self>,
+        writes: bool,
+    ) -> Result<(), Error> {
+        let Some(pivot) = &footprint.successors.lowest else { return Ok(()) };
+        let out_committed = pivot.note;
+        if out_committed == Timestamp::MAX || !(writes || Some(out_committed) <= cx.txn.snapshot) {
+            return Ok(());
+        }
+        let why =
+            "this transaction missed the other's write, and the other had missed an earlier commit";
+        Err(pivot.refuse(cx, DANGEROUS_STRUCTURE, why))
+    }
+
+    /// Whether this pivot aborts on account of an `in` that is still open. If it does not, that
+    /// one finds the note and aborts instead, should the structure stay dangerous.
+    fn yields_to(
+        &self,
+        cx: &Cx<Self>,
+        reader: &Handle<antidependency::Shared>,
+        out: &Overwrite,
+    ) -> bool {
+        let its_snapshot = reader.shared.stamp();
+        let is_dangerous = !reader.read_only || out.committed <= its_snapshot;
+        is_dangerous && (self.victim == Victim::Pivot || Some(its_snapshot) <= cx.txn.snapshot)
+    }
+
+    fn refuse_pivot(cx: &Cx<Self>, out: &Overwrite, written: &[u8]) -> Error {
+        let written = Quoted(written);
+        let why = format!(
+            "this transaction missed the other's write, and a concurrent transaction missed its write of {written}"
+        );
+        out.refuse(cx, DANGEROUS_STRUCTURE, why)
+    }
+}
+
+impl Protocol for Ssi {
+    const NAME: &'static str = "ssi";
+    const SUMMARY: &'static str = "Serializable Snapshot Isolation";
+    const SETTINGS: &'static [Setting] = &[VICTIM];
+
+    type State = Footprint<Self>;
+    type Shared = antidependency::Shared;
+    type Stamps = ReadStamp;
+    type Marks = antidependency::Marks;
+
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        Ok(Self { tracker: Tracker::new(settings), victim: settings.get(&VICTIM)? })
+    }
+
+    fn grant(&self, requested: Isolation) -> Isolation {
+        snapshot::grant(requested)
+    }
+
+    fn read(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        key: &[u8],
+    ) -> Step<Option<Blob>, Self> {
+        if let Some(view) = View::if_weak(cx) {
+            return view.read(cx, key);
+        }
+        let snapshot = Self::snapshot(cx);
+        let value = footprint.read(cx, key, snapshot, |_, _| false)?;
+        Self::check_as_reader(cx, footprint, !cx.txn.writes.is_empty())?;
+        Ok(value)
+    }
+
+    fn claim(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        View::if_weak(cx).unwrap_or(View::Snapshot).claim(cx, &mut footprint.locks, record)
+    }
+
+    /// Aborts early (section 3.7.1) if this write completes a structure.
+    fn write(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        record: &Rec<Self>,
+        _: Option<&Blob>,
+    ) -> Step<(), Self> {
+        Self::check_as_reader(cx, footprint, true)?;
+        let Some(out) = &footprint.successors.first else { return Ok(()) };
+        let is_pivot = record.with(|key| {
+            let mut others = key.marks.readers().iter().filter(|reader| !reader.is(&cx.txn.handle));
+            out.committed <= key.stamps.0 || others.any(|reader| self.yields_to(cx, reader, out))
+        });
+        if is_pivot { Err(Self::refuse_pivot(cx, out, record.key()).into()) } else { Ok(()) }
+    }
+
+    fn open_range(&self, cx: &mut Cx<Self>, footprint: &mut Self::State, window: &KeyRange) {
+        if let Some(view) = View::if_weak(cx) {
+            view.time(cx);
+        } else {
+            Self::snapshot(cx);
+            self.tracker.open_range(cx, footprint, window);
+        }
+    }
+
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self> {
+        if let Some(view) = View::if_weak(cx) {
+            return view.read_row(cx, record);
+        }
+        let snapshot = Self::snapshot(cx);
+        let value = footprint.read_row(cx, record, snapshot)?;
+        Self::check_as_reader(cx, footprint, !cx.txn.writes.is_empty())?;
+        Ok(value)
+    }
+
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        observed: &KeyRange,
+        _: Option<&Filter>,
+    ) {
+        self.tracker.close_range(cx, footprint, observed);
+    }
+
+    fn staged(&self, cx: &mut Cx<Self>, footprint: &mut Self::State) {
+        self.tracker.notify_scanners(cx, footprint);
+    }
+
+    fn validate(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        timestamp: Timestamp,
+    ) -> Step<Timestamp, Self> {
+        let writes = !cx.txn.writes.is_empty();
+        footprint.find_successors(cx, timestamp)?;
+        Self::check_as_reader(cx, footprint, writes)?;
+        let out = footprint.successors.first.as_ref().filter(|out| out.committed < timestamp);
+        if let Some(out) = out.filter(|_| writes) {
+            let latest_in = self
+                .tracker
+                .find_readers(cx, footprint, timestamp, |open| self.yields_to(cx, open, out))?;
+            if out.committed <= latest_in.stamp {
+                return Err(Self::refuse_pivot(cx, out, &latest_in.key).into());
+            }
+        }
+        let stamp = if writes { timestamp } else { cx.txn.snapshot.unwrap_or_default() };
+        let note = out.map_or(Timestamp::MAX, |out| out.committed);
+        cx.txn.handle.shared.publish(stamp, note);
+        Ok(note)
+    }
+
+    fn finish(&self, cx: &mut Cx<Self>, footprint: &mut Self::State, committed: bool) {
+        self.tracker.finish(cx, footprint, committed);
+    }
+
+    fn forget(&self, record: &Rec<Self>, horizon: Timestamp) -> bool {
+        self.tracker.forget(record, horizon)
+    }
+
+    fn collect(&self, worker: usize, horizon: Timestamp) -> bool {
+        self.tracker.collect(worker, horizon)
+    }
+
+    #[cfg(test)]
+    fn is_clean(&self) -> bool {
+        self.tracker.is_clean()
+    }
+}
