@@ -7,9 +7,14 @@
 #![cfg_attr(feature = "race-tests", allow(dead_code))]
 
 mod disk;
+mod generate;
 mod judge;
+#[cfg(feature = "race-tests")]
+mod races;
 mod run;
 mod schedule;
+#[cfg(feature = "race-tests")]
+pub(crate) mod shuttled;
 #[cfg(not(feature = "race-tests"))]
 mod tests;
 
@@ -28,7 +33,7 @@ use crate::store::Timestamp;
 use crate::sync::Arc;
 use crate::txn::{Core, Marks};
 use crate::worker::Next;
-use crate::{Blob, Call, Config, Error, Reply, Request, Response, Session, Tag};
+use crate::{Blob, Call, Config, Error, Reply, Request, Response, Session, Tag, protocols};
 use disk::FakeDisk;
 
 /// The keys that have a value.
@@ -51,6 +56,33 @@ fn config(protocol: &str) -> Config {
     config.workers = NonZeroUsize::new(2).unwrap();
     config.checkpoint_log_bytes = 512;
     config
+}
+
+/// Each protocol's default settings.
+fn each_protocol() -> impl Iterator<Item = Config> {
+    protocols().iter().map(|protocol| config(protocol.name))
+}
+
+/// The settings that take a protocol down other paths than its defaults do.
+const VARIANTS: &[(&str, &[(&str, &str)])] = &[
+    ("ssn", &[("ssn-read-mostly-after", "0"), ("ssn-stale-after", "0")]),
+    ("rc-ssn", &[("ssn-read-mostly-after", "1"), ("ssn-stale-after", "0")]),
+    ("ssi", &[("ssi-victim", "younger")]),
+];
+
+fn with_settings(protocol: &str, settings: &[(&str, &str)]) -> Config {
+    let settings = settings.iter().map(|(name, value)| ((*name).into(), (*value).into()));
+    Config { settings: settings.collect(), ..config(protocol) }
+}
+
+fn each_variant() -> impl Iterator<Item = Config> {
+    each_protocol()
+        .chain(VARIANTS.iter().map(|(protocol, settings)| with_settings(protocol, settings)))
+}
+
+/// `usual`, unless the environment variable says otherwise.
+fn scaled(usual: u64, variable: &str) -> u64 {
+    std::env::var(variable).map_or(usual, |count| count.parse().unwrap())
 }
 
 struct Sim {

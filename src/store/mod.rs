@@ -52,7 +52,7 @@ impl<M: Default> Store<M> {
     }
 
     pub(crate) fn find(&self, key: &[u8]) -> Option<Record<M>> {
-        self.hashed.get(key).map(|record| record.clone())
+        self.hashed.get(key).as_deref().cloned()
     }
 
     /// The key's record. A missing one is made, and `collector` removes it if it stays empty.

@@ -95,7 +95,7 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
 #[test]
 fn power_loss_at_any_operation_keeps_every_acknowledged_commit_whole() {
     let configs: Vec<_> = each_protocol().collect();
-    let (wanted, mut crashes) = (super::explore::scaled(10_000, "SENNITDB_CRASHES"), 0);
+    let (wanted, mut crashes) = (scaled(10_000, "SENNITDB_CRASHES"), 0);
     for seed in 0.. {
         let config = &configs[seed as usize % configs.len()];
         for operations in 0.. {

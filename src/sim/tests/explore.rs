@@ -5,16 +5,11 @@
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-use super::{each_variant, generate};
+use super::{each_variant, generate, scaled};
 use crate::sim::judge::{self, Anomaly};
 use crate::sim::run::{History, run};
 use crate::sim::schedule::{LEVELS, Schedule, Step};
 use crate::{Config, Isolation};
-
-/// `usual`, unless the environment variable says otherwise.
-pub(super) fn scaled(usual: u64, variable: &str) -> u64 {
-    std::env::var(variable).map_or(usual, |count| count.parse().unwrap())
-}
 
 fn chosen_protocols() -> impl Iterator<Item = Config> {
     let chosen = std::env::var("SENNITDB_PROTOCOLS").ok();

@@ -3,36 +3,13 @@
 mod contract;
 mod crashes;
 mod explore;
-mod generate;
 mod recovery;
 mod scripts;
 mod waiting;
 
 use super::schedule::{request, text};
-use super::{Outcome, Sim, config};
-use crate::{Config, Error, ErrorKind, Response, Tag, protocols};
-
-/// Each protocol's default settings.
-fn each_protocol() -> impl Iterator<Item = Config> {
-    protocols().iter().map(|protocol| config(protocol.name))
-}
-
-/// The settings that take a protocol down other paths than its defaults do.
-const VARIANTS: &[(&str, &[(&str, &str)])] = &[
-    ("ssn", &[("ssn-read-mostly-after", "0"), ("ssn-stale-after", "0")]),
-    ("rc-ssn", &[("ssn-read-mostly-after", "1"), ("ssn-stale-after", "0")]),
-    ("ssi", &[("ssi-victim", "younger")]),
-];
-
-fn with_settings(protocol: &str, settings: &[(&str, &str)]) -> Config {
-    let settings = settings.iter().map(|(name, value)| ((*name).into(), (*value).into()));
-    Config { settings: settings.collect(), ..config(protocol) }
-}
-
-fn each_variant() -> impl Iterator<Item = Config> {
-    each_protocol()
-        .chain(VARIANTS.iter().map(|(protocol, settings)| with_settings(protocol, settings)))
-}
+use super::{Outcome, Sim, config, each_protocol, each_variant, generate, scaled};
+use crate::{Config, Error, ErrorKind, Response, Tag};
 
 impl Sim {
     /// Queues calls written in the script language, and returns the tag of the last.

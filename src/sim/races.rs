@@ -1,0 +1,199 @@
+//! True thread races. Each worker runs on a thread of its own under `shuttle`, which may switch
+//! threads at every lock and atomic operation, and so inside a commit, a scan or a collection.
+//!
+//! Run them with `cargo test --package sennitdb-engine --features race-tests --lib races`.
+//! `SENNITDB_RACES` sets the number of runs of each test for each protocol.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use shuttle::rand::Rng;
+use shuttle::scheduler::{PctScheduler, RandomScheduler};
+use shuttle::{Runner, thread};
+
+use super::run::{Answered, History, Observed};
+use super::schedule::{Op, Schedule, Step};
+use super::{FakeClock, Sim, each_variant, generate, judge, scaled};
+use crate::clock::Clock;
+use crate::sync::Arc;
+use crate::worker::{Next, Stepper};
+use crate::{Begin, Call, Config, Isolation, Mutation, Reply, Request, Response, Session, Tag};
+
+const WORKERS: usize = 3;
+
+/// Runs `script` under each protocol, with both a uniform and a priority-based scheduler.
+fn explore(runs: u64, script: impl Fn() -> Schedule + Send + Sync + Clone + 'static) {
+    let runs = scaled(runs, "SENNITDB_RACES") as usize / 2;
+    for config in each_variant() {
+        let (script, config) =
+            (script.clone(), Config { workers: NonZeroUsize::new(WORKERS).unwrap(), ..config });
+        let test = move || race(&config, &script());
+        let mut settings = shuttle::Config::new();
+        (settings.stack_size, settings.silence_warnings) = (1 << 20, true);
+        Runner::new(RandomScheduler::new_from_seed(1, runs), settings.clone()).run(test.clone());
+        Runner::new(PctScheduler::new_from_seed(1, 4, runs), settings).run(test);
+    }
+}
+
+/// The calls of each transaction. Their order in the script does not matter here.
+fn programs(schedule: &Schedule) -> Vec<Vec<Request>> {
+    let mut programs = std::collections::BTreeMap::<u64, Vec<Request>>::new();
+    for step in &schedule.steps {
+        let Step::Txn { txn: txn @ 1.., ops, .. } = step else { continue };
+        for op in ops {
+            let Op::Call(mut request) = op.clone() else { continue };
+            // Judging these takes the commit order, which clients on several threads do not see.
+            match &mut request {
+                Request::Read(read) => read.unchecked = false,
+                Request::Begin(begin) => begin.timeout = None,
+                _ => {}
+            }
+            let begin =
+                (!matches!(request, Request::Begin(_))).then(|| Request::Begin(Begin::default()));
+            programs.entry(*txn).or_insert_with(|| begin.into_iter().collect()).push(request);
+        }
+    }
+    programs.into_values().collect()
+}
+
+fn race(config: &Config, schedule: &Schedule) {
+    let mut sim = Sim::new(config.clone());
+    let load = schedule
+        .data
+        .iter()
+        .map(|(key, value)| Mutation::Put { key: key.clone(), value: value.clone() });
+    sim.call(0, Request::Write(load.collect())).unwrap();
+
+    let programs = programs(schedule);
+    let flusher = Arc::new(shuttle::sync::Mutex::new(sim.machine.flusher.take().unwrap()));
+    let workers = std::mem::take(&mut sim.machine.workers);
+    let spawn = |(index, worker): (usize, Box<dyn Stepper>)| {
+        let session = Sim::new_session(&sim.machine, &sim.replies);
+        let (clock, replies, flusher) = (sim.clock.clone(), sim.replies.clone(), flusher.clone());
+        let mine: Vec<_> = (1..).zip(programs.clone()).skip(index).step_by(WORKERS).collect();
+        thread::spawn(move || {
+            let mut client = Client { index, worker, session, clock, replies };
+            let flush = || flusher.lock().unwrap().flush();
+            let txns: Vec<_> =
+                mine.into_iter().map(|(name, calls)| client.run(name, calls, flush)).collect();
+            (client.worker, txns)
+        })
+    };
+    let threads: Vec<_> = workers.into_iter().enumerate().map(spawn).collect();
+    while !sim.step_checkpoint().unwrap() {
+        flusher.lock().unwrap().flush();
+        thread::yield_now();
+    }
+    let (workers, txns): (Vec<_>, Vec<_>) =
+        threads.into_iter().map(|thread| thread.join().unwrap()).unzip();
+    sim.machine.workers = workers;
+
+    let history =
+        History { initial: schedule.data.clone(), txns: txns.concat(), last: sim.state() };
+    let context = format!("{} {:?}\n{schedule}\n{history}", config.protocol, config.settings);
+    assert_eq!(judge::classify(&history), None, "{context}");
+    assert_eq!(sim.leftovers(), [""; 0], "{context}");
+    assert_eq!(sim.restart().unwrap().state(), history.last, "{context}");
+}
+
+/// A worker's thread, which also plays the clients of its transactions, one after the other.
+struct Client {
+    index: usize,
+    worker: Box<dyn Stepper>,
+    session: Session,
+    clock: Arc<FakeClock>,
+    replies: Arc<Mutex<Vec<Reply>>>,
+}
+
+impl Client {
+    fn run(&mut self, name: u64, program: Vec<Request>, flush: impl Fn()) -> Observed {
+        let began = self.replies.lock().len();
+        let mut txn = Observed {
+            name,
+            level: Isolation::Serializable,
+            calls: Vec::new(),
+            began,
+            committed: None,
+        };
+        for request in program {
+            let tag = Tag(txn.calls.len() as u64, name);
+            self.session.send(self.index, vec![Call::new(tag, name, request.clone())]);
+            let (position, outcome) = self.await_reply(tag, &flush);
+            txn.committed = matches!(outcome, Ok(Response::Committed)).then_some(position);
+            txn.calls.push(Answered { request, outcome, waited: false });
+            if txn.error().is_some() {
+                break;
+            }
+        }
+        self.worker.collect();
+        txn
+    }
+
+    fn await_reply(&mut self, tag: Tag, flush: impl Fn()) -> (usize, super::Outcome) {
+        loop {
+            let next = self.worker.step();
+            let find = || {
+                self.replies
+                    .lock()
+                    .iter()
+                    .enumerate()
+                    .find(|(_, r)| r.tag == tag)
+                    .map(|(at, r)| (at, r.result.clone()))
+            };
+            if let Some(found) = find() {
+                return found;
+            }
+            flush();
+            // A protocol's own short pause passes. A wait never times out, so a lost wake-up hangs.
+            if let Next::After(pause) = next
+                && pause < Duration::from_millis(100)
+            {
+                let later = self.clock.now().after(pause);
+                *self.clock.0.lock() = later;
+            }
+            thread::yield_now();
+        }
+    }
+}
+
+fn one_of(scripts: &'static [&str]) -> impl Fn() -> Schedule + Clone {
+    move || {
+        Schedule::parse(
+            &scripts[shuttle::rand::thread_rng().gen_range(0..scripts.len())].replace('|', "\n"),
+        )
+    }
+}
+
+#[test]
+fn commits_that_would_close_a_cycle() {
+    explore(
+        2_000,
+        one_of(&[
+            "data x=0 y=0 | t1 get x; put y=1; commit | t2 get y; put x=2; commit",
+            "t1 get x; put y=1; commit | t2 get y; put x=2; commit | t3 get x y; commit",
+            "t1 scan r*; put r1=1; commit | t2 scan r*; put r2=2; commit | t3 scan r*; put r3=3; commit",
+            "data x=0 y=0 z=0 | t1 get x; put y=1; commit | t2 get y; put z=2; commit | t3 get z; put x=3; commit",
+            "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t3 get y x; commit",
+            "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t3 begin read-only; get y x; commit",
+            "data x=0 | t1 add x 1; commit | t2 get x; add x 2; commit | t3 claim x; add x 4; commit",
+        ]),
+    );
+}
+
+#[test]
+fn begin_against_collection() {
+    explore(
+        1_000,
+        one_of(&[
+            "data x=0 y=0 | t1 put x=1 y=1; commit | t2 begin read-only; get x; get y; commit | t3 put x=3 y=3; commit",
+            "data x=0 y=0 | t1 delete x y; commit | t2 scan ..; commit | t3 put x=3 y=3; commit",
+            "data x=0 | t1 delete x; commit | t2 get x; put y=2; commit | t3 get y; put x=3; commit",
+        ]),
+    );
+}
+
+#[test]
+fn random_transactions() {
+    explore(2_000, || generate::random(shuttle::rand::thread_rng().r#gen(), &["serializable"]));
+}
