@@ -6,6 +6,8 @@ mod failures;
 mod library;
 #[cfg(feature = "cli")]
 mod program;
+#[cfg(feature = "cli")]
+mod verify;
 
 use std::time::Duration;
 

@@ -15,7 +15,7 @@ async fn run(address: &str, arguments: &[&str]) -> (i32, String, String) {
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
 }
 
-async fn succeed(address: &str, line: &str) -> String {
+pub(crate) async fn succeed(address: &str, line: &str) -> String {
     let (code, out, errors) = run(address, &line.split(' ').collect::<Vec<_>>()).await;
     assert_eq!((code, &*errors), (0, ""), "sennitdb {line}\n{out}");
     out

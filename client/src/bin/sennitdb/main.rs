@@ -4,8 +4,11 @@
 
 mod bench;
 mod data;
+mod keyspace;
+mod progress;
 mod status;
 mod text;
+mod verify;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -50,6 +53,8 @@ enum Command {
     Data(data::Command),
     /// Shows the server's settings and counters
     Status(status::Args),
+    /// Runs random transactions under a prefix of its own, and checks their isolation
+    Verify(verify::Args),
     /// Runs a workload, reports its speed, and audits the data that it leaves
     Bench(Box<bench::Args>),
 }
@@ -84,6 +89,7 @@ fn run(Cli { addr, command }: Cli) -> Result<bool> {
         match command {
             Command::Data(command) => data::run(&Client::connect(&addr).await?, command).await,
             Command::Status(args) => status::run(&Client::connect(&addr).await?, &args).await,
+            Command::Verify(args) => verify::run(&Client::connect(&addr).await?, &args).await,
             Command::Bench(args) => bench::run(&addr, &args).await,
         }
     })

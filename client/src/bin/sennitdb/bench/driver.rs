@@ -2,21 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use hdrhistogram::Histogram;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 use super::Args;
 use super::target::{Connection, Fault, Target};
 use super::workload::{Ending, Workload};
+use crate::progress::{Stop, progress_bar};
 use crate::text::count;
 
 const LOAD_ROWS: usize = 2_000;
@@ -40,29 +39,18 @@ pub(super) struct Driver {
     duration: Duration,
     seed: u64,
     /// Set by Ctrl-C, by a failure, or when the time is up.
-    stop: Arc<AtomicBool>,
+    stop: Stop,
 }
 
 struct Progress {
-    stop: Arc<AtomicBool>,
+    stop: Stop,
     commits: AtomicU64,
     tally: Mutex<Tally>,
 }
 
 impl Driver {
     pub(super) fn new(args: &Args) -> Result<Self> {
-        let stop = Arc::new(AtomicBool::new(false));
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let stopper = stop.clone();
-        tokio::spawn(async move {
-            // The first signal winds the run up and removes its data. The second does not wait.
-            for _ in 0..2 {
-                tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-                stopper.store(true, Relaxed);
-            }
-            std::process::exit(crate::FAILED.into());
-        });
+        let stop = Stop::on_signal()?;
         Ok(Self { sessions: args.sessions, duration: args.duration, seed: args.seed, stop })
     }
 
@@ -71,7 +59,7 @@ impl Driver {
         let mut connection = target.connect().await?;
         let mut rows = workload.rows().peekable();
         while rows.peek().is_some() {
-            if self.stop.load(Relaxed) {
+            if self.stop.is_set() {
                 bail!("interrupted while loading the data");
             }
             let batch: Vec<_> = rows.by_ref().take(LOAD_ROWS).collect();
@@ -102,7 +90,7 @@ impl Driver {
         }
 
         let bar = progress_bar("running", self.duration.as_millis() as u64);
-        while !self.stop.load(Relaxed)
+        while !self.stop.is_set()
             && let Some(left) = self.duration.checked_sub(started.elapsed())
         {
             tokio::time::sleep(left.min(REDRAW)).await;
@@ -110,7 +98,7 @@ impl Driver {
             bar.set_position(started.elapsed().as_millis() as u64);
             bar.set_message(format!("{} commits/s", count(rate as u64)));
         }
-        self.stop.store(true, Relaxed);
+        self.stop.set();
         // Every session finishes its attempt, so that the audit knows the fate of each commit.
         sessions.join_all().await.into_iter().collect::<Result<()>>()?;
         let tally = std::mem::replace(&mut *progress.tally.lock(), Tally::new()?);
@@ -138,7 +126,7 @@ async fn session<W: Workload>(
     mut random: SmallRng,
     progress: Arc<Progress>,
 ) -> Result<()> {
-    while !progress.stop.load(Relaxed) {
+    while !progress.stop.is_set() {
         let (job, started) = (workload.choose(&mut random), Instant::now());
         for attempt in 0.. {
             let outcome = workload.attempt(&job, &mut *connection).await;
@@ -155,11 +143,11 @@ async fn session<W: Workload>(
                     *progress.tally.lock().aborts.entry(rule).or_default() += 1
                 }
                 Err(Fault::Fatal(error)) => {
-                    progress.stop.store(true, Relaxed);
+                    progress.stop.set();
                     return Err(error);
                 }
             }
-            if progress.stop.load(Relaxed) {
+            if progress.stop.is_set() {
                 break;
             }
             if let Some(excess) = u32::checked_sub(attempt, HASTY_ATTEMPTS) {
@@ -182,13 +170,4 @@ impl Progress {
             Ending::RolledBack => tally.rollbacks += 1,
         }
     }
-}
-
-/// It draws on standard error, and only if that is a terminal.
-fn progress_bar(phase: &'static str, length: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{prefix} {bar:40} {percent:>3}%  {msg}");
-    ProgressBar::new(length)
-        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-        .with_prefix(phase)
-        .with_finish(ProgressFinish::AndClear)
 }

@@ -16,9 +16,10 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::ValueEnum;
 
+use crate::keyspace::Keyspace;
 use driver::Driver;
 use report::Report;
-use workload::{Keyspace, SmallBank, Workload};
+use workload::{SmallBank, Workload};
 
 const PRIVATE: &str = "For the targets local and engine";
 
@@ -88,7 +89,7 @@ fn positive_time(text: &str) -> Result<Duration, &'static str> {
 
 /// Returns whether the workload's invariants hold.
 pub(crate) async fn run(address: &str, args: &Args) -> Result<bool> {
-    let keyspace = Keyspace::random();
+    let keyspace = Keyspace::random("bench");
     let report = match args.workload {
         WorkloadName::Smallbank => {
             measure(address, args, &keyspace, SmallBank::new(&keyspace, args.keys)).await?

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use tonic::async_trait;
 
 use super::Args;
-use super::workload::Keyspace;
+use crate::keyspace::Keyspace;
 
 /// A key and its value.
 pub(super) type Row = (Bytes, Bytes);

@@ -13,7 +13,7 @@ use tokio_postgres::{Client, Config, NoTls, Statement};
 use tonic::async_trait;
 
 use super::{Access, Connection, Fault, Row, Target};
-use crate::bench::workload::Keyspace;
+use crate::keyspace::Keyspace;
 
 /// A read of more keys than this is one statement over an array.
 const SEPARATE_READS: usize = 16;

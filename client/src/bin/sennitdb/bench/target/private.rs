@@ -12,7 +12,7 @@ use tonic::async_trait;
 use super::server::Remote;
 use super::{Connection, Target};
 use crate::bench::Args;
-use crate::bench::workload::Keyspace;
+use crate::keyspace::Keyspace;
 
 /// The engine's settings, and the folder that is deleted when it is dropped.
 pub(super) fn configure(args: &Args) -> Result<(Config, TempDir)> {

@@ -1,27 +1,21 @@
 //! A SennitDB server, through the client library.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bytes::Bytes;
-use futures_util::TryStreamExt;
-use sennitdb_client::{
-    Client, Entry, Error, Scan, StatusResponse, Transaction, TransactionOptions,
-};
+use sennitdb_client::{Client, Error, StatusResponse, Transaction, TransactionOptions};
 use tonic::async_trait;
 use tonic::transport::{Channel, Endpoint};
 
 use super::unary::Unary;
 use super::{Access, Connection, Fault, Target};
-use crate::bench::workload::Keyspace;
-use crate::text::escape;
-
-const REMOVED_AT_ONCE: usize = 5_000;
+use crate::keyspace::Keyspace;
 
 pub(super) struct Remote {
     client: Client,
     /// Set if the sessions make unary calls.
     unary: Option<Channel>,
     status: StatusResponse,
-    prefix: Bytes,
+    keyspace: Keyspace,
 }
 
 impl Remote {
@@ -31,16 +25,7 @@ impl Remote {
         let endpoint =
             unary.then(|| Endpoint::from_shared(format!("http://{address}"))).transpose()?;
         let unary = endpoint.map(|endpoint| endpoint.connect_lazy());
-        Ok(Self { client, unary, status, prefix: keyspace.prefix.clone() })
-    }
-
-    /// Removes some of the run's keys, and returns how many.
-    async fn remove_some(&self) -> Result<usize, Error> {
-        let mut txn = self.client.begin();
-        let scan = Scan::prefix(&self.prefix).keys_only().limit(REMOVED_AT_ONCE);
-        let entries: Vec<Entry> = txn.scan(scan).try_collect().await?;
-        entries.iter().for_each(|entry| txn.delete(&entry.key));
-        txn.commit().await.map(|()| entries.len())
+        Ok(Self { client, unary, status, keyspace: keyspace.clone() })
     }
 }
 
@@ -60,9 +45,7 @@ impl Target for Remote {
     }
 
     async fn close(self: Box<Self>) -> Result<()> {
-        let left = || format!("cannot remove the keys under {}", escape(&self.prefix));
-        while self.remove_some().await.with_context(left)? > 0 {}
-        Ok(())
+        self.keyspace.remove(&self.client).await
     }
 }
 

@@ -2,8 +2,6 @@
 
 mod smallbank;
 
-use std::io::Write;
-
 use anyhow::anyhow;
 use bytes::Bytes;
 use rand::rngs::SmallRng;
@@ -44,30 +42,6 @@ pub(super) trait Workload: Send + Sync + 'static {
 
     /// Checks the data against the transactions that were acknowledged.
     async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault>;
-}
-
-/// The keys of one run. Its prefix is random, so a run meets neither users' data nor another run's.
-#[derive(Clone)]
-pub(super) struct Keyspace {
-    pub id: String,
-    pub prefix: Bytes,
-}
-
-impl Keyspace {
-    pub(super) fn random() -> Self {
-        let id: String =
-            (0..6).filter_map(|_| char::from_digit(rand::random_range(0..36), 36)).collect();
-        Self { prefix: format!("~bench/{id}/").into(), id }
-    }
-
-    /// The key of a row: its table's letter, then its number, padded so that the keys sort.
-    fn key(&self, table: u8, row: u32, digits: usize) -> Bytes {
-        let mut key = Vec::with_capacity(self.prefix.len() + 1 + digits);
-        key.extend_from_slice(&self.prefix);
-        key.push(table);
-        let _ = write!(key, "{row:0digits$}");
-        key.into()
-    }
 }
 
 fn encode_number(number: i64) -> Bytes {

@@ -11,8 +11,9 @@ use bytes::Bytes;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
-use super::{Audit, Ending, Keyspace, Workload, decode_number, encode_number, read_numbers};
+use super::{Audit, Ending, Workload, decode_number, encode_number, read_numbers};
 use crate::bench::target::{Access, Connection, Fault, Row};
+use crate::keyspace::Keyspace;
 use crate::text::{count, escape};
 
 const ACCOUNT: u8 = b'a';
