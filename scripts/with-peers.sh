@@ -46,6 +46,8 @@ shared_buffers = 1GB
 max_wal_size = 8GB
 checkpoint_timeout = 1h
 max_pred_locks_per_transaction = 1024
+# SennitDB finds a deadlock at once, so PostgreSQL should not have to wait a second for it.
+deadlock_timeout = 10ms
 # Otherwise each serialization failure is written to the server's log.
 log_min_messages = fatal
 jit = off

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::session::PageCharge;
 use crate::{Blob, Error};
 
 /// One request on behalf of one transaction.
@@ -39,6 +40,13 @@ pub struct Reply {
     pub tag: Tag,
     /// The outcome.
     pub result: Result<Response, Error>,
+    pub(crate) _charge: PageCharge,
+}
+
+impl Reply {
+    pub(crate) fn new(tag: Tag, result: Result<Response, Error>) -> Self {
+        Self { tag, result, _charge: PageCharge::default() }
+    }
 }
 
 /// An operation on a transaction.

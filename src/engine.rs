@@ -14,6 +14,7 @@ use crate::{Config, Durability, Error, Reply, Session, Status, protocol};
 pub struct Engine {
     config: Config,
     shared: Shared,
+    folder: Option<Arc<Folder>>,
     pool: Mutex<Option<Pool>>,
 }
 
@@ -22,14 +23,15 @@ impl Engine {
     pub fn open(config: &Config) -> Result<Self, Error> {
         // A mistyped protocol should not leave an empty data folder behind.
         protocol::find(config)?;
-        let disk: Option<Arc<dyn Disk>> = match config.durability {
+        let folder = match config.durability {
             Durability::Off => None,
             Durability::Sync | Durability::Async => Some(Arc::new(Folder::open(&config.data_dir)?)),
         };
+        let disk = folder.clone().map(|folder| folder as Arc<dyn Disk>);
         let machine = Machine::open(config, World { disk, clock: Arc::new(Instant::now()) })?;
         let shared = machine.shared.clone();
         let pool = Pool::start(machine, config.pin_workers)?;
-        Ok(Self { config: config.clone(), shared, pool: Mutex::new(Some(pool)) })
+        Ok(Self { config: config.clone(), shared, folder, pool: Mutex::new(Some(pool)) })
     }
 
     /// Opens a session whose replies go to `sink`.
@@ -58,12 +60,21 @@ impl Engine {
         }
     }
 
-    /// Aborts the open transactions, flushes the log and stops the threads. Later calls fail.
-    /// The data folder stays locked until the engine and its sessions are dropped.
+    /// Aborts the open transactions, flushes the log, stops the threads and unlocks the data
+    /// folder. Later calls fail.
     ///
     /// Returns the storage failure that stopped commits, if there was one.
     pub fn shut_down(&self) -> Result<(), Error> {
-        drop(self.pool.lock().take());
+        let mut pool = self.pool.lock();
+        *pool = None;
+        self.folder.iter().for_each(|folder| folder.unlock());
         self.shared.log.as_ref().and_then(|log| log.failure()).map_or(Ok(()), Err)
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        // A failure has been logged when it happened.
+        let _ = self.shut_down();
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use crate::sync::{Arc, Relaxed};
 use crate::txn::Common;
 use crate::worker::Message;
-use crate::{Call, Error, Reply};
+use crate::{Call, Error, Reply, Request, Response};
 
 /// A space of transaction names with one destination for replies. Any number of its transactions
 /// may be open at once, and replies keep their order only within each.
@@ -21,10 +21,40 @@ pub struct Session {
 /// Where the replies of a session go.
 pub(crate) struct Outlet {
     pub session: u64,
+    /// The bytes of the scan pages being built or not yet dropped by the receiver.
+    page_bytes: Arc<AtomicUsize>,
     sink: Box<dyn Fn(Vec<Reply>) + Send + Sync>,
 }
 
+/// Beyond this, a session's pages end after their first row. A client that asks for many pages and
+/// takes none then costs a bounded amount of memory, and has to wait for nothing.
+const UNTAKEN_PAGE_BYTES: usize = 64 << 20;
+
+/// The share of one page in its session's `page_bytes`.
+#[derive(Debug, Default)]
+pub(crate) struct PageCharge(Option<(Arc<AtomicUsize>, usize)>);
+
+impl PageCharge {
+    pub(crate) fn raise_to(&mut self, outlet: &Outlet, bytes: usize) {
+        let (total, charged) = self.0.get_or_insert_with(|| (outlet.page_bytes.clone(), 0));
+        total.fetch_add(bytes - *charged, Relaxed);
+        *charged = bytes;
+    }
+}
+
+impl Drop for PageCharge {
+    fn drop(&mut self) {
+        if let Some((total, charged)) = &self.0 {
+            total.fetch_sub(*charged, Relaxed);
+        }
+    }
+}
+
 impl Outlet {
+    pub(crate) fn has_room_for_pages(&self) -> bool {
+        self.page_bytes.load(Relaxed) < UNTAKEN_PAGE_BYTES
+    }
+
     pub(crate) fn deliver(&self, replies: Vec<Reply>) {
         (self.sink)(replies);
     }
@@ -36,7 +66,11 @@ impl Session {
         sink: impl Fn(Vec<Reply>) + Send + Sync + 'static,
     ) -> Self {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
-        let outlet = Outlet { session: SESSIONS.fetch_add(1, Relaxed), sink: Box::new(sink) };
+        let outlet = Outlet {
+            session: SESSIONS.fetch_add(1, Relaxed),
+            page_bytes: Arc::default(),
+            sink: Box::new(sink),
+        };
         Self { common, outlet: Arc::new(outlet), turn: AtomicUsize::new(0) }
     }
 
@@ -65,7 +99,10 @@ impl Session {
         }
         let sent = self.common.inboxes[worker].send(Message::Calls(self.outlet.clone(), calls));
         if let Err(Message::Calls(outlet, calls)) = sent {
-            let refuse = |call: Call| Reply { tag: call.tag, result: Err(Error::stopping()) };
+            let refuse = |call: Call| match call.request {
+                Request::Abort => Reply::new(call.tag, Ok(Response::Aborted)),
+                _ => Reply::new(call.tag, Err(Error::stopping())),
+            };
             outlet.deliver(calls.into_iter().map(refuse).collect());
         }
     }

@@ -14,8 +14,10 @@ use crate::link::Link;
 use crate::retry::Backoff;
 use crate::{Error, ErrorKind, Transaction, TransactionOptions};
 
-const STREAM_WINDOW_BYTES: u32 = 4 << 20;
-const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+/// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
+/// It is so large that a stream's own window fills first.
+const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
 /// A server that has vanished without closing the connection is noticed after twice this.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 

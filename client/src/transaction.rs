@@ -11,10 +11,13 @@ use sennitdb_proto::v1::{self, BeginRequest, Entry, Mutation, ReadRequest, Write
 
 use crate::link::Link;
 use crate::scan::copy;
-use crate::{Client, Error, Scan, TransactionOptions, prefix_end};
+use crate::{Client, Error, ErrorKind, Scan, TransactionOptions, prefix_end};
 
 /// Mutations are grouped into calls of about this size.
 const WRITE_BYTES: usize = 1 << 20;
+/// The most calls sent ahead of a reply. If the first has to wait, the server queues the others,
+/// and it stops reading a stream whose queue is long.
+const PIPELINED_CALLS: usize = 4;
 /// An upper bound on what a mutation costs in a call beyond its own encoding.
 const MUTATION_OVERHEAD_BYTES: usize = 16;
 
@@ -181,9 +184,29 @@ impl Transaction {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
+        let mut unsent = std::mem::take(&mut self.unsent).into_iter();
+        while unsent.len() > PIPELINED_CALLS {
+            let earlier = unsent.by_ref().take(PIPELINED_CALLS - 1).collect();
+            let Some(last) = unsent.next() else { break };
+            // Should this future be dropped here, the writes not yet sent are lost with it.
+            self.failure = Some(Error::new(
+                ErrorKind::NotFound,
+                "an earlier call of the transaction was cancelled",
+            ));
+            self.pipeline(earlier, last).await?;
+            self.failure = None;
+        }
+        self.pipeline(unsent.collect(), request).await
+    }
+
+    async fn pipeline(
+        &mut self,
+        earlier: Vec<Request>,
+        request: Request,
+    ) -> Result<Response, Error> {
         let commits = self.id == Self::AUTOCOMMIT || matches!(request, Request::Commit(_));
         let link = self.link.get_or_insert_with(|| self.client.link());
-        match link.call(std::mem::take(&mut self.unsent), request).await {
+        match link.call(earlier, request).await {
             Ok(response) => Ok(response),
             Err(failed) if failed.in_doubt && commits && self.has_written => {
                 Err(self.fail(Error::outcome_unknown(&failed.error)))

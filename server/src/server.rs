@@ -22,8 +22,10 @@ use crate::database::DatabaseService;
 use crate::unary::Unary;
 use crate::{Config, Error, size_limit};
 
-const STREAM_WINDOW_BYTES: u32 = 4 << 20;
-const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+/// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
+/// It is so large that a stream's own window fills first.
+const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
 const KEEPALIVE: Duration = Duration::from_secs(20);
 /// How many cancelled calls may await the server's attention before h2 drops their connection.
 /// Its default of 20 is reached by an ordinary burst of expired deadlines.
@@ -63,7 +65,7 @@ impl Server {
     }
 
     /// Stops taking calls, answers the commits that have arrived, aborts all other transactions
-    /// and flushes the log. Clients that linger are cut off after the grace period.
+    /// and flushes the log. It waits no longer than the grace period for connections to close.
     pub async fn shut_down(self) -> Result<(), Error> {
         let Self { engine, grace, running, mut serving, .. } = self;
         drop(running);

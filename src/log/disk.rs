@@ -37,10 +37,18 @@ pub(crate) trait File: Send {
 /// A folder of the real file system, locked against other servers for as long as it is open.
 pub(crate) struct Folder {
     path: PathBuf,
-    _lock: fs::File,
+    /// Kept open, so that a shortage of file descriptors cannot fail a sync.
+    directory: fs::File,
+    lock: fs::File,
 }
 
 impl Folder {
+    /// Lets another server in. Nothing may be written afterwards.
+    pub(crate) fn unlock(&self) {
+        // Closing the file unlocks it in any case.
+        let _ = self.lock.unlock();
+    }
+
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
         let unusable = |cause: io::Error| {
             Error::unavailable(format!("cannot use {path:?} as the data folder: {cause}"))
@@ -50,8 +58,9 @@ impl Folder {
         }
         create_folder(&std::path::absolute(path).map_err(unusable)?).map_err(unusable)?;
         let lock = options().create(true).open(path.join("lock")).map_err(unusable)?;
+        let directory = fs::File::open(path).map_err(unusable)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Ok(()) => Ok(Self { path: path.into(), directory, lock }),
             Err(TryLockError::Error(cause)) => Err(unusable(cause)),
             Err(TryLockError::WouldBlock) => Err(Error::unavailable(format!(
                 "the data folder {path:?} is locked by another server"
@@ -97,7 +106,7 @@ impl Disk for Folder {
     }
 
     fn sync(&self) -> io::Result<()> {
-        fs::File::open(&self.path)?.sync_all()
+        self.directory.sync_all()
     }
 
     fn path(&self, name: &str) -> PathBuf {

@@ -78,7 +78,9 @@ pub(super) struct FrameReader<'a> {
     pub size: u64,
     /// The end of the last whole frame read.
     pub offset: u64,
-    /// The payload of that frame.
+    /// Its start.
+    pub last_start: u64,
+    /// Its payload.
     pub payload: Vec<u8>,
 }
 
@@ -88,7 +90,8 @@ impl<'a> FrameReader<'a> {
         let file = disk.open(name).map_err(unreadable)?;
         let size = file.size().map_err(unreadable)?;
         let (salt, base, payload) = (0, Lsn(0), Vec::new());
-        let mut reader = Self { disk, name, file, salt, base, size, offset: 0, payload };
+        let mut reader =
+            Self { disk, name, file, salt, base, size, offset: 0, last_start: 0, payload };
 
         let mut header = [0; FILE_HEADER_BYTES];
         if size >= FILE_HEADER_BYTES as u64 {
@@ -105,7 +108,7 @@ impl<'a> FrameReader<'a> {
             )));
         }
         (reader.salt, reader.base) = (u64_at(&header, 12), Lsn(u64_at(&header, 20)));
-        reader.offset = FILE_HEADER_BYTES as u64;
+        (reader.offset, reader.last_start) = (FILE_HEADER_BYTES as u64, FILE_HEADER_BYTES as u64);
         Ok(reader)
     }
 
@@ -134,7 +137,7 @@ impl<'a> FrameReader<'a> {
         if header[16..20] != crc32fast::hash(&payload).to_le_bytes() {
             return Ok(None);
         }
-        (self.payload, self.offset) = (payload, start + length);
+        (self.payload, self.last_start, self.offset) = (payload, self.offset, start + length);
         Ok(Some(Lsn(u64_at(&header, 8))))
     }
 

@@ -121,8 +121,12 @@ fn malformed(reader: &FrameReader) -> Error {
     reader.damaged("the frame that ends there does not hold the records it should")
 }
 
-/// Drops the torn tail, and syncs the frames that a killed server wrote but did not sync.
+/// Drops the torn tail and makes the last whole frame durable. That frame is written again,
+/// because after a failed sync Linux serves it from a cache that it no longer means to write out.
 fn cut_tail(reader: &FrameReader) -> std::io::Result<()> {
+    let mut frame = vec![0; (reader.offset - reader.last_start) as usize];
+    reader.file.read(reader.last_start, &mut frame)?;
+    reader.file.write(reader.last_start, &frame)?;
     reader.file.truncate(reader.offset)?;
     reader.file.sync()
 }

@@ -69,7 +69,7 @@ impl RedoLog {
         recovered: Recovered,
     ) -> Result<(Arc<Self>, Flusher), Error> {
         let Recovered { last, mut segments, checkpoint_bytes } = recovered;
-        let segment = Segment::create(&*disk, last)?;
+        let segment = Segment::prepare(&*disk, last)?.publish(&*disk)?;
         segments.retain(|(base, _)| *base != last);
         segments.push_back((last, segment.used_bytes()));
         let log = Arc::new(Self {
@@ -90,7 +90,13 @@ impl RedoLog {
             durable: AtomicU64::new(last.0),
             backlogged: AtomicBool::new(false),
         });
-        let flusher = Flusher { log: log.clone(), segment, frame: empty_frame(), held: Vec::new() };
+        let flusher = Flusher {
+            log: log.clone(),
+            segment,
+            is_stuck: false,
+            frame: empty_frame(),
+            held: Vec::new(),
+        };
         Ok((log, flusher))
     }
 
@@ -210,6 +216,8 @@ impl Log for RedoLog {
 pub(crate) struct Flusher {
     log: Arc<RedoLog>,
     segment: Segment,
+    /// The last attempt to start a new segment failed.
+    is_stuck: bool,
     frame: Vec<u8>,
     held: Vec<Held>,
 }
@@ -261,10 +269,7 @@ impl Flusher {
     /// Notes the flush, starts a new segment if this one is full, and calls for a checkpoint.
     fn account(&mut self, last: Lsn) -> Result<(), Error> {
         let used_bytes = self.segment.used_bytes();
-        let full = used_bytes >= self.log.checkpoint_log_bytes / 4;
-        if full {
-            self.segment = Segment::create(&*self.log.disk, last)?;
-        }
+        let full = used_bytes >= self.log.checkpoint_log_bytes / 4 && self.roll_over(last)?;
         let mut files = self.log.files.lock();
         files.flushes += 1;
         if let Some((_, bytes)) = files.segments.back_mut() {
@@ -277,6 +282,19 @@ impl Flusher {
             self.log.grown.notify_one();
         }
         Ok(())
+    }
+
+    /// Returns false if it has to stay with the current segment, as when the process is out of file
+    /// descriptors. The next flush tries again.
+    fn roll_over(&mut self, last: Lsn) -> Result<bool, Error> {
+        let prepared = Segment::prepare(&*self.log.disk, last);
+        let was_stuck = std::mem::replace(&mut self.is_stuck, prepared.is_err());
+        match prepared {
+            Ok(segment) => self.segment = segment.publish(&*self.log.disk)?,
+            Err(cause) if !was_stuck => tracing::warn!("the log stays in its segment: {cause}"),
+            Err(_) => {}
+        }
+        Ok(!self.is_stuck)
     }
 
     pub(crate) fn seal(&mut self) {

@@ -33,18 +33,21 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    /// The file gets its name only once its header is durable, so a header is never torn.
-    pub(super) fn create(disk: &dyn Disk, base: Lsn) -> Result<Self, Error> {
-        let name = name(base);
-        let create = || {
+    /// Writes the header under a temporary name. If that fails, the log is as it was.
+    pub(super) fn prepare(disk: &dyn Disk, base: Lsn) -> Result<Self, Error> {
+        let prepare = || {
             let frames = FrameWriter::new(disk.create(TEMPORARY)?, MAGIC, base)?;
-            frames.file.sync()?;
-            disk.rename(TEMPORARY, &name)?;
-            disk.sync()?;
-            Ok(frames)
+            frames.file.sync().map(|()| frames)
         };
-        let frames = create().map_err(|cause| disk.error("create", &name, &cause))?;
-        Ok(Self { name, size: frames.offset, frames })
+        let frames = prepare().map_err(|cause| disk.error("create", TEMPORARY, &cause))?;
+        Ok(Self { name: name(base), size: frames.offset, frames })
+    }
+
+    /// Gives the file its name, which it gets only now so that a header is never torn.
+    pub(super) fn publish(self, disk: &dyn Disk) -> Result<Self, Error> {
+        let renamed = disk.rename(TEMPORARY, &self.name).and_then(|()| disk.sync());
+        renamed.map_err(|cause| disk.error("create", &self.name, &cause))?;
+        Ok(self)
     }
 
     pub(super) fn name(&self) -> &str {

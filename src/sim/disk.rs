@@ -79,6 +79,21 @@ impl Apply<Vec<u8>> for Change {
     }
 }
 
+impl Journaled<Vec<u8>, Change> {
+    /// Some pieces of the changes that are not synced.
+    fn survivors(&self, random: &mut impl Rng) -> Vec<Change> {
+        let survival = *[0.0, 0.5, 0.9, 1.0].choose(random).unwrap();
+        let pieces = self.changes.iter().flat_map(|change| match change {
+            Change::Write(offset, bytes) => {
+                let pieces = (*offset..).step_by(PIECE_BYTES).zip(bytes.chunks(PIECE_BYTES));
+                pieces.map(|(at, piece)| Change::Write(at, piece.into())).collect()
+            }
+            Change::Truncate(_) => vec![change.clone()],
+        });
+        pieces.filter(|_| random.random_bool(survival)).collect()
+    }
+}
+
 /// Removes a name and adds one, atomically.
 #[derive(Clone)]
 struct Relink(Option<String>, Option<(String, usize)>);
@@ -113,15 +128,8 @@ impl FakeDisk {
         let copy = self.after_kill();
         let mut contents = copy.0.lock();
         for file in &mut contents.files {
-            let survival = *[0.0, 0.5, 0.9, 1.0].choose(random).unwrap();
-            let pieces = file.changes.iter().flat_map(|change| match change {
-                Change::Write(offset, bytes) => {
-                    let pieces = (*offset..).step_by(PIECE_BYTES).zip(bytes.chunks(PIECE_BYTES));
-                    pieces.map(|(at, piece)| Change::Write(at, piece.into())).collect()
-                }
-                Change::Truncate(_) => vec![change.clone()],
-            });
-            file.keep_only(pieces.filter(|_| random.random_bool(survival)).collect());
+            let survivors = file.survivors(random);
+            file.keep_only(survivors);
         }
         let relinks = contents.names.changes.iter().filter(|_| random.random()).cloned().collect();
         contents.names.keep_only(relinks);
@@ -235,7 +243,13 @@ impl File for FakeFile {
         self.operate(|file| file.change(Change::Truncate(size as usize)))
     }
 
+    /// As on Linux, what a failed sync did not write stays readable, and no later sync writes it.
     fn sync(&self) -> io::Result<()> {
-        self.operate(Journaled::sync)
+        self.operate(Journaled::sync).inspect_err(|_| {
+            let mut random = SmallRng::seed_from_u64(self.disk.operations());
+            let file = &mut self.disk.0.lock().files[self.number];
+            file.changes = file.survivors(&mut random);
+            file.sync();
+        })
     }
 }

@@ -7,6 +7,10 @@ use crate::sim::schedule::Schedule;
 /// Few enough that transactions keep meeting, and enough to fill several leaves of the index.
 const KEYS: [&str; 5] = ["a", "b", "c", "d", "e"];
 
+/// The sides of the dice that choose a read and a write.
+const READS: u32 = 20;
+const WRITES: u32 = 32;
+
 /// Every interleaving of every pair of two-call transactions over a present and an absent key.
 pub(super) fn pairs() -> impl Iterator<Item = Schedule> {
     const CALLS: [&str; 8] =
@@ -52,7 +56,10 @@ pub(super) fn random(seed: u64, levels: &[&str]) -> Schedule {
     let mut random = SmallRng::seed_from_u64(seed);
     let keys = &KEYS[..random.random_range(2..=KEYS.len())];
     // What a range delete removes below serializable depends on reads that no client sees.
-    let mut dice = Dice { keys, random, values: 0, clears: levels == ["serializable"] };
+    let clears = levels == ["serializable"];
+    // Each schedule favours a kind of read and of write, so that rare calls also meet each other.
+    let favourite = (random.random_range(0..READS), random.random_range(0..WRITES));
+    let mut dice = Dice { keys, random, values: 0, clears, favourite };
     let mut script = String::from("data");
     for key in keys {
         if dice.chance(0.6) {
@@ -85,11 +92,16 @@ struct Dice<'a> {
     keys: &'a [&'a str],
     values: u32,
     clears: bool,
+    favourite: (u32, u32),
 }
 
 impl<'a> Dice<'a> {
     fn chance(&mut self, probability: f64) -> bool {
         self.random.random_bool(probability)
+    }
+
+    fn roll(&mut self, sides: u32, favourite: u32) -> u32 {
+        if self.chance(0.4) { favourite } else { self.random.random_range(0..sides) }
     }
 
     fn key(&mut self) -> &'a str {
@@ -134,7 +146,7 @@ impl<'a> Dice<'a> {
     }
 
     fn read(&mut self) -> String {
-        match self.random.random_range(0..20) {
+        match self.roll(READS, self.favourite.0) {
             0..9 => format!("get {}", self.key()),
             9..12 => format!("get {} {} {}", self.key(), self.key(), self.key()),
             12 => format!("peek {}", self.key()),
@@ -150,13 +162,13 @@ impl<'a> Dice<'a> {
     }
 
     fn write(&mut self) -> String {
-        match self.random.random_range(0..40) {
+        match self.roll(WRITES, self.favourite.1) {
             0..4 => format!("put {}={} {}={}", self.key(), self.value(), self.key(), self.value()),
             4..10 => format!("delete {}", self.key()),
             10..16 => format!("add {} {}", self.key(), self.value()),
             16..19 => format!("claim {}", self.key()),
             19 => format!("put {}=text{}", self.key(), self.value()),
-            20..23 if self.clears => format!("clear {}", self.range()),
+            20..24 if self.clears => format!("clear {}", self.range()),
             _ => format!("put {}={}", self.key(), self.value()),
         }
     }

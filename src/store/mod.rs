@@ -55,18 +55,17 @@ impl<M: Default> Store<M> {
         self.hashed.get(key).as_deref().cloned()
     }
 
-    /// The key's record. A missing one is made, and `collector` removes it if it stays empty.
-    pub(crate) fn find_or_create(&self, key: &[u8], collector: &mut Collector<M>) -> Record<M> {
-        loop {
-            if let Some(record) = self.find(key) {
-                return record;
-            }
-            let record = Record::new(key);
-            if self.hashed.insert(record.clone()) {
-                collector.watch(&record, Timestamp::NEVER);
-                return record;
+    /// Makes the key's record, unless another thread just has. `collector` removes it if it stays
+    /// empty.
+    pub(crate) fn create(&self, key: &[u8], collector: &mut Collector<M>) -> Record<M> {
+        let record = Record::new(key);
+        while !self.hashed.insert(record.clone()) {
+            if let Some(theirs) = self.find(key) {
+                return theirs;
             }
         }
+        collector.watch(&record, Timestamp::NEVER);
+        record
     }
 
     /// Replays one recovered write, before any transaction runs.

@@ -81,7 +81,10 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// The key's record, made if need be, so that even an absent key can be marked.
     pub(crate) fn record(&mut self, key: &[u8]) -> Rec<P> {
-        self.core.store.find_or_create(key, &mut self.local.collector)
+        self.core.store.find(key).unwrap_or_else(|| {
+            self.txn.created_bytes += key.len();
+            self.core.store.create(key, &mut self.local.collector)
+        })
     }
 
     /// Reads a settled record as of `time`; `skipped` sees the newer versions, newest first.

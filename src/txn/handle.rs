@@ -1,6 +1,6 @@
 //! The part of a transaction that other transactions, on any worker, can see and wait for.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use smallvec::SmallVec;
 
@@ -135,18 +135,35 @@ impl<S> Handle<S> {
         if !self.awaited.load(SeqCst) {
             return None;
         }
-        let mut seen = HashSet::with_hasher(ahash::RandomState::new());
+        // By address, since a retry keeps its id. Holding the handles keeps addresses unique.
+        let mut seen = HashMap::with_hasher(ahash::RandomState::new());
         blockers.iter().find(|&blocker| {
             let mut stack = vec![blocker.clone()];
             while let Some(next) = stack.pop() {
                 if next.is(self) {
                     return true;
                 }
-                if seen.insert(next.id) {
+                if seen.insert(Arc::as_ptr(&next), next.clone()).is_none() {
                     stack.extend(next.waits.lock().blockers.iter().cloned());
                 }
             }
             false
         })
+    }
+}
+
+#[cfg(all(test, not(feature = "race-tests")))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ended_attempt_does_not_hide_its_retry_from_the_search() {
+        let handle = |serial| {
+            Handle::<()>::new(TxnId { worker: 0, serial }, &Begin::default(), Isolation::default())
+        };
+        let [me, other, ended, retry] = [1, 2, 3, 3].map(handle);
+        assert!(retry.start_waiting(std::slice::from_ref(&me)).is_none());
+        assert!(other.start_waiting(&[retry, ended]).is_none());
+        assert!(me.start_waiting(std::slice::from_ref(&other)).is_some());
     }
 }

@@ -40,6 +40,8 @@ pub(crate) struct Txn<P: Protocol> {
     /// The last value written to each key; `None` deletes it.
     pub writes: BTreeMap<Rec<P>, Option<Blob>>,
     write_bytes: usize,
+    /// The keys of the records made for it, which stay at least until it ends.
+    created_bytes: usize,
     /// The outcome may be reported once the log is durable up to here.
     pub rests_on: Lsn,
     stage: commit::Stage,
@@ -52,6 +54,7 @@ impl<P: Protocol> Txn<P> {
             snapshot: None,
             writes: BTreeMap::new(),
             write_bytes: 0,
+            created_bytes: 0,
             rests_on: Lsn::default(),
             stage: commit::Stage::Preparing,
         }
@@ -104,7 +107,9 @@ pub(crate) struct Progress {
     rest: Option<KeyRange>,
     values: Vec<Option<Blob>>,
     entries: Vec<Entry>,
-    reply_bytes: usize,
+    pub reply_bytes: usize,
+    /// The page should end as soon as it has a row.
+    pub page_is_cut: bool,
 }
 
 impl<P: Protocol> Cx<'_, P> {

@@ -19,6 +19,7 @@ impl<P: Protocol> Cx<'_, P> {
             for key in &read.keys[progress.claimed..] {
                 self.spend()?;
                 self.claim(state, key)?;
+                self.check_absent_keys()?;
                 progress.claimed += 1;
             }
         }
@@ -26,6 +27,7 @@ impl<P: Protocol> Cx<'_, P> {
         for key in &read.keys[progress.values.len()..] {
             self.spend()?;
             let value = self.get(state, key, read.unchecked)?;
+            self.check_absent_keys()?;
             progress.reply_bytes += value.as_ref().map_or(0, |value| value.len());
             if progress.reply_bytes > limit {
                 let message =
@@ -35,6 +37,18 @@ impl<P: Protocol> Cx<'_, P> {
             progress.values.push(value);
         }
         Ok(Response::Values(std::mem::take(&mut progress.values)))
+    }
+
+    /// Tracking an absent key takes memory that nothing else bounds.
+    fn check_absent_keys(&self) -> Result<(), Error> {
+        let limit = self.core.common.limits.transaction_bytes;
+        if self.txn.created_bytes <= limit {
+            return Ok(());
+        }
+        Err(Error::exhausted(format!(
+            "the absent keys that the transaction has touched are over the limit of {}",
+            size(limit)
+        )))
     }
 
     /// The key's value as this transaction sees it.

@@ -36,7 +36,7 @@ impl<P: Protocol> Worker<P> {
                 let begun = self.begin(outlet, name, &begin);
                 let result =
                     begun.map(|serial| Response::Begun(self.open[&serial].txn.handle.isolation));
-                return self.outbox.send(outlet, Reply { tag, result });
+                return self.outbox.send(outlet, Reply::new(tag, result));
             }
             (request, Call::AUTOCOMMIT) => match self.begin(outlet, name, &Begin::default()) {
                 Ok(serial) => return self.enqueue(serial, tag, request),
@@ -44,7 +44,7 @@ impl<P: Protocol> Worker<P> {
             },
             _ => Err(self.not_found()),
         };
-        self.outbox.send_last(outlet, Reply { tag, result });
+        self.outbox.send_last(outlet, Reply::new(tag, result));
     }
 
     fn begin(&mut self, outlet: &Arc<Outlet>, name: u64, begin: &Begin) -> Result<u64, Error> {

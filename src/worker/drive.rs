@@ -5,7 +5,7 @@ use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::protocol::Protocol;
 use crate::sync::Relaxed;
 use crate::txn::{Phase, Stop, Wait};
-use crate::{Call, Error, ErrorKind, Reply, Response};
+use crate::{Call, Error, ErrorKind, Response};
 
 impl<P: Protocol> Worker<P> {
     /// Runs the transaction's calls until it has none left, must stop, or ends.
@@ -20,8 +20,8 @@ impl<P: Protocol> Worker<P> {
                     {
                         return self.conclude(serial, Ok(response));
                     }
-                    if let Some(tag) = open.pop_call() {
-                        self.outbox.send(&open.outlet, Reply { tag, result: Ok(response) });
+                    if let Some(reply) = open.answer(Ok(response)) {
+                        self.outbox.send(&open.outlet, reply);
                     }
                 }
                 Some(Err(Stop::Fail(error))) => return self.fail(serial, error),
@@ -97,11 +97,10 @@ impl<P: Protocol> Worker<P> {
         let committed = open.txn.handle.phase() == Phase::Committed;
         common.stats[self.local.worker].commits.add(committed.into());
 
-        let Some(tag) = open.pop_call() else { return };
         // A failed precondition is a statement about the data, just as a commit is.
         let is_verdict =
             committed || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
-        let reply = Reply { tag, result };
+        let Some(reply) = open.answer(result) else { return };
         if is_verdict {
             self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on);
         } else {

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use crate::clock::Moment;
 use crate::protocol::Protocol;
-use crate::session::Outlet;
+use crate::session::{Outlet, PageCharge};
 use crate::sync::Arc;
 use crate::txn::{Core, Cx, Handle, Local, Progress, Step, Txn, TxnId};
-use crate::{Begin, Blob, Call, Error, Limits, Request, Response, Tag};
+use crate::{Begin, Blob, Call, Error, Limits, Reply, Request, Response, Tag};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
 /// that their short requests yield too.
@@ -23,6 +23,7 @@ pub(super) struct Open<P: Protocol> {
     /// The first is the one being run.
     pub calls: VecDeque<(Tag, Request)>,
     progress: Progress,
+    charge: PageCharge,
     /// The result of an autocommit call, kept while its transaction commits.
     result: Option<Response>,
     /// How often an autocommit call has been started over.
@@ -70,6 +71,7 @@ impl<P: Protocol> Open<P> {
             name,
             calls: VecDeque::new(),
             progress: Progress::default(),
+            charge: PageCharge::default(),
             result: None,
             retries: 0,
             activity: Activity::Idle(now),
@@ -96,10 +98,18 @@ impl<P: Protocol> Open<P> {
         let mut cx = Cx { core, local, txn: &mut self.txn };
         let result = match self.result.take() {
             Some(result) => result,
-            None => match cx.run(&mut self.state, request, &mut self.progress) {
-                Ok(result) => result,
-                Err(stop) => return Some(Err(stop)),
-            },
+            None => {
+                let scans = matches!(request, Request::Scan(_));
+                self.progress.page_is_cut = scans && !self.outlet.has_room_for_pages();
+                let step = cx.run(&mut self.state, request, &mut self.progress);
+                if scans {
+                    self.charge.raise_to(&self.outlet, self.progress.reply_bytes);
+                }
+                match step {
+                    Ok(result) => result,
+                    Err(stop) => return Some(Err(stop)),
+                }
+            }
         };
         if autocommit && let Err(stop) = cx.commit(&mut self.state) {
             self.result = Some(result);
@@ -108,11 +118,12 @@ impl<P: Protocol> Open<P> {
         Some(Ok(result))
     }
 
-    /// Removes the first call, which is about to be answered.
-    pub(super) fn pop_call(&mut self) -> Option<Tag> {
+    /// Removes the first call, and makes its reply.
+    pub(super) fn answer(&mut self, result: Result<Response, Error>) -> Option<Reply> {
         self.progress = Progress::default();
         self.waited = None;
-        self.calls.pop_front().map(|(tag, _)| tag)
+        let charge = std::mem::take(&mut self.charge);
+        self.calls.pop_front().map(|(tag, _)| Reply { tag, result, _charge: charge })
     }
 
     pub(super) fn end(&mut self, core: &Core<P>, local: &mut Local<P>) {
@@ -124,7 +135,7 @@ impl<P: Protocol> Open<P> {
         self.end(core, local);
         let old = &self.txn.handle;
         self.txn = Txn::new(Handle::new(old.id, &Begin::default(), old.isolation));
-        (self.state, self.progress) = Default::default();
+        (self.state, self.progress, self.charge) = Default::default();
         (self.result, self.waited) = (None, None);
         self.retries += 1;
         // The serial number scatters the retries of calls that keep defeating each other.

@@ -135,3 +135,17 @@ async fn a_malformed_address_is_named() {
         assert_eq!(Client::connect(address).await.unwrap_err().kind(), ErrorKind::InvalidArgument);
     }
 }
+
+#[tokio::test]
+async fn a_large_transaction_that_waits_holds_up_no_other_on_its_stream() {
+    let (_server, client) = start().await;
+    let (mut holder, mut large) = (client.begin(), client.begin());
+    holder.put("k0", "held");
+    holder.flush().await.unwrap();
+    (0..40).for_each(|n| large.put(format!("k{n}"), vec![0; 1 << 20]));
+    let release = async {
+        until(&client, |status| status.open_transactions == 2).await;
+        holder.commit().await
+    };
+    tokio::try_join!(large.commit(), release).unwrap();
+}

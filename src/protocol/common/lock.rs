@@ -135,7 +135,8 @@ impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
                 if !blockers.is_empty() {
                     return Err(Stop::Wait(Wait { blockers, key: record.key().into() }));
                 }
-                lock.queue[position].taken = true;
+                // A read may ride on an exclusive request, which has more to check before it is taken.
+                lock.queue[position].taken = lock.queue[position].mode == mode;
             }
             Ok(())
         })

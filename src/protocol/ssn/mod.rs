@@ -45,6 +45,7 @@ pub(super) type OverReadCommitted = Ssn<false>;
 
 pub(crate) struct Ssn<const SNAPSHOTS: bool> {
     tracker: Tracker,
+    uses_safe_snapshots: bool,
     safe_snapshots: SafeSnapshots,
     read_mostly: ReadMostly,
 }
@@ -103,7 +104,7 @@ impl<const SNAPSHOTS: bool> Ssn<SNAPSHOTS> {
     /// The view of a transaction whose reads need no tracking, or `None` if they do.
     fn untracked(&self, cx: &mut Cx<Self>) -> Option<View> {
         View::if_weak(cx).or_else(|| {
-            cx.txn.handle.read_only.then(|| {
+            (cx.txn.handle.read_only && self.uses_safe_snapshots).then(|| {
                 self.safe_snapshots.take(cx);
                 View::Snapshot
             })
@@ -125,7 +126,8 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
     } else {
         "the Serial Safety Net over read committed"
     };
-    const SETTINGS: &'static [Setting] = &[read_mostly::AFTER_READS, read_mostly::STALE_AFTER];
+    const SETTINGS: &'static [Setting] =
+        &[safe_snapshot::ENABLED, read_mostly::AFTER_READS, read_mostly::STALE_AFTER];
 
     type State = State<SNAPSHOTS>;
     type Shared = antidependency::Shared;
@@ -135,6 +137,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
     fn new(settings: &Settings) -> Result<Self, Error> {
         Ok(Self {
             tracker: Tracker::new(settings),
+            uses_safe_snapshots: settings.get(&safe_snapshot::ENABLED)?,
             safe_snapshots: SafeSnapshots::new(settings),
             read_mostly: ReadMostly::new(settings)?,
         })

@@ -11,11 +11,19 @@
 //! ```
 //!
 //! Every such transaction takes a fresh snapshot, so that it sees all acknowledged commits.
+//! When they are frequent, nearly every writer that has missed a commit aborts (section 7.6), and
+//! it can pay to track them like any other instead.
 
 use crate::protocol::common::{PerWorker, per_worker};
-use crate::protocol::{Protocol, Settings};
+use crate::protocol::{Protocol, Setting, Settings};
 use crate::store::Timestamp;
 use crate::txn::Cx;
+
+pub(super) const ENABLED: Setting = Setting::new::<bool>(
+    "ssn-safe-snapshots",
+    "true",
+    "Whether read-only transactions never abort, at the cost of more aborts of writers",
+);
 
 /// The latest safe snapshot of each worker.
 pub(super) struct SafeSnapshots(PerWorker<Timestamp>);

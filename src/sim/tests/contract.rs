@@ -222,3 +222,39 @@ fn old_versions_stay_for_a_snapshot_and_go_with_it() {
     sim.ok(1, "commit");
     sim.assert_clean();
 }
+
+#[test]
+fn tracking_absent_keys_is_bounded() {
+    for mut config in each_protocol() {
+        config.limits.transaction_bytes = 8;
+        let mut sim = Sim::new(config);
+        for verb in ["get", "claim"] {
+            sim.ok(1, &format!("begin; {verb} aaaa bbbb aaaa"));
+            assert!(
+                sim.refused(1, &format!("{verb} c"), ResourceExhausted)
+                    .to_string()
+                    .contains("8 bytes")
+            );
+            sim.assert_clean();
+        }
+    }
+}
+
+#[test]
+fn pages_shrink_while_a_session_does_not_take_its_replies() {
+    let mut sim = Sim::new(config("ssn"));
+    let row =
+        |n: u32| Mutation::Put { key: Blob::new(&n.to_be_bytes()), value: Blob::new(&[0; 1000]) };
+    sim.call(0, Request::Write((0..2000).map(row).collect())).unwrap();
+    let scans: Vec<_> = (0..200).map(|_| sim.send(0, "scan ..")).collect();
+    sim.settle();
+    let rows = |outcome: Option<Outcome>| match outcome {
+        Some(Ok(Response::Page { entries, more })) if more == (entries.len() < 2000) => {
+            entries.len()
+        }
+        other => panic!("{other:?}"),
+    };
+    let pages: Vec<_> = scans.into_iter().map(|tag| rows(sim.reply(tag))).collect();
+    assert!(pages.iter().sum::<usize>() < 70_000 && !pages.contains(&0));
+    assert_eq!(rows(Some(sim.try_calls(0, "scan .."))), 2000);
+}

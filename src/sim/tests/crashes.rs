@@ -85,7 +85,7 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
             Err(error) => return Err(error.to_string()),
         }
         first_life.get_or_insert(disk.operations());
-        let kills = life > 0 && random.random();
+        let kills = life < 2 && random.random_bool(0.3);
         disk = if kills { disk.after_kill() } else { disk.after_power_loss(&mut random) };
     }
     bank.audit(&Sim::open(config.clone(), disk).map_err(|error| error.to_string())?.state())?;

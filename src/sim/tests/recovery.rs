@@ -188,3 +188,15 @@ fn data_written_under_one_protocol_opens_under_any_other() {
         }
     }
 }
+
+#[test]
+fn commits_go_on_when_a_new_segment_cannot_be_made() {
+    let mut sim = Sim::new(config("ssn"));
+    // The frame, the zeros after it and the sync succeed; creating the next file does not.
+    sim.disk.fail(3, 1);
+    sim.ok(0, &format!("put a={}", "v".repeat(200)));
+    assert_eq!(sim.disk.list().unwrap(), [FIRST_SEGMENT]);
+    sim.ok(0, "put b=2");
+    assert_eq!(sim.disk.list().unwrap().len(), 2);
+    assert_eq!(sim.restart().unwrap().state(), sim.state());
+}

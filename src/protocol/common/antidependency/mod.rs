@@ -14,6 +14,8 @@
 //! | of a range       | the range in the table            | a notice that the overwriter left  |
 //!
 //! A reader that comes to a key after it was staged waits for the commit and sees the version.
+//! A scan may get a notice for a key of its open window that it then does not reach, or reads only
+//! after the commit. That race adds a needless edge and loses none.
 //!
 //! When a reader commits, its marks give way to a *stamp*: its place in the commit order, of which
 //! each key keeps only the latest. A stamp must outlive even the record or the range that carries
