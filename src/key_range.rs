@@ -40,6 +40,10 @@ impl KeyRange {
         Self { start: start.clone(), end }
     }
 
+    pub(crate) fn only(key: &[u8]) -> Self {
+        Self { start: key.into(), end: End::Before(successor(key)) }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         !self.end.is_after(&self.start)
     }

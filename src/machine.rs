@@ -25,6 +25,7 @@ pub(crate) struct Shared {
     pub common: Arc<Common>,
     pub core: Arc<dyn AnyCore>,
     pub log: Option<Arc<RedoLog>>,
+    counters: &'static [&'static str],
 }
 
 /// A [`Core`] with its protocol's type erased.
@@ -77,13 +78,14 @@ impl Machine {
         let core = Arc::new(Core { common: common.clone(), protocol, store });
         let worker = |index| Box::new(Worker::new(core.clone(), index)) as Box<dyn Stepper>;
         let workers = (0..workers).map(worker).collect();
-        Ok(Self { shared: Shared { common, core, log }, workers, flusher })
+        Ok(Self { shared: Shared { common, core, log, counters: P::COUNTERS }, workers, flusher })
     }
 }
 
 impl Shared {
     pub(crate) fn status(&self) -> Status {
-        let mut status = WorkerStats::sum(self.common.stats.iter().map(|stats| &**stats));
+        let mut status =
+            WorkerStats::sum(self.common.stats.iter().map(|stats| &**stats), self.counters);
         status.uptime = self.common.clock.now().0;
         status.open_transactions = self.common.open_transactions.load(Relaxed) as u64;
         if let Some(log) = &self.log {

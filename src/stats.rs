@@ -20,6 +20,8 @@ pub struct Status {
     pub commits: u64,
     /// The attempts that lost a conflict, by the rule that fired.
     pub aborts: BTreeMap<&'static str, u64>,
+    /// What the protocol counts, by name.
+    pub protocol_counters: BTreeMap<&'static str, u64>,
     /// The transactions that outlasted the idle limit or their lifetime.
     pub expired: u64,
     /// The size of the log that a restart would read.
@@ -52,6 +54,7 @@ pub(crate) struct WorkerStats {
     pub keys: Counter,
     pub commits: Counter,
     pub expired: Counter,
+    pub protocol: [Counter; 8],
     aborts: Mutex<BTreeMap<&'static str, u64>>,
 }
 
@@ -61,12 +64,18 @@ impl WorkerStats {
     }
 
     /// Adds up the counters of all workers.
-    pub(crate) fn sum<'a>(workers: impl Iterator<Item = &'a Self>) -> Status {
+    pub(crate) fn sum<'a>(
+        workers: impl Iterator<Item = &'a Self>,
+        protocol_counters: &[&'static str],
+    ) -> Status {
         let mut status = Status::default();
         for worker in workers {
             status.keys = status.keys.wrapping_add(worker.keys.get());
             status.commits += worker.commits.get();
             status.expired += worker.expired.get();
+            for (name, counter) in protocol_counters.iter().zip(&worker.protocol) {
+                *status.protocol_counters.entry(name).or_default() += counter.get();
+            }
             for (rule, count) in worker.aborts.lock().iter() {
                 *status.aborts.entry(rule).or_default() += count;
             }

@@ -1,5 +1,6 @@
 //! The `Admin` service.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use sennitdb_engine::Engine;
@@ -24,7 +25,8 @@ impl Admin for AdminService {
             keys: status.keys,
             open_transactions: status.open_transactions,
             commits: status.commits,
-            aborts: status.aborts.into_iter().map(|(rule, count)| (rule.into(), count)).collect(),
+            aborts: named(status.aborts),
+            protocol_counters: named(status.protocol_counters),
             expired: status.expired,
             log_bytes: status.log_bytes,
             log_flushes: status.log_flushes,
@@ -32,4 +34,8 @@ impl Admin for AdminService {
             failure: status.failure.unwrap_or_default(),
         }))
     }
+}
+
+fn named(counts: BTreeMap<&str, u64>) -> BTreeMap<String, u64> {
+    counts.into_iter().map(|(name, count)| (name.into(), count)).collect()
 }

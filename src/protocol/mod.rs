@@ -4,12 +4,16 @@
 //! of the engine never asks which protocol is running. To add one, write a module that implements
 //! the trait and add a line to `PROTOCOLS`; every test of isolation then covers it.
 
+mod aocc;
 mod common;
 mod registry;
+mod sgt;
 mod ssi;
 mod ssn;
 mod two_phase;
+mod wait_hit;
 
+use registry::{Fraction, Time};
 pub use registry::{ProtocolInfo, Setting};
 pub(crate) use registry::{Settings, find};
 
@@ -23,6 +27,10 @@ const PROTOCOLS: &[ProtocolInfo] = &[
     ProtocolInfo::of::<ssn::OverReadCommitted>(),
     ProtocolInfo::of::<ssi::Ssi>(),
     ProtocolInfo::of::<two_phase::TwoPhase>(),
+    ProtocolInfo::of::<aocc::Aocc>(),
+    ProtocolInfo::of::<wait_hit::WaitHit>(),
+    ProtocolInfo::of::<sgt::Plain>(),
+    ProtocolInfo::of::<sgt::Mixed>(),
 ];
 
 /// The protocols that an engine can run.
@@ -51,6 +59,8 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// One line for `--help`.
     const SUMMARY: &'static str;
     const SETTINGS: &'static [Setting] = &[];
+    /// The names of what it counts with [`Cx::count`], by index.
+    const COUNTERS: &'static [&'static str] = &[];
 
     /// Per transaction, seen only by its worker.
     type State: Default + Send;
@@ -74,13 +84,25 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         key: &[u8],
     ) -> Step<Option<Blob>, Self>;
 
-    /// Takes the right to write the key. Called before each write, and by a read `for_update`.
+    /// Takes the right to write the key. Called before each write.
     fn claim(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// Claims a key for a read `for_update`, which no write need follow.
+    fn claim_for_update(
         &self,
         cx: &mut Cx<Self>,
         state: &mut Self::State,
         record: &Rec<Self>,
-    ) -> Step<(), Self>;
+    ) -> Step<(), Self> {
+        self.claim(cx, state, record)
+    }
 
     /// The claimed key is about to get `value` in the write set.
     fn write(
@@ -94,7 +116,14 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     }
 
     /// A scan is about to list the records in `window`. `close_range` follows in the same turn.
-    fn open_range(&self, cx: &mut Cx<Self>, state: &mut Self::State, window: &KeyRange);
+    /// `continues` is false for the scan's first window.
+    fn open_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        window: &KeyRange,
+        continues: bool,
+    );
 
     /// The value of a record in the open window.
     fn read_row(
@@ -134,7 +163,7 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     }
 
     /// Removes the transaction's marks. After a commit its versions are there and still staged.
-    fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool);
+    fn finish(&self, _cx: &mut Cx<Self>, _state: &mut Self::State, _committed: bool) {}
 
     /// Whether the record of a key without a value may go, and its stamps with it. Nobody else
     /// holds the record. No snapshot is, or will be, older than `horizon`.

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::str::FromStr;
+use std::time::Duration;
 
 use super::{PROTOCOLS, Protocol};
 use crate::machine::{Machine, World};
@@ -91,5 +92,29 @@ impl<'a> Settings<'a> {
     pub(super) fn get<T: FromStr<Err: Display>>(&self, setting: &Setting) -> Result<T, Error> {
         let value = self.0.settings.get(setting.name).map_or(setting.default, String::as_str);
         value.parse().map_err(|why| setting.refuse(value, why))
+    }
+}
+
+/// A setting such as `10ms`, of at most a day.
+pub(super) struct Time(pub Duration);
+
+impl FromStr for Time {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let time = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 86_400);
+        time.map(Self).ok_or("expected a time of at most a day, such as 0s, 10ms or 2s")
+    }
+}
+
+/// A setting from 0 up to but not including 1.
+pub(super) struct Fraction(pub f64);
+
+impl FromStr for Fraction {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let fraction = text.parse().ok().filter(|fraction| (0.0..1.0).contains(fraction));
+        fraction.map(Self).ok_or("expected a number from 0 to below 1, such as 0.5")
     }
 }

@@ -180,7 +180,13 @@ impl Protocol for Ssi {
         if is_pivot { Err(Self::refuse_pivot(cx, out, record.key()).into()) } else { Ok(()) }
     }
 
-    fn open_range(&self, cx: &mut Cx<Self>, footprint: &mut Self::State, window: &KeyRange) {
+    fn open_range(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        window: &KeyRange,
+        _: bool,
+    ) {
         if let Some(view) = View::if_weak(cx) {
             view.time(cx);
         } else {

@@ -88,20 +88,15 @@ impl Protocol for TwoPhase {
         let in_own_range = held.ranges.covers(key);
         let locked =
             held.keys.acquire_among(me, record, Mode::Exclusive, in_own_range, |blockers| {
-                let mut undecided = false;
-                self.range_locks.covering(key, |scanner| match scanner.txn.is(me) {
-                    true => {}
-                    false if scanner.is_window => undecided = true,
-                    false => blockers.push(scanner.txn.clone()),
-                });
-                // A scan that is running right now may yet stop short of this key.
-                if undecided && blockers.is_empty() { Err(Stop::Yield) } else { Ok(()) }
+                let decided =
+                    self.range_locks.others_covering(me, key, |txn| blockers.push(txn.clone()));
+                if decided || !blockers.is_empty() { Ok(()) } else { Err(Stop::Yield) }
             });
         View::if_weak(cx).unwrap_or(View::Newest).check_unchanged(cx, record)?;
         locked
     }
 
-    fn open_range(&self, cx: &mut Cx<Self>, held: &mut Held, window: &KeyRange) {
+    fn open_range(&self, cx: &mut Cx<Self>, held: &mut Held, window: &KeyRange, _: bool) {
         if let Some(view) = View::if_weak(cx) {
             view.time(cx);
         } else if cx.txn.handle.isolation == Isolation::Serializable {

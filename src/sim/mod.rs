@@ -69,6 +69,11 @@ const VARIANTS: &[(&str, &[(&str, &str)])] = &[
     ("ssn", &[("ssn-safe-snapshots", "false")]),
     ("rc-ssn", &[("ssn-read-mostly-after", "1"), ("ssn-stale-after", "0")]),
     ("ssi", &[("ssi-victim", "younger")]),
+    ("aocc", &[("aocc-validation", "local")]),
+    ("aocc", &[("aocc-validation", "global")]),
+    ("aocc", &[("aocc-validation", "per-transaction")]),
+    ("wait-hit", &[("wait-hit-wait", "0s")]),
+    ("msgt", &[("msgt-search", "restricted"), ("msgt-early-commit", "false")]),
 ];
 
 fn with_settings(protocol: &str, settings: &[(&str, &str)]) -> Config {

@@ -121,7 +121,13 @@ impl Client {
             self.session.send(self.index, vec![Call::new(tag, name, request.clone())]);
             let (position, outcome) = self.await_reply(tag, &flush);
             txn.committed = matches!(outcome, Ok(Response::Committed)).then_some(position);
-            txn.calls.push(Answered { request, outcome, waited: false });
+            txn.calls.push(Answered {
+                request,
+                outcome,
+                waited: false,
+                sent: began,
+                answered: position,
+            });
             if txn.error().is_some() {
                 break;
             }
@@ -176,6 +182,7 @@ fn commits_that_would_close_a_cycle() {
             "data x=0 y=0 z=0 | t1 get x; put y=1; commit | t2 get y; put z=2; commit | t3 get z; put x=3; commit",
             "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t3 get y x; commit",
             "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t3 begin read-only; get y x; commit",
+            "data x=0 y=0 | t1 get x; put y=1; commit | t2 put x=2; get y; commit | t3 put x=3 y=3; abort",
             "data x=0 | t1 add x 1; commit | t2 get x; add x 2; commit | t3 claim x; add x 4; commit",
         ]),
     );

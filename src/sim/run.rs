@@ -37,6 +37,9 @@ pub(super) struct Answered {
     pub outcome: Outcome,
     /// The reply did not come within the step that made the call.
     pub waited: bool,
+    /// The number of replies, to anyone, before the call was made and before it was answered.
+    pub sent: usize,
+    pub answered: usize,
 }
 
 impl Observed {
@@ -51,6 +54,7 @@ struct Client {
     /// The call that awaits its reply, and whether it has had to wait.
     pending: Option<(Request, bool)>,
     tag: crate::Tag,
+    sent: usize,
     ended: bool,
 }
 
@@ -143,7 +147,8 @@ impl Runner {
                 let tag = self
                     .sim
                     .submit(if client.is_autocommit() { 0 } else { *name }, request.clone());
-                (client.pending, client.tag) = (Some((request, false)), tag);
+                (client.pending, client.tag, client.sent) =
+                    (Some((request, false)), tag, self.replies);
             }
         }
         run(&mut self.sim);
@@ -172,6 +177,7 @@ impl Client {
             queued: VecDeque::new(),
             pending: None,
             tag: crate::Tag::default(),
+            sent: 0,
             ended: false,
         };
         if !client.is_autocommit() && !matches!(first.first(), Some(Op::Call(Request::Begin(_)))) {
@@ -214,7 +220,13 @@ impl Client {
         if let Ok(Response::Begun(level)) = outcome {
             self.observed.level = level;
         }
-        self.observed.calls.push(Answered { request, outcome, waited });
+        self.observed.calls.push(Answered {
+            request,
+            outcome,
+            waited,
+            sent: self.sent,
+            answered: position,
+        });
     }
 }
 

@@ -42,6 +42,7 @@ impl<P: Protocol> Cx<'_, P> {
         let (protocol, common) = (&self.core.protocol, &self.core.common);
         let writes = !self.txn.writes.is_empty();
         if self.txn.stage == Stage::Preparing {
+            self.check_not_doomed()?;
             if writes && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
                 return Err(Stop::Sleep(BACKLOG_PAUSE));
             }
@@ -55,7 +56,7 @@ impl<P: Protocol> Cx<'_, P> {
                 protocol.staged(self, state);
                 let timeline = &common.timeline;
                 let take = || if writes { timeline.next() } else { timeline.latest() };
-                self.txn.handle.start_commit(take)
+                self.txn.handle.start_commit(take)?
             }
         };
         self.txn.stage = Stage::Validating(timestamp);

@@ -3,7 +3,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::key_state::KeyState;
-use super::{Labels, Rec, Step, Stop, Txn, TxnId};
+use super::{Labels, Rec, Step, Stop, Txn, TxnId, TxnRef};
 use crate::clock::{Clock, Moment};
 use crate::key_range::KeyRange;
 use crate::log::{Chunk, Log, Source};
@@ -12,7 +12,7 @@ use crate::stats::WorkerStats;
 use crate::store::{Collector, Snapshots, Store, Timeline, Timestamp, Version};
 use crate::sync::{Arc, AtomicUsize};
 use crate::worker::Inbox;
-use crate::{Blob, Entry, Limits};
+use crate::{Blob, Entry, Error, Limits};
 
 /// What all workers share, whichever the protocol.
 pub(crate) struct Common {
@@ -96,8 +96,54 @@ impl<P: Protocol> Cx<'_, P> {
         skipped: impl FnMut(&Version),
     ) -> Version {
         let version = record.versions().as_of(time, skipped);
-        self.txn.rests_on = self.txn.rests_on.max(record.lsn());
+        self.rest_on(record);
         version
+    }
+
+    /// Holds the transaction's outcome back until the record's versions are durable.
+    pub(crate) fn rest_on(&mut self, record: &Rec<P>) {
+        self.txn.rests_on = self.txn.rests_on.max(record.lsn());
+    }
+
+    /// Notes that the transaction is being given a value that `writer` has not committed.
+    pub(crate) fn saw_uncommitted(&mut self, key: &[u8], writer: &TxnRef<P::Shared>) {
+        self.txn.uncommitted.get_or_insert_with(|| (key.into(), writer.label.clone()));
+    }
+
+    /// An error that follows from the values read is final only if those were committed.
+    /// Otherwise it becomes an abort, so that the client tries again.
+    pub(super) fn doubt(&self, error: Error) -> Error {
+        let Some((key, label)) =
+            self.txn.uncommitted.as_ref().filter(|_| error.conflict().is_none())
+        else {
+            return error;
+        };
+        let why = format!(
+            "after reading an uncommitted value of the other, this transaction failed ({error})"
+        );
+        Error::aborted("uncommitted-read", key, label.clone(), why)
+    }
+
+    /// Aborts `victim` over a conflict with this transaction. False if it is too late for that.
+    pub(crate) fn doom(
+        &mut self,
+        victim: &TxnRef<P::Shared>,
+        rule: &'static str,
+        key: &[u8],
+        why: &str,
+    ) -> bool {
+        let doomed = victim.doom(|| Error::aborted(rule, key, self.txn.handle.label.clone(), why));
+        self.local.woken.extend(doomed.then_some(victim.id));
+        doomed
+    }
+
+    pub(crate) fn check_not_doomed(&self) -> Result<(), Error> {
+        self.txn.handle.doomed().map_or(Ok(()), Err)
+    }
+
+    /// Adds to one of the protocol's [`COUNTERS`](Protocol::COUNTERS).
+    pub(crate) fn count(&self, counter: usize, amount: usize) {
+        self.core.common.stats[self.local.worker].protocol[counter].add(amount as i64);
     }
 
     /// The record's value as of `time`, with no conflict detection.
@@ -112,7 +158,7 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     /// Counts one key's worth of work.
-    pub(super) fn spend(&mut self) -> Step<(), P> {
+    pub(crate) fn spend(&mut self) -> Step<(), P> {
         self.local.budget = self.local.budget.checked_sub(1).ok_or(Stop::Yield)?;
         Ok(())
     }

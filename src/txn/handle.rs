@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use crate::store::Timestamp;
 use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
-use crate::{Begin, Isolation};
+use crate::{Begin, Error, Isolation};
 
 /// Where a transaction lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,6 +51,7 @@ struct Waits<S> {
     blockers: SmallVec<[TxnRef<S>; 2]>,
     /// Whom to wake at the end; `None` once that has been done.
     waiters: Option<Vec<TxnId>>,
+    doom: Option<Error>,
 }
 
 impl<S: Default> Handle<S> {
@@ -64,7 +65,11 @@ impl<S: Default> Handle<S> {
             phase: AtomicU8::new(Phase::Active as u8),
             timestamp: AtomicU64::new(Timestamp::NEVER.0),
             awaited: AtomicBool::new(false),
-            waits: Mutex::new(Waits { blockers: SmallVec::new(), waiters: Some(Vec::new()) }),
+            waits: Mutex::new(Waits {
+                blockers: SmallVec::new(),
+                waiters: Some(Vec::new()),
+                doom: None,
+            }),
         })
     }
 }
@@ -84,13 +89,45 @@ impl<S> Handle<S> {
         self.phase.store(phase as u8, SeqCst);
     }
 
+    /// Leaves `Active` for `phase`, unless that has happened. A transaction's own commit and a
+    /// rival's attempt to abort it meet in this one step, so exactly one of them succeeds.
+    fn leave_active(&self, phase: Phase) -> bool {
+        self.phase.compare_exchange(Phase::Active as u8, phase as u8, SeqCst, SeqCst).is_ok()
+    }
+
+    /// Aborts the transaction from outside, unless it has begun to commit. Its worker must then be
+    /// woken, to release what it holds.
+    pub(crate) fn doom(&self, error: impl FnOnce() -> Error) -> bool {
+        let mut waits = self.waits.lock();
+        let doomed = self.leave_active(Phase::Aborted);
+        if doomed {
+            waits.doom = Some(error());
+        }
+        doomed
+    }
+
+    /// The error of a transaction that was aborted from outside.
+    pub(crate) fn doomed(&self) -> Option<Error> {
+        (self.phase() == Phase::Aborted).then(|| self.waits.lock().doom.clone()).flatten()
+    }
+
     /// Enters the commit with the timestamp that `take` hands out. The phase changes first, so
     /// whoever has a timestamp and still finds this transaction active knows that it is earlier.
-    pub(super) fn start_commit(&self, take: impl FnOnce() -> Timestamp) -> Timestamp {
-        self.set_phase(Phase::Committing);
+    pub(super) fn start_commit(
+        &self,
+        take: impl FnOnce() -> Timestamp,
+    ) -> Result<Timestamp, Error> {
+        if !self.leave_active(Phase::Committing) {
+            return Err(self.doomed().expect("only a doom ends the active phase from outside"));
+        }
         let timestamp = take();
         self.timestamp.store(timestamp.0, SeqCst);
-        timestamp
+        Ok(timestamp)
+    }
+
+    /// Whether it is in the middle of a commit with a timestamp of at most `time`.
+    pub(crate) fn is_committing_by(&self, time: Timestamp) -> bool {
+        self.phase() == Phase::Committing && self.timestamp() <= time
     }
 
     /// The commit timestamp of a transaction that was seen committing or committed.

@@ -2,7 +2,7 @@
 
 use super::{Step, Stop, TxnRef};
 use crate::protocol::Protocol;
-use crate::store::Record;
+use crate::store::{Record, Timestamp};
 
 /// The record of a key under protocol `P`.
 pub(crate) type Rec<P> = Record<KeyState<P>>;
@@ -10,6 +10,12 @@ pub(crate) type Rec<P> = Record<KeyState<P>>;
 /// What open transactions have left on a key. It takes no memory while there is nothing.
 pub(crate) trait Marks: Default + Send {
     fn is_empty(&self) -> bool;
+}
+
+impl Marks for () {
+    fn is_empty(&self) -> bool {
+        true
+    }
 }
 
 pub(crate) struct KeyState<P: Protocol> {
@@ -58,6 +64,20 @@ impl<P: Protocol> Rec<P> {
     /// The transaction that is about to add a version, if there is one.
     pub(crate) fn committer(&self) -> Option<TxnRef<P::Shared>> {
         self.is_staged().then(|| self.with(|key| key.committer.clone())).flatten()
+    }
+
+    /// For a transaction that is committing at `timestamp`: waits out an earlier commit only.
+    pub(crate) fn settle_before(
+        &self,
+        me: &TxnRef<P::Shared>,
+        timestamp: Timestamp,
+    ) -> Step<(), P> {
+        match self.committer() {
+            Some(other) if !other.is(me) && other.is_committing_by(timestamp) => {
+                Err(Stop::wait_for(&other, self.key()))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Waits out a commit that is under way. Afterwards the record has the version of every commit

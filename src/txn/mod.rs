@@ -30,11 +30,14 @@ use crate::key_range::KeyRange;
 use crate::log::Lsn;
 use crate::protocol::Protocol;
 use crate::store::Timestamp;
+use crate::sync::Arc;
 use crate::{Blob, Entry, Error, Request, Response};
 
 /// The engine's part of an open transaction. It is owned by one worker.
 pub(crate) struct Txn<P: Protocol> {
     pub handle: TxnRef<P::Shared>,
+    /// It is one call, and commits as soon as that has run.
+    pub is_autocommit: bool,
     /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
     pub snapshot: Option<Timestamp>,
     /// The last value written to each key; `None` deletes it.
@@ -44,13 +47,17 @@ pub(crate) struct Txn<P: Protocol> {
     created_bytes: usize,
     /// The outcome may be reported once the log is durable up to here.
     pub rests_on: Lsn,
+    /// The key and the writer's label of the first uncommitted value that it was given.
+    uncommitted: Option<(Blob, Option<Arc<str>>)>,
     stage: commit::Stage,
 }
 
 impl<P: Protocol> Txn<P> {
-    pub(crate) fn new(handle: TxnRef<P::Shared>) -> Self {
+    pub(crate) fn new(handle: TxnRef<P::Shared>, is_autocommit: bool) -> Self {
         Self {
             handle,
+            is_autocommit,
+            uncommitted: None,
             snapshot: None,
             writes: BTreeMap::new(),
             write_bytes: 0,
@@ -120,6 +127,9 @@ impl<P: Protocol> Cx<'_, P> {
         request: &Request,
         progress: &mut Progress,
     ) -> Step<Response, P> {
+        if !matches!(request, Request::Abort) {
+            self.check_not_doomed()?;
+        }
         match request {
             Request::Read(read) => self.read(state, read, progress),
             Request::Write(mutations) => self.write(state, mutations, progress),

@@ -18,7 +18,8 @@ impl<P: Protocol> Cx<'_, P> {
             self.check_writable()?;
             for key in &read.keys[progress.claimed..] {
                 self.spend()?;
-                self.claim(state, key)?;
+                let record = self.listed_record(key);
+                self.core.protocol.claim_for_update(self, state, &record)?;
                 self.check_absent_keys()?;
                 progress.claimed += 1;
             }
@@ -32,7 +33,7 @@ impl<P: Protocol> Cx<'_, P> {
             if progress.reply_bytes > limit {
                 let message =
                     format!("the values of one read are over the limit of {}", size(limit));
-                return Err(Error::exhausted(message).into());
+                return Err(self.doubt(Error::exhausted(message)).into());
             }
             progress.values.push(value);
         }

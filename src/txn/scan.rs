@@ -83,13 +83,15 @@ impl<P: Protocol> Cx<'_, P> {
         mut visit: impl FnMut(&mut Self, &mut P::State, &Rec<P>, Blob) -> Step<Row, P>,
     ) -> Step<bool, P> {
         let (core, reverse) = (self.core, walk.reverse);
+        let mut continues = rest.is_some();
         let mut range = rest.take().unwrap_or_else(|| walk.range.clone());
         if range.is_empty() {
             return Ok(false);
         }
         loop {
             let window = core.store.ordered.window(&range, reverse);
-            core.protocol.open_range(self, state, &window);
+            core.protocol.open_range(self, state, &window, continues);
+            continues = true;
             let (observed, outcome) = self.walk_window(state, walk, window, &mut visit);
             core.protocol.close_range(self, state, &observed, walk.filter);
             match (outcome, range.after(&observed, reverse)) {

@@ -1,7 +1,7 @@
 //! Mutations. They stay in the transaction's write set until it commits.
 
 use super::check::within;
-use super::{Cx, Progress, Rec, Step};
+use super::{Cx, Progress, Rec, Step, Stop};
 use crate::blob::Quoted;
 use crate::config::size;
 use crate::key_range::KeyRange;
@@ -38,7 +38,11 @@ impl<P: Protocol> Cx<'_, P> {
         }
         for mutation in &mutations[progress.applied..] {
             self.spend()?;
-            self.apply(state, mutation, progress)?;
+            let reads = matches!(mutation, Mutation::Add { .. } | Mutation::DeleteRange { .. });
+            self.apply(state, mutation, progress).map_err(|stop| match stop {
+                Stop::Fail(error) if reads => Stop::Fail(self.doubt(error)),
+                stop => stop,
+            })?;
             progress.applied += 1;
         }
         Ok(Response::Written)
@@ -84,11 +88,17 @@ impl<P: Protocol> Cx<'_, P> {
         Ok(())
     }
 
-    /// Gets the protocol's leave to write `key`.
-    pub(super) fn claim(&mut self, state: &mut P::State, key: &[u8]) -> Step<Rec<P>, P> {
+    /// The record of a key that is about to be claimed. It is listed first, so that a scan finds
+    /// the claim unless the claim finds the scan.
+    pub(super) fn listed_record(&mut self, key: &[u8]) -> Rec<P> {
         let record = self.record(key);
-        // Listed first, so that a scan finds the claim unless the claim finds the scan.
         self.core.store.ordered.insert(&record);
+        record
+    }
+
+    /// Gets the protocol's leave to write `key`.
+    fn claim(&mut self, state: &mut P::State, key: &[u8]) -> Step<Rec<P>, P> {
+        let record = self.listed_record(key);
         self.core.protocol.claim(self, state, &record)?;
         Ok(record)
     }

@@ -13,7 +13,13 @@ impl<P: Protocol> Worker<P> {
         let Some(open) = self.open.get_mut(&serial) else { return };
         let activity = loop {
             match open.run(&self.core, &mut self.local) {
-                None => break Activity::Idle(self.local.now),
+                None => {
+                    // A doom that came during the last call found it busy, and woke nothing.
+                    if open.txn.handle.doomed().is_some() {
+                        open.end(&self.core, &mut self.local);
+                    }
+                    break Activity::Idle(self.local.now);
+                }
                 Some(Ok(response)) => {
                     if open.is_autocommit()
                         || matches!(response, Response::Committed | Response::Aborted)

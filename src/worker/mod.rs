@@ -107,12 +107,17 @@ impl<P: Protocol> Worker<P> {
     }
 
     fn wake(&mut self, serial: u64) {
-        if let Some(open) = self.open.get_mut(&serial)
-            && matches!(open.activity, Activity::Parked | Activity::Sleeping(_))
-        {
-            open.txn.handle.stop_waiting();
-            open.activity = Activity::Ready;
-            self.ready.push_back(serial);
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        match open.activity {
+            Activity::Parked | Activity::Sleeping(_) => {
+                open.txn.handle.stop_waiting();
+                open.activity = Activity::Ready;
+                self.ready.push_back(serial);
+            }
+            Activity::Idle(_) if open.txn.handle.doomed().is_some() => {
+                open.end(&self.core, &mut self.local)
+            }
+            Activity::Idle(_) | Activity::Ready => {}
         }
     }
 

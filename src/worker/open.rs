@@ -28,6 +28,7 @@ pub(super) struct Open<P: Protocol> {
     result: Option<Response>,
     /// How often an autocommit call has been started over.
     retries: u32,
+    has_ended: bool,
     pub activity: Activity,
     pub began: Moment,
     pub expires: Moment,
@@ -65,7 +66,10 @@ impl<P: Protocol> Open<P> {
     ) -> Self {
         let lifetime = core.common.limits.lifetime;
         Self {
-            txn: Txn::new(Handle::new(id, begin, core.protocol.grant(begin.isolation))),
+            txn: Txn::new(
+                Handle::new(id, begin, core.protocol.grant(begin.isolation)),
+                name == Call::AUTOCOMMIT,
+            ),
             state: P::State::default(),
             outlet: outlet.clone(),
             name,
@@ -74,6 +78,7 @@ impl<P: Protocol> Open<P> {
             charge: PageCharge::default(),
             result: None,
             retries: 0,
+            has_ended: false,
             activity: Activity::Idle(now),
             began: now,
             expires: now.after(begin.timeout.map_or(lifetime, |timeout| timeout.min(lifetime))),
@@ -83,7 +88,7 @@ impl<P: Protocol> Open<P> {
     }
 
     pub(super) fn is_autocommit(&self) -> bool {
-        self.name == Call::AUTOCOMMIT
+        self.txn.is_autocommit
     }
 
     /// Gives the first call a turn. Returns `None` if there is no call.
@@ -126,17 +131,21 @@ impl<P: Protocol> Open<P> {
         self.calls.pop_front().map(|(tag, _)| Reply { tag, result, _charge: charge })
     }
 
+    /// Releases everything, once. A transaction that was doomed between calls is ended at once,
+    /// and stays here only to give its next call the reason.
     pub(super) fn end(&mut self, core: &Core<P>, local: &mut Local<P>) {
-        Cx { core, local, txn: &mut self.txn }.end(&mut self.state);
+        if !std::mem::replace(&mut self.has_ended, true) {
+            Cx { core, local, txn: &mut self.txn }.end(&mut self.state);
+        }
     }
 
     /// Aborts an autocommit attempt and sets up the next. Returns how long to pause before it.
     pub(super) fn restart(&mut self, core: &Core<P>, local: &mut Local<P>) -> Duration {
         self.end(core, local);
         let old = &self.txn.handle;
-        self.txn = Txn::new(Handle::new(old.id, &Begin::default(), old.isolation));
+        self.txn = Txn::new(Handle::new(old.id, &Begin::default(), old.isolation), true);
         (self.state, self.progress, self.charge) = Default::default();
-        (self.result, self.waited) = (None, None);
+        (self.result, self.waited, self.has_ended) = (None, None, false);
         self.retries += 1;
         // The serial number scatters the retries of calls that keep defeating each other.
         let scatter =

@@ -1,10 +1,12 @@
 //! Machinery that several protocols need.
 
 pub(super) mod antidependency;
+pub(super) mod history;
 mod interval_tree;
 pub(super) mod lock;
 pub(super) mod ranges;
 pub(super) mod snapshot;
+pub(super) mod validation;
 
 use crossbeam_utils::CachePadded;
 

@@ -20,7 +20,7 @@ pub(crate) struct RangeTable<S> {
 pub(crate) struct Scanner<S> {
     pub txn: TxnRef<S>,
     /// The scan is reading this range right now, and may keep only a part of it.
-    pub is_window: bool,
+    is_window: bool,
 }
 
 /// One transaction's entries in the table.
@@ -106,6 +106,23 @@ impl<S> RangeTable<S> {
                 set.observed.drain(..).for_each(|(r, id)| tree.remove(&r.start, id))
             });
         }
+    }
+
+    /// Visits the other transactions that have scanned `key`. Returns false if one is reading a
+    /// window around it right now, and may yet stop short of it.
+    pub(crate) fn others_covering(
+        &self,
+        me: &TxnRef<S>,
+        key: &[u8],
+        mut visit: impl FnMut(&TxnRef<S>),
+    ) -> bool {
+        let mut decided = true;
+        self.covering(key, |scanner| match scanner.txn.is(me) {
+            true => {}
+            false if scanner.is_window => decided = false,
+            false => visit(&scanner.txn),
+        });
+        decided
     }
 
     /// Visits the scans that cover `key`. One transaction may be visited twice.

@@ -191,7 +191,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         Ok(())
     }
 
-    fn open_range(&self, cx: &mut Cx<Self>, state: &mut Self::State, window: &KeyRange) {
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut Self::State, window: &KeyRange, _: bool) {
         if let Some(view) = self.untracked(cx) {
             view.time(cx);
         } else {

@@ -5,6 +5,7 @@
 //!
 //! - `every-order`: run all interleavings, and record in how many some transaction is refused.
 //! - `postgres-refuses N`: `ssn` and `ssi` must refuse no more orders than that.
+//! - `expect PROTOCOL refuses N`: it refuses exactly that many orders.
 //! - `expect PROTOCOL commits TXN...`: exactly these commit, under its default settings.
 
 use std::fmt::Write;
@@ -109,7 +110,12 @@ fn check(title: &str, directive: &str, config: &Config, first: &History, refused
             let committed: Vec<_> = committed.map(|txn| format!("t{}", txn.name)).collect();
             assert_eq!(committed, expected, "{title}: {protocol}\n{first}");
         }
-        ["expect", named, "commits", ..] => assert!(each_protocol().any(|c| c.protocol == named)),
+        ["expect", named, "refuses", count] if named == protocol => {
+            assert_eq!(refused.to_string(), count, "{title}")
+        }
+        ["expect", named, "commits" | "refuses", ..] => {
+            assert!(each_protocol().any(|c| c.protocol == named))
+        }
         ["every-order"] | ["postgres-refuses", _] => {}
         _ => panic!("{title}: unknown directive {directive}"),
     }
@@ -118,6 +124,11 @@ fn check(title: &str, directive: &str, config: &Config, first: &History, refused
 #[test]
 fn hermitage() {
     run_file("hermitage");
+}
+
+#[test]
+fn optimistic() {
+    run_file("optimistic");
 }
 
 #[test]

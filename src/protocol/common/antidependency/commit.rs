@@ -32,16 +32,8 @@ impl<P: Certifier> Footprint<P> {
     /// Completes `successors` with every overwriter that commits before `timestamp`.
     pub(crate) fn find_successors(&mut self, cx: &Cx<P>, timestamp: Timestamp) -> Step<(), P> {
         let me = &cx.txn.handle;
-        let await_if_earlier = |writer: &TxnRef<Shared>, key: &[u8]| {
-            let earlier = !writer.is(me)
-                && writer.phase() == Phase::Committing
-                && writer.timestamp() <= timestamp;
-            if earlier { Err(Stop::wait_for(writer, key)) } else { Ok(()) }
-        };
         for (record, read) in &self.reads {
-            if let Some(writer) = record.committer() {
-                await_if_earlier(&writer, record.key())?;
-            }
+            record.settle_before(me, timestamp)?;
             let mut skipped = Skipped::default();
             record.versions().as_of(*read, |newer| {
                 if newer.committed <= timestamp {
@@ -51,7 +43,11 @@ impl<P: Certifier> Footprint<P> {
             skipped.add_to::<P>(&mut self.successors, record.key());
         }
         let mut notices = me.shared.notices.lock();
-        notices.undecided.iter().try_for_each(|(writer, key)| await_if_earlier(writer, key))?;
+        if let Some((writer, key)) =
+            notices.undecided.iter().find(|(writer, _)| writer.is_committing_by(timestamp))
+        {
+            return Err(Stop::wait_for(writer, key));
+        }
         notices.condense();
         self.successors.merge(&notices.committed);
         Ok(())

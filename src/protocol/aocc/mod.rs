@@ -1,0 +1,252 @@
+//! Adaptive optimistic concurrency control, from Guo, Cai, Wang, Qian and Zhou, "Adaptive
+//! Optimistic Concurrency Control for Heterogeneous Workloads", VLDB 2019, sections 4 and 5.
+//!
+//! A transaction reads and writes without waiting for anyone. At its commit it locks the keys that
+//! it wrote, takes a timestamp, and aborts if anything it read has changed. There are two ways to
+//! find out, and their costs have nothing in common:
+//!
+//! | validation    | looks at                                  | cost grows with      |
+//! | ------------- | ----------------------------------------- | -------------------- |
+//! | local (LRV)   | each key read (1), or the scan again (2)  | the rows read        |
+//! | global (GWV)  | the writes of overlapping transactions    | the write traffic    |
+//!
+//! AOCC chooses for each query. With 50 overlapping writers of 4 keys each, a scan of 10 rows is
+//! cheaper to run again, and one of 10,000 rows is cheaper to check against those 200 writes.
+//!
+//! # Differences from the paper
+//!
+//! - The index has no leaf versions, so a scan is always tracked as a predicate.
+//! - An interactive transaction can outlive the ring of write sets. It then validates locally,
+//!   which the store's versions allow even if it kept no rows.
+//! - The serial order is that of the timestamps, so a transaction that is declared read-only reads
+//!   a snapshot and validates nothing.
+
+mod cost;
+mod ring;
+
+use std::str::FromStr;
+
+use super::common::snapshot::View;
+use super::common::validation::{Predicate, Predicates, ReadSet};
+use super::{Protocol, Setting, Settings};
+use crate::key_range::KeyRange;
+use crate::store::{Timestamp, Version};
+use crate::txn::{Cx, Rec, Step};
+use crate::{Blob, Error, Filter, Isolation};
+use cost::{Costs, Query, Tracking};
+use ring::Ring;
+
+const VALIDATION: Setting = Setting::new::<Mode>(
+    "aocc-validation",
+    "adaptive",
+    "How validation is chosen: adaptive (for each query), per-transaction, local or global",
+);
+
+const LOCAL_KEYS: usize = 0;
+const LOCAL_SCANS: usize = 1;
+const GLOBAL: usize = 2;
+const RING_OUTLIVED: usize = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Adaptive,
+    /// Section 4.4: local until the transaction's first scan, and global from there on.
+    PerTransaction,
+    Local,
+    Global,
+}
+
+impl FromStr for Mode {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "adaptive" => Ok(Self::Adaptive),
+            "per-transaction" => Ok(Self::PerTransaction),
+            "local" => Ok(Self::Local),
+            "global" => Ok(Self::Global),
+            _ => Err("expected adaptive, per-transaction, local or global"),
+        }
+    }
+}
+
+pub(crate) struct Aocc {
+    mode: Mode,
+    costs: Costs,
+    ring: Ring,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    reads: ReadSet<Aocc>,
+    predicates: Predicates<Aocc>,
+    /// The time that the open window is read as of, and its rows so far.
+    window: (Timestamp, Vec<(Rec<Aocc>, Version)>),
+    is_validating: bool,
+}
+
+impl Aocc {
+    fn choose(&self, state: &State, query: Query) -> Tracking {
+        match (self.mode, query) {
+            (Mode::Adaptive, _) => self.costs.choose(query),
+            (Mode::Local, Query::Key) => Tracking::ReadSet,
+            (Mode::Local, Query::Scan { .. }) => Tracking::PredicateWithRows,
+            (Mode::PerTransaction, Query::Key) if state.predicates.0.is_empty() => {
+                Tracking::ReadSet
+            }
+            (Mode::PerTransaction | Mode::Global, _) => Tracking::Predicate,
+        }
+    }
+
+    /// The time for a read. The snapshot only keeps versions and write sets from being collected.
+    fn now(cx: &mut Cx<Self>) -> Timestamp {
+        cx.snapshot();
+        cx.core.common.timeline.latest()
+    }
+
+    fn validate_predicate(
+        &self,
+        cx: &mut Cx<Self>,
+        predicate: &mut Predicate<Self>,
+        timestamp: Timestamp,
+    ) -> Step<usize, Self> {
+        let is_cheap = |rows: usize| self.mode == Mode::Local || self.costs.rescan_is_cheaper(rows);
+        let how = if predicate.rows.as_ref().is_some_and(|rows| is_cheap(rows.len())) {
+            LOCAL_SCANS
+        } else if self.mode != Mode::Local && self.ring.validate(cx, predicate, timestamp)?.is_ok()
+        {
+            return Ok(GLOBAL);
+        } else {
+            RING_OUTLIVED
+        };
+        predicate.validate(cx, timestamp).map(|()| how)
+    }
+}
+
+impl Protocol for Aocc {
+    const NAME: &'static str = "aocc";
+    const SUMMARY: &'static str = "adaptive optimistic concurrency control";
+    const SETTINGS: &'static [Setting] = &[VALIDATION, cost::REFRESH];
+    const COUNTERS: &'static [&'static str] =
+        &["local-key-validations", "local-scan-validations", "global-validations", "ring-outlived"];
+
+    type State = State;
+    type Shared = ();
+    type Stamps = ();
+    type Marks = ();
+
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        Ok(Self {
+            mode: settings.get(&VALIDATION)?,
+            costs: Costs::new(settings)?,
+            ring: Ring::new(settings),
+        })
+    }
+
+    fn grant(&self, _: Isolation) -> Isolation {
+        Isolation::Serializable
+    }
+
+    fn read(&self, cx: &mut Cx<Self>, state: &mut State, key: &[u8]) -> Step<Option<Blob>, Self> {
+        if cx.txn.handle.read_only {
+            return View::Snapshot.read(cx, key);
+        }
+        if self.choose(state, Query::Key) == Tracking::ReadSet {
+            cx.snapshot();
+            let record = cx.record(key);
+            return state.reads.read(cx, record, Timestamp::MAX);
+        }
+        let as_of = Self::now(cx);
+        let value = cx.value_of(key, as_of)?;
+        state.predicates.add(Predicate {
+            range: KeyRange::only(key),
+            filter: None,
+            as_of,
+            rows: None,
+        });
+        Ok(value)
+    }
+
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, _: &KeyRange, continues: bool) {
+        if cx.txn.handle.read_only {
+            state.window.0 = cx.snapshot();
+        } else if !continues {
+            state.window.0 = Self::now(cx);
+        }
+    }
+
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self> {
+        record.settle()?;
+        let (as_of, rows) = &mut state.window;
+        let version = cx.version(record, *as_of, |_| {});
+        let keeps_rows =
+            matches!(self.mode, Mode::Adaptive | Mode::Local) && !cx.txn.handle.read_only;
+        rows.extend(keeps_rows.then(|| (record.clone(), version.clone())));
+        Ok(version.value)
+    }
+
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        observed: &KeyRange,
+        filter: Option<&Filter>,
+    ) {
+        let rows = std::mem::take(&mut state.window.1);
+        if cx.txn.handle.read_only || observed.is_empty() {
+            return;
+        }
+        let mut new = Predicate {
+            range: observed.clone(),
+            filter: filter.cloned(),
+            as_of: state.window.0,
+            rows: None,
+        };
+        let matching = rows.into_iter().filter(|(_, version)| new.matches(version.value.as_ref()));
+        new.rows = Some(matching.map(|(record, version)| (record, version.committed)).collect());
+        let rows = state.predicates.add(new).rows.as_ref().map_or(0, |rows| rows.len());
+        let tracking = self.choose(state, Query::Scan { rows, predictable: cx.txn.is_autocommit });
+        if let (Tracking::Predicate, Some(predicate)) = (tracking, state.predicates.0.last_mut()) {
+            predicate.rows = None;
+        }
+    }
+
+    /// Algorithm 2, from line 5: staging has locked the write set.
+    fn validate(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        timestamp: Timestamp,
+    ) -> Step<Timestamp, Self> {
+        if !std::mem::replace(&mut state.is_validating, true) {
+            let writes = cx.txn.writes.len();
+            if writes > 0 {
+                self.ring.publish(cx, timestamp);
+            }
+            let overlapping = state.predicates.0.first().map(|first| timestamp.0 - first.as_of.0);
+            self.costs.observe(cx.local.worker, cx.local.now, overlapping, writes);
+            cx.count(LOCAL_KEYS, state.reads.len());
+        }
+        state.reads.validate(cx, timestamp)?;
+        while let Some(predicate) = state.predicates.0.last_mut() {
+            let how = self.validate_predicate(cx, predicate, timestamp)?;
+            cx.count(how, 1);
+            state.predicates.0.pop();
+        }
+        Ok(Timestamp::MAX)
+    }
+
+    fn collect(&self, worker: usize, horizon: Timestamp) -> bool {
+        self.ring.collect(worker, horizon)
+    }
+
+    #[cfg(test)]
+    fn is_clean(&self) -> bool {
+        self.ring.is_empty()
+    }
+}

@@ -1,0 +1,129 @@
+//! `gList`: the write sets of recent transactions, in a ring indexed by commit timestamp.
+
+use std::collections::VecDeque;
+
+use crate::Blob;
+use crate::protocol::common::validation::{Predicate, stale};
+use crate::protocol::common::{PerWorker, per_worker};
+use crate::protocol::{Protocol, Settings};
+use crate::store::Timestamp;
+use crate::sync::{Arc, Mutex};
+use crate::txn::{Cx, Phase, Step, Stop, TxnRef};
+
+/// Tests use a ring that their few transactions outlive.
+const SLOTS: u64 = if cfg!(test) { 4 } else { 16_384 };
+
+pub(super) struct Ring {
+    slots: Box<[Mutex<Slot>]>,
+    /// The timestamps that each worker has put in the ring and not yet cleared.
+    published: PerWorker<VecDeque<Timestamp>>,
+}
+
+#[derive(Clone, Default)]
+struct Slot {
+    timestamp: Timestamp,
+    write_set: Option<Arc<WriteSet>>,
+}
+
+struct WriteSet {
+    txn: TxnRef<()>,
+    /// In key order.
+    images: Vec<Image>,
+}
+
+/// With both values, a write that neither enters nor leaves a filter's result is no conflict.
+struct Image {
+    key: Blob,
+    before: Option<Blob>,
+    after: Option<Blob>,
+}
+
+/// The ring no longer holds every write set that is needed.
+pub(super) struct Outlived;
+
+impl Ring {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            slots: (0..SLOTS).map(|_| Mutex::default()).collect(),
+            published: per_worker(settings),
+        }
+    }
+
+    fn slot(&self, timestamp: Timestamp) -> &Mutex<Slot> {
+        &self.slots[(timestamp.0 % SLOTS) as usize]
+    }
+
+    /// Adds the write set of a transaction whose keys are staged.
+    pub(super) fn publish<P: Protocol<Shared = ()>>(&self, cx: &Cx<P>, timestamp: Timestamp) {
+        let images = cx.txn.writes.iter().map(|(record, after)| Image {
+            key: record.key().into(),
+            before: record.versions().newest().value,
+            after: after.clone(),
+        });
+        let write_set =
+            Some(Arc::new(WriteSet { txn: cx.txn.handle.clone(), images: images.collect() }));
+        let mut slot = self.slot(timestamp).lock();
+        if slot.timestamp < timestamp {
+            *slot = Slot { timestamp, write_set };
+        }
+        drop(slot);
+        let mut published = self.published[cx.local.worker].lock();
+        // The slot of an entry that falls out here has been written again since.
+        published.pop_front_if(|oldest| {
+            oldest.0 + SLOTS < timestamp.0 && self.slot(*oldest).lock().timestamp > *oldest
+        });
+        published.push_back(timestamp);
+    }
+
+    /// `valGW`: checks the predicate against every other transaction with a timestamp after the
+    /// scan and up to `timestamp`. One that is still validating counts as if it will commit.
+    pub(super) fn validate<P: Protocol<Shared = ()>>(
+        &self,
+        cx: &mut Cx<P>,
+        predicate: &Predicate<P>,
+        timestamp: Timestamp,
+    ) -> Step<Result<(), Outlived>, P> {
+        cx.spend()?;
+        for wanted in (predicate.as_of.0 + 1..=timestamp.0).map(Timestamp) {
+            let slot = self.slot(wanted).lock().clone();
+            if slot.timestamp < wanted {
+                // Its worker has taken the timestamp and is about to publish.
+                return Err(Stop::Yield);
+            }
+            let Some(WriteSet { txn, images }) =
+                slot.write_set.as_deref().filter(|_| slot.timestamp == wanted)
+            else {
+                return Ok(Err(Outlived));
+            };
+            if txn.is(&cx.txn.handle) || txn.phase() == Phase::Aborted {
+                continue;
+            }
+            let first = images.partition_point(|image| image.key < predicate.range.start);
+            let mut inside =
+                images[first..].iter().take_while(|image| predicate.range.end.is_after(&image.key));
+            if let Some(image) = inside.find(|image| {
+                [&image.before, &image.after].iter().any(|v| predicate.matches(v.as_ref()))
+            }) {
+                return Err(stale(&image.key, txn.label.clone()).into());
+            }
+        }
+        Ok(Ok(()))
+    }
+
+    /// Drops the write sets that are older than every open scan. Returns whether none is left.
+    pub(super) fn collect(&self, worker: usize, horizon: Timestamp) -> bool {
+        let mut published = self.published[worker].lock();
+        while let Some(timestamp) = published.pop_front_if(|timestamp| *timestamp <= horizon) {
+            let mut slot = self.slot(timestamp).lock();
+            if slot.timestamp == timestamp {
+                slot.write_set = None;
+            }
+        }
+        published.is_empty()
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.slots.iter().all(|slot| slot.lock().write_set.is_none())
+    }
+}

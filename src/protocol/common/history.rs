@@ -1,0 +1,258 @@
+//! Access histories: who has read and written each key, for protocols that hand out uncommitted
+//! values (Waudby, sections 3.4.2 and 4.2.2).
+//!
+//! An access takes effect at once and reports the earlier accesses that it conflicts with: its
+//! *predecessors*. A read returns the latest write, committed or not.
+//!
+//! ```text
+//! x:  read 1 ─ write 2 ─ read 3 ─ write 4
+//!     2 follows 1;  3 reads 2's value and follows 2;  4 follows all three
+//! ```
+//!
+//! The uncommitted values live here and never in the store, so neither the log nor a checkpoint
+//! can see them. When one is withdrawn, by an abort or a second write, its readers abort.
+//!
+//! The thesis has no scans. Here a scan is a read of a range: it follows the writers of the rows
+//! that it passes, and each later write into the range follows it, be the key old or new.
+
+use smallvec::SmallVec;
+
+use super::lock::Lock;
+use super::ranges::{RangeSet, RangeTable};
+use crate::protocol::Protocol;
+use crate::store::Timestamp;
+use crate::txn::{self, Cx, Phase, Rec, Step, Stop, TxnRef};
+use crate::{Blob, Error};
+
+pub(crate) const CASCADE: &str = "cascade";
+
+/// The way in which a predecessor conflicts with a later access.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Conflict {
+    /// It wrote the value that is read.
+    WriteRead,
+    /// It wrote the key that is written.
+    WriteWrite,
+    /// It read the key that is written.
+    ReadWrite,
+    /// It scanned a range that is written into.
+    Predicate,
+}
+
+/// What a read leaves in the history.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trace {
+    /// Later writers of the key follow it, and it aborts if the value is withdrawn.
+    Key,
+    /// Like `Key`, for a row that has a value. Otherwise like `Value`.
+    Row,
+    /// It aborts if the value is withdrawn.
+    Value,
+    Nothing,
+}
+
+pub(crate) trait Historian: Protocol<Marks = History<<Self as Protocol>::Shared>> {}
+
+pub(crate) struct History<S> {
+    lock: Lock<S>,
+    readers: SmallVec<[TxnRef<S>; 1]>,
+    /// The latest write of each writer, oldest first.
+    writes: Vec<Write<S>>,
+}
+
+struct Write<S> {
+    txn: TxnRef<S>,
+    value: Option<Blob>,
+    /// Those that read the value before it was committed.
+    dependents: Vec<TxnRef<S>>,
+}
+
+impl<S> Default for History<S> {
+    fn default() -> Self {
+        Self { lock: Lock::default(), readers: SmallVec::new(), writes: Vec::new() }
+    }
+}
+
+impl<S: Send + Sync> txn::Marks for History<S> {
+    fn is_empty(&self) -> bool {
+        self.lock.is_empty() && self.readers.is_empty() && self.writes.is_empty()
+    }
+}
+
+impl<S> AsMut<Lock<S>> for History<S> {
+    fn as_mut(&mut self) -> &mut Lock<S> {
+        &mut self.lock
+    }
+}
+
+impl<S> History<S> {
+    fn has(&self, txn: &TxnRef<S>) -> bool {
+        self.readers.iter().any(|r| r.is(txn)) || self.writes.iter().any(|w| w.txn.is(txn))
+    }
+
+    /// Removes the write of `txn`, and returns its dependents.
+    fn withdraw(&mut self, txn: &TxnRef<S>) -> Vec<TxnRef<S>> {
+        let position = self.writes.iter().position(|write| write.txn.is(txn));
+        position.map(|position| self.writes.remove(position).dependents).unwrap_or_default()
+    }
+}
+
+pub(crate) type Predecessors<S> = SmallVec<[(TxnRef<S>, Conflict); 2]>;
+
+/// The result of a read.
+pub(crate) struct Seen<S> {
+    pub value: Option<Blob>,
+    /// Who wrote it, if that transaction is still in the history.
+    pub writer: Option<TxnRef<S>>,
+}
+
+/// The writer of an uncommitted value that was read, and its key.
+type Source<P> = (TxnRef<<P as Protocol>::Shared>, Rec<P>);
+
+/// One transaction's entries in the histories.
+pub(crate) struct Accesses<P: Protocol> {
+    keys: Vec<Rec<P>>,
+    pub ranges: RangeSet,
+    sources: Vec<Source<P>>,
+}
+
+impl<P: Protocol> Default for Accesses<P> {
+    fn default() -> Self {
+        Self { keys: Vec::new(), ranges: RangeSet::default(), sources: Vec::new() }
+    }
+}
+
+impl<P: Historian> Accesses<P> {
+    pub(crate) fn read(
+        &mut self,
+        cx: &mut Cx<P>,
+        record: &Rec<P>,
+        trace: Trace,
+    ) -> Step<Seen<P::Shared>, P> {
+        record.with(|key| {
+            if let Some(committer) = key.committer {
+                return Err(Stop::wait_for(committer, record.key()));
+            }
+            let (history, me) = (key.marks, cx.txn.handle.clone());
+            let latest =
+                history.writes.iter_mut().rfind(|write| write.txn.phase() != Phase::Aborted);
+            let writer = latest.as_ref().map(|write| write.txn.clone());
+            let value = match latest.filter(|write| write.txn.phase() != Phase::Committed) {
+                None => cx.version(record, Timestamp::MAX, |_| {}).value,
+                Some(write) => {
+                    cx.saw_uncommitted(record.key(), &write.txn);
+                    if trace != Trace::Nothing && !write.dependents.iter().any(|txn| txn.is(&me)) {
+                        write.dependents.push(me.clone());
+                        self.sources.push((write.txn.clone(), record.clone()));
+                    }
+                    write.value.clone()
+                }
+            };
+            if (trace == Trace::Key || trace == Trace::Row && value.is_some()) && !history.has(&me)
+            {
+                history.readers.push(me);
+                self.keys.push(record.clone());
+            }
+            Ok(Seen { value, writer })
+        })
+    }
+
+    /// The accesses that a write of the key would follow.
+    fn predecessors(
+        history: &History<P::Shared>,
+        scans: &RangeTable<P::Shared>,
+        me: &TxnRef<P::Shared>,
+        key: &[u8],
+    ) -> Step<Predecessors<P::Shared>, P> {
+        let readers = history.readers.iter().map(|txn| (txn.clone(), Conflict::ReadWrite));
+        let writers = history.writes.iter().map(|write| (write.txn.clone(), Conflict::WriteWrite));
+        let mut found: Predecessors<_> =
+            readers.chain(writers).filter(|(txn, _)| !txn.is(me)).collect();
+        let decided =
+            scans.others_covering(me, key, |txn| found.push((txn.clone(), Conflict::Predicate)));
+        if decided { Ok(found) } else { Err(Stop::Yield) }
+    }
+
+    /// The accesses that a write of the key would follow, without making one.
+    pub(crate) fn probe(
+        cx: &Cx<P>,
+        scans: &RangeTable<P::Shared>,
+        record: &Rec<P>,
+    ) -> Step<Predecessors<P::Shared>, P> {
+        record.with(|key| Self::predecessors(key.marks, scans, &cx.txn.handle, record.key()))
+    }
+
+    /// Publishes an uncommitted value, and returns the accesses that it follows.
+    pub(crate) fn write(
+        &mut self,
+        cx: &mut Cx<P>,
+        scans: &RangeTable<P::Shared>,
+        record: &Rec<P>,
+        value: Option<&Blob>,
+    ) -> Step<Predecessors<P::Shared>, P> {
+        let me = &cx.txn.handle;
+        let (predecessors, misled) = record.with(|key| -> Step<_, P> {
+            let predecessors = Self::predecessors(key.marks, scans, me, record.key())?;
+            if !key.marks.has(me) {
+                self.keys.push(record.clone());
+            }
+            let misled = key.marks.withdraw(me);
+            key.marks.writes.push(Write {
+                txn: me.clone(),
+                value: value.cloned(),
+                dependents: Vec::new(),
+            });
+            Ok((predecessors, misled))
+        })?;
+        for reader in misled {
+            let why = "this transaction read an uncommitted value that the other then replaced";
+            cx.doom(&reader, "intermediate-read", record.key(), why);
+        }
+        Ok(predecessors)
+    }
+
+    /// The writers that this transaction has read from and that have not committed yet, each with
+    /// a key. Fails if one of them has aborted.
+    pub(crate) fn unconfirmed(&mut self, cx: &mut Cx<P>) -> Result<&[Source<P>], Error> {
+        let mut cascade = None;
+        self.sources.retain(|(writer, record)| {
+            let phase = writer.phase();
+            match phase {
+                Phase::Committed => cx.rest_on(record),
+                Phase::Aborted => {
+                    cascade =
+                        Some(Error::aborted(CASCADE, record.key(), writer.label.clone(), CASCADED))
+                }
+                Phase::Active | Phase::Committing => {}
+            }
+            phase != Phase::Committed
+        });
+        cascade.map_or(Ok(&self.sources), Err)
+    }
+
+    /// Aborts the readers of this transaction's values, which will never be committed. Returns how
+    /// many there were.
+    pub(crate) fn cascade(&self, cx: &mut Cx<P>) -> usize {
+        let mut aborted = 0;
+        for record in &self.keys {
+            for reader in record.with(|key| key.marks.withdraw(&cx.txn.handle)) {
+                aborted += usize::from(cx.doom(&reader, CASCADE, record.key(), CASCADED));
+            }
+        }
+        aborted
+    }
+
+    /// Takes the transaction out of every history.
+    pub(crate) fn erase(&mut self, me: &TxnRef<P::Shared>, scans: &RangeTable<P::Shared>) {
+        for record in self.keys.drain(..) {
+            record.with(|key| {
+                key.marks.readers.retain(|reader| !reader.is(me));
+                key.marks.withdraw(me);
+            });
+        }
+        scans.release(&mut self.ranges);
+    }
+}
+
+const CASCADED: &str =
+    "this transaction read an uncommitted value of the other, which then aborted";

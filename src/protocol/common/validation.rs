@@ -1,0 +1,161 @@
+//! Local validation for optimistic protocols: at its commit, a transaction looks again at what it
+//! read and aborts if any of it has changed. Those that pass are serial in timestamp order.
+//!
+//! The transaction must hold a snapshot from before its first read, which keeps the versions that
+//! are compared, deletes included. Validation yields like a scan does, and resumes where it was.
+
+use std::collections::BTreeMap;
+
+use crate::key_range::KeyRange;
+use crate::protocol::Protocol;
+use crate::store::{Timestamp, Version};
+use crate::sync::Arc;
+use crate::txn::{Cx, Rec, Step, Stop};
+use crate::{Blob, Error, Filter};
+
+/// A transaction with more predicates than this has them merged into one.
+const MOST_PREDICATES: usize = if cfg!(test) { 3 } else { 4096 };
+
+/// The error for a read that the commit of another transaction has overtaken.
+pub(crate) fn stale(key: &[u8], other_label: Option<Arc<str>>) -> Error {
+    let why = "the other transaction wrote it after this one had read it, or a range around it";
+    Error::aborted("stale-read", key, other_label, why)
+}
+
+fn overtaken<P: Protocol>(cx: &Cx<P>, record: &Rec<P>, committed: Timestamp) -> Stop<P::Shared> {
+    stale(record.key(), cx.core.common.labels.of(committed)).into()
+}
+
+/// The keys read, each with the commit time of its version.
+pub(crate) struct ReadSet<P: Protocol>(BTreeMap<Rec<P>, Timestamp>);
+
+impl<P: Protocol> Default for ReadSet<P> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<P: Protocol> ReadSet<P> {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Reads the record as of `time`. A second read that sees another version has already lost.
+    pub(crate) fn read(
+        &mut self,
+        cx: &mut Cx<P>,
+        record: Rec<P>,
+        time: Timestamp,
+    ) -> Step<Option<Blob>, P> {
+        record.settle()?;
+        let version = cx.version(&record, time, |_| {});
+        match self.0.insert(record.clone(), version.committed) {
+            Some(earlier) if earlier != version.committed => {
+                Err(overtaken(cx, &record, version.committed))
+            }
+            _ => Ok(version.value),
+        }
+    }
+
+    /// Versions are compared, not values, so a key that was deleted and created again has changed.
+    pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
+        while let Some(read) = self.0.first_entry() {
+            cx.spend()?;
+            let record = read.key();
+            record.settle_before(&cx.txn.handle, timestamp)?;
+            let current = record.versions().as_of(timestamp, |_| {}).committed;
+            if current != *read.get() {
+                return Err(overtaken(cx, record, current));
+            }
+            read.remove();
+        }
+        Ok(())
+    }
+}
+
+/// What a scan asked: the rows of a range that pass a filter, as of a time.
+pub(crate) struct Predicate<P: Protocol> {
+    pub range: KeyRange,
+    pub filter: Option<Filter>,
+    pub as_of: Timestamp,
+    /// The rows that it got, if they were kept.
+    pub rows: Option<BTreeMap<Rec<P>, Timestamp>>,
+}
+
+impl<P: Protocol> Predicate<P> {
+    pub(crate) fn matches(&self, value: Option<&Blob>) -> bool {
+        value.is_some_and(|value| self.filter.as_ref().is_none_or(|filter| filter.matches(value)))
+    }
+
+    /// Runs the scan again. What has been checked is cut off the range.
+    pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
+        let index = &cx.core.store.ordered;
+        while !self.range.is_empty() {
+            let window = index.window(&self.range, false);
+            for record in index.records(&window, false, usize::MAX) {
+                if let Err(stop) =
+                    cx.spend().and_then(|()| self.validate_row(cx, &record, timestamp))
+                {
+                    self.range.start = record.key().into();
+                    return Err(stop);
+                }
+            }
+            let Some(rest) = self.range.after(&window, false) else { break };
+            self.range = rest;
+        }
+        Ok(())
+    }
+
+    fn validate_row(&self, cx: &Cx<P>, record: &Rec<P>, timestamp: Timestamp) -> Step<(), P> {
+        record.settle_before(&cx.txn.handle, timestamp)?;
+        let matching =
+            |version: &Version| self.matches(version.value.as_ref()).then_some(version.committed);
+        let current = record.versions().as_of(timestamp, |_| {});
+        // A row that the transaction had written itself was not read, so it is not among `rows`.
+        let has_changed =
+            match self.rows.as_ref().filter(|_| !cx.txn.writes.contains_key(record.key())) {
+                Some(rows) => rows.get(record.key()).copied() != matching(&current),
+                None if current.committed <= self.as_of => false,
+                None => {
+                    let mut any_matched = false;
+                    let seen = record
+                        .versions()
+                        .as_of(self.as_of, |newer| any_matched |= matching(newer).is_some());
+                    any_matched || matching(&seen).is_some()
+                }
+            };
+        if has_changed { Err(overtaken(cx, record, current.committed)) } else { Ok(()) }
+    }
+}
+
+/// The predicates of one transaction.
+pub(crate) struct Predicates<P: Protocol>(pub Vec<Predicate<P>>);
+
+impl<P: Protocol> Default for Predicates<P> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<P: Protocol> Predicates<P> {
+    /// Adds a predicate, as a part of the last one if it continues that. Returns the result.
+    pub(crate) fn add(&mut self, mut new: Predicate<P>) -> &mut Predicate<P> {
+        let continues = |last: &mut Predicate<P>| {
+            last.range.adjoins(&new.range) && (&last.filter, last.as_of) == (&new.filter, new.as_of)
+        };
+        if let Some(last) = self.0.pop_if(continues) {
+            new.range = new.range.hull(&last.range);
+            new.rows = last.rows.zip(new.rows).map(|(mut rows, more)| {
+                rows.extend(more);
+                rows
+            });
+        }
+        if self.0.len() >= MOST_PREDICATES {
+            for old in self.0.drain(..) {
+                (new.range, new.as_of) = (new.range.hull(&old.range), new.as_of.min(old.as_of));
+            }
+            (new.filter, new.rows) = (None, None);
+        }
+        self.0.push_mut(new)
+    }
+}

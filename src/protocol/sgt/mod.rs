@@ -1,0 +1,313 @@
+//! Serialization graph testing and its mixed form, from Waudby, "High Performance Concurrency
+//! Control and Commit Protocols in OLTP Databases", PhD thesis, Newcastle University, chapter 4.
+//!
+//! SGT keeps the graph of conflicts itself. Each access adds an edge from every predecessor in the
+//! key's [`History`], and a transaction aborts only if its edge closes a cycle. A commit waits
+//! until no edge leads into it, after which it can be on no cycle and leaves the graph.
+//!
+//! ```text
+//! A: read x ················· read y   commit         A ──rw──▶ B
+//! B:          write x   commit: waits ········ done   no cycle, so nobody aborts
+//! ```
+//!
+//! `sgt` runs everything as serializable. `msgt` adds only the edges that the levels of the two
+//! transactions make obligatory (section 4.4.3):
+//!
+//! | edge                | counts if                                     |
+//! | ------------------- | --------------------------------------------- |
+//! | write, then write   | always                                        |
+//! | write, then read    | the reader is at least read committed         |
+//! | read, then write    | the reader is at least repeatable read        |
+//! | scan, then write    | the scanner is serializable                   |
+//!
+//! The last row is ours, since the thesis has no scans; a repeatable-read scan counts as a read of
+//! each row. A key has one uncommitted writer at a time, and waiting for it is an edge as well.
+//!
+//! Under the *early commit rule* (section 4.5.2) a weak transaction does not wait for edges that
+//! its own level ignores. It then stays in the graph and the histories, since a stricter ancestor
+//! could still close a cycle through it, until its worker finds that all its ancestors have ended.
+
+mod graph;
+
+use std::collections::VecDeque;
+use std::str::FromStr;
+
+use super::common::history::{Accesses, Conflict, Historian, History, Trace};
+use super::common::lock::{Locks, Mode};
+use super::common::ranges::RangeTable;
+use super::common::{PerWorker, per_worker};
+use super::{Protocol, Setting, Settings};
+use crate::key_range::KeyRange;
+use crate::store::Timestamp;
+use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef, Wait};
+use crate::{Blob, Error, Filter, Isolation};
+use graph::{Edge, Node};
+
+pub(super) type Plain = Sgt<false>;
+pub(super) type Mixed = Sgt<true>;
+
+const SEARCH: Setting = Setting::new::<Search>(
+    "msgt-search",
+    "relevant",
+    "Who aborts for a cycle: whoever closes it (restricted), or the strict reader behind a weak writer (relevant)",
+);
+const EARLY_COMMIT: Setting = Setting::new::<bool>(
+    "msgt-early-commit",
+    "true",
+    "Whether a weak transaction commits without waiting for stricter readers",
+);
+
+const CYCLE_CHECKS: usize = 0;
+const CASCADES: usize = 1;
+const COMMIT_WAITS: usize = 2;
+const EARLY_COMMITS: usize = 3;
+
+/// A worker that keeps this many committed transactions in the graph lets no more commit early.
+const MOST_LINGERING: usize = if cfg!(test) { 2 } else { 4096 };
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Search {
+    Restricted,
+    Relevant,
+}
+
+impl FromStr for Search {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "restricted" => Ok(Self::Restricted),
+            "relevant" => Ok(Self::Relevant),
+            _ => Err("expected restricted or relevant"),
+        }
+    }
+}
+
+pub(crate) struct Sgt<const MIXED: bool> {
+    scans: RangeTable<Node>,
+    /// The transactions that committed early and are still in the graph.
+    lingering: PerWorker<VecDeque<(TxnRef<Node>, Accesses<Self>)>>,
+    search: Search,
+    early_commit: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct State<const MIXED: bool> {
+    accesses: Accesses<Sgt<MIXED>>,
+    locks: Locks<Sgt<MIXED>>,
+}
+
+impl<const MIXED: bool> Historian for Sgt<MIXED> {}
+
+/// Whether a cycle with such an edge is an anomaly at `level`.
+fn is_relevant(conflict: Conflict, level: Isolation) -> bool {
+    match conflict {
+        Conflict::WriteWrite => true,
+        Conflict::WriteRead => level != Isolation::ReadUncommitted,
+        Conflict::ReadWrite => matches!(level, Isolation::Serializable | Isolation::RepeatableRead),
+        Conflict::Predicate => level == Isolation::Serializable,
+    }
+}
+
+impl<const MIXED: bool> Sgt<MIXED> {
+    /// Algorithm 7. Edges that are not obligatory never get here: their reads leave no trace.
+    fn add_edge(
+        &self,
+        cx: &mut Cx<Self>,
+        from: TxnRef<Node>,
+        conflict: Conflict,
+        key: &[u8],
+    ) -> Result<(), Error> {
+        let (me, edge) = (cx.txn.handle.clone(), Edge { from, conflict, key: key.into() });
+        if !me.shared.add(&edge) {
+            return Ok(());
+        }
+        cx.count(CYCLE_CHECKS, 1);
+        if !graph::closes_cycle(&edge, &me) {
+            return Ok(());
+        }
+        let why = "each of the transactions has to come before the other";
+        // The *relevant* search: a cycle that only the reader's level forbids costs the reader.
+        let blames_reader = self.search == Search::Relevant && !is_relevant(conflict, me.isolation);
+        if blames_reader && cx.doom(&edge.from, "cycle", key, why) {
+            return Ok(());
+        }
+        Err(Error::aborted("cycle", key, edge.from.label.clone(), why))
+    }
+
+    fn read_record(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State<MIXED>,
+        record: &Rec<Self>,
+        is_row: bool,
+    ) -> Step<Option<Blob>, Self> {
+        let trace = match cx.txn.handle.isolation {
+            Isolation::ReadUncommitted => Trace::Nothing,
+            Isolation::ReadCommitted => Trace::Value,
+            _ if !is_row => Trace::Key,
+            Isolation::RepeatableRead => Trace::Row,
+            _ => Trace::Value,
+        };
+        let seen = state.accesses.read(cx, record, trace)?;
+        if let Some(writer) = seen.writer.filter(|_| trace != Trace::Nothing) {
+            self.add_edge(cx, writer, Conflict::WriteRead, record.key())?;
+        }
+        Ok(seen.value)
+    }
+}
+
+impl<const MIXED: bool> Protocol for Sgt<MIXED> {
+    const NAME: &'static str = if MIXED { "msgt" } else { "sgt" };
+    const SUMMARY: &'static str = if MIXED {
+        "serialization graph testing with mixed isolation levels"
+    } else {
+        "serialization graph testing"
+    };
+    const SETTINGS: &'static [Setting] = if MIXED { &[SEARCH, EARLY_COMMIT] } else { &[] };
+    const COUNTERS: &'static [&'static str] =
+        &["cycle-checks", "cascades", "commit-waits", "early-commits"];
+
+    type State = State<MIXED>;
+    type Shared = Node;
+    type Stamps = ();
+    type Marks = History<Node>;
+
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        Ok(Self {
+            scans: RangeTable::new(),
+            lingering: per_worker(settings),
+            search: settings.get(&SEARCH)?,
+            early_commit: settings.get(&EARLY_COMMIT)?,
+        })
+    }
+
+    fn grant(&self, requested: Isolation) -> Isolation {
+        if MIXED && requested != Isolation::Snapshot { requested } else { Isolation::Serializable }
+    }
+
+    fn read(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        key: &[u8],
+    ) -> Step<Option<Blob>, Self> {
+        let record = cx.record(key);
+        self.read_record(cx, state, &record, false)
+    }
+
+    fn claim(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        let locked = state.locks.acquire(&cx.txn.handle, record, Mode::Exclusive);
+        if let Err(Stop::Wait(wait)) = &locked {
+            for writer in &wait.blockers {
+                self.add_edge(cx, writer.clone(), Conflict::WriteWrite, record.key())?;
+            }
+        }
+        locked
+    }
+
+    fn write(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+        value: Option<&Blob>,
+    ) -> Step<(), Self> {
+        for (predecessor, conflict) in state.accesses.write(cx, &self.scans, record, value)? {
+            self.add_edge(cx, predecessor, conflict, record.key())?;
+        }
+        Ok(())
+    }
+
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut Self::State, window: &KeyRange, _: bool) {
+        if is_relevant(Conflict::Predicate, cx.txn.handle.isolation) {
+            self.scans.open(&mut state.accesses.ranges, &cx.txn.handle, window);
+        }
+    }
+
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self> {
+        self.read_record(cx, state, record, true)
+    }
+
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        observed: &KeyRange,
+        _: Option<&Filter>,
+    ) {
+        self.scans.close(&mut state.accesses.ranges, &cx.txn.handle, observed);
+    }
+
+    /// Waits until no edge leads in, or under the early commit rule no relevant one from an open
+    /// transaction.
+    fn prepare(&self, cx: &mut Cx<Self>, state: &mut Self::State) -> Step<(), Self> {
+        let me = cx.txn.handle.clone();
+        let incoming = me.shared.incoming();
+        let ancestors = graph::open_ancestors(incoming.clone());
+        let may_be_early = !ancestors.is_empty()
+            && self.early_commit
+            && me.isolation != Isolation::Serializable
+            && self.lingering[cx.local.worker].lock().len() < MOST_LINGERING;
+        let holds_back = |edge: &&Edge| {
+            !may_be_early
+                || is_relevant(edge.conflict, me.isolation)
+                    && matches!(edge.from.phase(), Phase::Active | Phase::Committing)
+        };
+        let awaited: Vec<&Edge> =
+            if may_be_early { &incoming } else { &ancestors }.iter().filter(holds_back).collect();
+        // Only now, so that a writer that has just aborted is not taken for one that committed.
+        state.accesses.unconfirmed(cx)?;
+        if let Some(first) = awaited.first() {
+            cx.count(COMMIT_WAITS, 1);
+            let blockers = awaited.iter().map(|edge| edge.from.clone()).collect();
+            return Err(Stop::Wait(Wait { blockers, key: first.key.clone() }));
+        }
+        // Edges straight from the open ancestors keep paths through committed nodes short.
+        me.shared.set_incoming(ancestors);
+        Ok(())
+    }
+
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool) {
+        let me = cx.txn.handle.clone();
+        if committed && !me.shared.incoming().is_empty() {
+            cx.count(EARLY_COMMITS, 1);
+            let accesses = std::mem::take(&mut state.accesses);
+            self.lingering[cx.local.worker].lock().push_back((me.clone(), accesses));
+        } else {
+            me.shared.set_incoming(Vec::new());
+        }
+        if !committed {
+            let cascades = state.accesses.cascade(cx);
+            cx.count(CASCADES, cascades);
+        }
+        state.accesses.erase(&me, &self.scans);
+        state.locks.release(&me);
+    }
+
+    fn collect(&self, worker: usize, _: Timestamp) -> bool {
+        let mut lingering = self.lingering[worker].lock();
+        while let Some((txn, mut accesses)) = lingering
+            .pop_front_if(|(txn, _)| graph::open_ancestors(txn.shared.incoming()).is_empty())
+        {
+            txn.shared.set_incoming(Vec::new());
+            accesses.erase(&txn, &self.scans);
+        }
+        lingering.is_empty()
+    }
+
+    #[cfg(test)]
+    fn is_clean(&self) -> bool {
+        self.scans.is_empty() && self.lingering.iter().all(|lingering| lingering.lock().is_empty())
+    }
+}

@@ -1,0 +1,236 @@
+//! The many-core Wait-Hit protocol, from Waudby, "High Performance Concurrency Control and Commit
+//! Protocols in OLTP Databases", PhD thesis, Newcastle University, sections 3.3 to 3.5.
+//!
+//! Reads and writes never wait. A transaction only notes its predecessors in the [`History`] of
+//! each key, in two sets, and settles with them when it commits:
+//!
+//! - *upon read*: it read their uncommitted values, so it **waits** for them to commit.
+//! - *upon write*: they read or wrote what it then wrote. It **hits** those that are still open,
+//!   which aborts them.
+//!
+//! Every predecessor has then committed or never will, so the commit order is a serial order, and
+//! no graph is needed. A hit may be needless:
+//!
+//! ```text
+//! A: read x ····················· hit: aborts, though "A, then B" would have been serial
+//! B:          write x   commit
+//! ```
+//!
+//! Two writers can wait for each other. Nothing detects that; instead a writer's patience runs out
+//! (section 3.5.2). A transaction without writes has nobody waiting for it, so it may wait longer.
+//!
+//! # Differences from the thesis
+//!
+//! - Being hit and entering the commit are each one compare-and-swap on the transaction's phase.
+//!   In Algorithms 2 and 4 a hit can land between the last check and the commit.
+//! - The wait comes before the hits. The other way round, a transaction that reads and then
+//!   overwrites an uncommitted value hits the writer that it depends on, and both abort.
+//! - The termination lists are counted references to the transactions. An entry is freed when its
+//!   last successor ends, which the thesis approximates with epochs.
+
+use std::time::Duration;
+
+use super::common::history::{Accesses, Historian, History, Predecessors, Trace};
+use super::common::ranges::RangeTable;
+use super::{Fraction, Protocol, Setting, Settings, Time};
+use crate::clock::Moment;
+use crate::key_range::KeyRange;
+use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef};
+use crate::{Blob, Error, Filter, Isolation};
+
+const FIRST_WAIT: Setting = Setting::new::<Time>(
+    "wait-hit-wait",
+    "10ms",
+    "A writer's first wait for uncommitted values that it read; 0s never waits",
+);
+const INCREASE: Setting = Setting::new::<Time>(
+    "wait-hit-increase",
+    "5ms",
+    "Added to the wait after one in which a predecessor committed",
+);
+const DECREASE: Setting = Setting::new::<Fraction>(
+    "wait-hit-decrease",
+    "0.5",
+    "Multiplies the wait after one in which none did",
+);
+const WATERMARK: Setting = Setting::new::<Time>(
+    "wait-hit-watermark",
+    "1ms",
+    "The writer aborts once its wait is shorter than this",
+);
+
+const HITS: usize = 0;
+const CASCADES: usize = 1;
+const WAITS: usize = 2;
+
+pub(crate) struct WaitHit {
+    scans: RangeTable<()>,
+    first_wait: Duration,
+    increase: Duration,
+    decrease: f64,
+    watermark: Duration,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    /// It includes the predecessors upon read.
+    accesses: Accesses<WaitHit>,
+    upon_write: Vec<(TxnRef<()>, Blob)>,
+    cycle: Option<WaitCycle>,
+}
+
+/// One round of Algorithm 6.
+#[derive(Clone, Copy)]
+struct WaitCycle {
+    delta: Duration,
+    ends: Moment,
+    /// The number of predecessors upon read when it began.
+    awaited: usize,
+}
+
+impl Historian for WaitHit {}
+
+impl State {
+    fn follow(&mut self, predecessors: Predecessors<()>, key: &[u8]) {
+        for (txn, _) in predecessors {
+            if !self.upon_write.iter().any(|(known, _)| known.is(&txn)) {
+                self.upon_write.retain(|(known, _)| known.phase() == Phase::Active);
+                self.upon_write.push((txn, key.into()));
+            }
+        }
+    }
+}
+
+impl WaitHit {
+    /// The wait phase. The wait grows by a step after progress and shrinks by a factor without.
+    fn wait(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
+        let awaited = state.accesses.unconfirmed(cx)?;
+        let Some((writer, record)) = awaited.first() else { return Ok(()) };
+        if cx.txn.writes.is_empty() || writer.phase() != Phase::Active {
+            return Err(Stop::wait_for(writer, record.key()));
+        }
+        let now = cx.local.now;
+        let delta = match state.cycle {
+            None => self.first_wait,
+            Some(cycle) if awaited.len() < cycle.awaited => {
+                cycle.delta.saturating_add(self.increase)
+            }
+            Some(cycle) if now < cycle.ends => return Err(Stop::Sleep(cycle.ends.since(now))),
+            Some(cycle) => cycle.delta.mul_f64(self.decrease),
+        };
+        if delta.is_zero() || delta < self.watermark {
+            let why = "this transaction read an uncommitted value of the other, which did not commit in time";
+            return Err(Error::aborted(
+                "uncommitted-read",
+                record.key(),
+                writer.label.clone(),
+                why,
+            )
+            .into());
+        }
+        cx.count(WAITS, 1);
+        state.cycle = Some(WaitCycle { delta, ends: now.after(delta), awaited: awaited.len() });
+        Err(if writer.wake_at_end(cx.txn.handle.id) { Stop::Sleep(delta) } else { Stop::Yield })
+    }
+}
+
+impl Protocol for WaitHit {
+    const NAME: &'static str = "wait-hit";
+    const SUMMARY: &'static str = "wait for what was read, hit who was overwritten";
+    const SETTINGS: &'static [Setting] = &[FIRST_WAIT, INCREASE, DECREASE, WATERMARK];
+    const COUNTERS: &'static [&'static str] = &["hits", "cascades", "wait-cycles"];
+
+    type State = State;
+    type Shared = ();
+    type Stamps = ();
+    type Marks = History<()>;
+
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        Ok(Self {
+            scans: RangeTable::new(),
+            first_wait: settings.get::<Time>(&FIRST_WAIT)?.0,
+            increase: settings.get::<Time>(&INCREASE)?.0,
+            decrease: settings.get::<Fraction>(&DECREASE)?.0,
+            watermark: settings.get::<Time>(&WATERMARK)?.0,
+        })
+    }
+
+    fn grant(&self, _: Isolation) -> Isolation {
+        Isolation::Serializable
+    }
+
+    fn read(&self, cx: &mut Cx<Self>, state: &mut State, key: &[u8]) -> Step<Option<Blob>, Self> {
+        let record = cx.record(key);
+        Ok(state.accesses.read(cx, &record, Trace::Key)?.value)
+    }
+
+    fn claim_for_update(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        state.follow(Accesses::probe(cx, &self.scans, record)?, record.key());
+        Ok(())
+    }
+
+    fn write(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+        value: Option<&Blob>,
+    ) -> Step<(), Self> {
+        let predecessors = state.accesses.write(cx, &self.scans, record, value)?;
+        state.follow(predecessors, record.key());
+        Ok(())
+    }
+
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, window: &KeyRange, _: bool) {
+        self.scans.open(&mut state.accesses.ranges, &cx.txn.handle, window);
+    }
+
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self> {
+        Ok(state.accesses.read(cx, record, Trace::Value)?.value)
+    }
+
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        observed: &KeyRange,
+        _: Option<&Filter>,
+    ) {
+        self.scans.close(&mut state.accesses.ranges, &cx.txn.handle, observed);
+    }
+
+    /// Algorithm 4. The engine makes the last hit check, as it enters the commit.
+    fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
+        self.wait(cx, state)?;
+        cx.check_not_doomed()?;
+        for (predecessor, key) in state.upon_write.drain(..) {
+            let why = "this transaction used the key before the other wrote it, and the other reached its commit first";
+            let hit = cx.doom(&predecessor, "hit", &key, why);
+            cx.count(HITS, hit.into());
+        }
+        Ok(())
+    }
+
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
+        if !committed {
+            let cascades = state.accesses.cascade(cx);
+            cx.count(CASCADES, cascades);
+        }
+        state.accesses.erase(&cx.txn.handle, &self.scans);
+    }
+
+    #[cfg(test)]
+    fn is_clean(&self) -> bool {
+        self.scans.is_empty()
+    }
+}

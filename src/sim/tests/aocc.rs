@@ -1,0 +1,79 @@
+//! How adaptive OCC chooses its validation.
+
+use std::time::Duration;
+
+use super::*;
+use crate::sim::with_settings;
+
+fn loaded(settings: &[(&str, &str)]) -> Sim {
+    let mut sim = Sim::new(with_settings("aocc", settings));
+    let rows: String = (0..100).map(|row| format!(" k{row:02}=0")).collect();
+    sim.ok(0, &format!("put{rows}"));
+    sim
+}
+
+/// Commits a transaction of `reads`, and returns the counters that this raised.
+fn validations(sim: &mut Sim, reads: &str) -> String {
+    let before = sim.machine.shared.status().protocol_counters;
+    sim.ok(1, &format!("begin; {reads}; commit"));
+    let after = sim.machine.shared.status().protocol_counters;
+    let raised = after.into_iter().filter(|(name, count)| *count > before[name]);
+    raised.map(|(name, _)| name.trim_end_matches("-validations")).collect::<Vec<_>>().join(" ")
+}
+
+/// Has three writers of 20 keys overlap each scan, until the costs are refreshed.
+fn write_heavily(sim: &mut Sim) {
+    let rows: String = (0..20).map(|row| format!(" w{row}=0")).collect();
+    for _ in 0..10 {
+        sim.ok(1, "begin; scan a..b");
+        (0..3).for_each(|_| _ = sim.ok(0, &format!("put{rows}")));
+        sim.ok(1, "commit");
+    }
+    refresh(sim);
+}
+
+fn refresh(sim: &mut Sim) {
+    sim.sleep(Duration::from_secs(1));
+    sim.ok(0, "get a");
+}
+
+#[test]
+fn short_reads_validate_locally_and_long_scans_globally() {
+    let mut sim = loaded(&[]);
+    assert_eq!(validations(&mut sim, "get k01 k02 absent"), "local-key");
+    assert_eq!(validations(&mut sim, "scan k01..k03"), "local-scan");
+    assert_eq!(validations(&mut sim, "scan k*"), "global");
+    assert_eq!(
+        validations(&mut sim, "get a; scan k01..k03; scan k5..l"),
+        "global local-key local-scan"
+    );
+}
+
+#[test]
+fn the_choice_follows_the_write_traffic_once_it_is_refreshed() {
+    let mut sim = loaded(&[]);
+    assert_eq!(validations(&mut sim, "scan k00..k20"), "global");
+    refresh(&mut sim);
+    write_heavily(&mut sim);
+    assert_eq!(validations(&mut sim, "scan k00..k20"), "local-scan");
+    assert_eq!(validations(&mut sim, "scan k*"), "global");
+    refresh(&mut sim);
+    assert_eq!(validations(&mut sim, "scan k00..k20"), "global");
+
+    let mut sim = loaded(&[("aocc-refresh", "1h")]);
+    write_heavily(&mut sim);
+    assert_eq!(validations(&mut sim, "scan k00..k20"), "global");
+}
+
+#[test]
+fn a_setting_forces_the_choice() {
+    for (mode, keys, mixed) in [
+        ("local", "local-key", "local-key local-scan"),
+        ("global", "global", "global"),
+        ("per-transaction", "local-key", "global"),
+    ] {
+        let mut sim = loaded(&[("aocc-validation", mode)]);
+        assert_eq!(validations(&mut sim, "get k01"), keys);
+        assert_eq!(validations(&mut sim, "scan k*; get a"), mixed);
+    }
+}
