@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::session::PageCharge;
-use crate::{Blob, Error};
+use crate::{Blob, Error, Rule};
 
 /// One request on behalf of one transaction.
 #[derive(Debug)]
@@ -65,6 +65,11 @@ pub enum Request {
     Commit,
     /// Rolls back. Always succeeds.
     Abort,
+    /// Sets the rule for a prefix, unless a stored value breaks it. Only as an autocommit call.
+    SetRule(Rule),
+    /// Removes the rule for a prefix, unless a stored value breaks the rule that then applies. Only
+    /// as an autocommit call.
+    DeleteRule(Blob),
     /// Ends the transaction with this error, in its turn among the transaction's calls. It stands
     /// in for a request that the caller found malformed.
     Reject(Error),
@@ -78,7 +83,7 @@ pub enum Response {
     Begun(Isolation),
     /// The values of the keys read, in order.
     Values(Vec<Option<Blob>>),
-    /// The mutations are part of the transaction.
+    /// The mutations are part of the transaction, or the rules are changed.
     Written,
     /// One page of a scan.
     Page {

@@ -1,5 +1,8 @@
 //! The running engine.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::mpsc::channel;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -8,11 +11,17 @@ use crate::log::{Disk, Folder};
 use crate::machine::{Machine, Shared, World};
 use crate::pool::Pool;
 use crate::sync::Arc;
-use crate::{Config, Durability, Error, Reply, Session, Status, protocol};
+use crate::txn::TxnId;
+use crate::worker::Message;
+use crate::{
+    Config, Durability, Error, HotKey, OpenTransaction, Reply, Rule, Session, Status, protocol,
+};
 
 /// A database with its threads. Dropping it shuts it down.
 pub struct Engine {
     config: Config,
+    /// The protocol's settings, with the changes made since.
+    settings: Mutex<BTreeMap<String, String>>,
     shared: Shared,
     folder: Option<Arc<Folder>>,
     pool: Mutex<Option<Pool>>,
@@ -22,7 +31,11 @@ impl Engine {
     /// Recovers the data folder, if there is one, and starts the workers.
     pub fn open(config: &Config) -> Result<Self, Error> {
         // A mistyped protocol should not leave an empty data folder behind.
-        protocol::find(config)?;
+        let defaults = protocol::find(config)?.settings.iter().map(|setting| {
+            let value = config.settings.get(setting.name).map_or(setting.default, String::as_str);
+            (setting.name.into(), value.into())
+        });
+        let settings = Mutex::new(defaults.collect());
         let folder = match config.durability {
             Durability::Off => None,
             Durability::Sync | Durability::Async => Some(Arc::new(Folder::open(&config.data_dir)?)),
@@ -31,7 +44,7 @@ impl Engine {
         let machine = Machine::open(config, World { disk, clock: Arc::new(Instant::now()) })?;
         let shared = machine.shared.clone();
         let pool = Pool::start(machine, config.pin_workers)?;
-        Ok(Self { config: config.clone(), shared, folder, pool: Mutex::new(Some(pool)) })
+        Ok(Self { config: config.clone(), settings, shared, folder, pool: Mutex::new(Some(pool)) })
     }
 
     /// Opens a session whose replies go to `sink`.
@@ -50,6 +63,67 @@ impl Engine {
     /// The current counters.
     pub fn status(&self) -> Status {
         self.shared.status()
+    }
+
+    /// The current values of the running protocol's settings.
+    pub fn settings(&self) -> BTreeMap<String, String> {
+        self.settings.lock().clone()
+    }
+
+    /// Changes a [live](crate::Setting::is_live) setting of the protocol, until the engine stops.
+    pub fn configure(&self, name: &str, value: &str) -> Result<(), Error> {
+        let protocol = protocol::find(&self.config)?;
+        let live = || {
+            protocol.settings.iter().filter(|setting| setting.is_live).map(|setting| setting.name)
+        };
+        if !live().any(|known| known == name) {
+            let known =
+                Some(live().collect::<Vec<_>>().join(", ")).filter(|names| !names.is_empty());
+            let (name, known) =
+                (crate::blob::Quoted(name.as_bytes()), known.unwrap_or_else(|| "none".into()));
+            return Err(Error::invalid(format!(
+                "{name} cannot be changed at run time; under {} those that can are: {known}",
+                protocol.name
+            )));
+        }
+        let mut settings = self.settings.lock();
+        let mut changed = Config { settings: settings.clone(), ..self.config.clone() };
+        changed.settings.insert(name.into(), value.into());
+        self.shared.core.reconfigure(&changed)?;
+        *settings = changed.settings;
+        Ok(())
+    }
+
+    /// The rules in force, by prefix. [`Request::SetRule`](crate::Request::SetRule) changes them.
+    pub fn rules(&self) -> Vec<Rule> {
+        self.shared.common.rules.get().current.rules().cloned().collect()
+    }
+
+    /// The keys with the most conflicts and waits of late, the hottest first.
+    pub fn hot_keys(&self, most: usize) -> Vec<HotKey> {
+        self.shared.hot_keys(most)
+    }
+
+    /// The open transactions, the oldest first. It blocks until every worker has answered.
+    pub fn transactions(&self, most: usize) -> Vec<OpenTransaction> {
+        let (answer, answers) = channel();
+        for inbox in &self.shared.common.inboxes {
+            // A worker that has stopped has no transactions.
+            let _ = inbox.send(Message::List(most, answer.clone()));
+        }
+        drop(answer);
+        let mut open: Vec<_> = answers.into_iter().flatten().collect();
+        open.sort_by_key(|txn| Reverse(txn.age));
+        open.truncate(most);
+        open
+    }
+
+    /// Aborts the transaction with this [`OpenTransaction::id`]. Returns false if it has ended or
+    /// is past the point of no return. It blocks until the transaction's worker has answered.
+    pub fn abort(&self, id: u64) -> bool {
+        let (inboxes, (answer, answered)) = (&self.shared.common.inboxes, channel());
+        let TxnId { worker, serial } = TxnId::from_number(id, inboxes.len());
+        inboxes[worker].send(Message::Abort(serial, answer)).is_ok() && answered.recv() == Ok(true)
     }
 
     /// Calls `alert` when a storage failure stops commits, or at once if one already has.

@@ -44,6 +44,7 @@ pub struct Conflict {
     /// The name of the rule that fired, such as `write-conflict`.
     pub rule: &'static str,
     /// The key that the transactions met on. For a phantom it is the key written into the range.
+    /// It is empty if an operator aborted the transaction.
     pub key: Blob,
     /// The other transaction's label, if it had one and it is still known.
     pub other_label: Option<Arc<str>>,
@@ -70,6 +71,11 @@ impl Error {
         let _ = write!(message, ": {explanation}");
         let conflict = Some(Conflict { rule, key: key.into(), other_label });
         Self(Arc::new(Details { kind: ErrorKind::Aborted, message, conflict }))
+    }
+
+    pub(crate) fn aborted_without_key(rule: &'static str, message: &str) -> Self {
+        let conflict = Some(Conflict { rule, key: Blob::default(), other_label: None });
+        Self(Arc::new(Details { kind: ErrorKind::Aborted, message: message.into(), conflict }))
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {

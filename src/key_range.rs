@@ -44,6 +44,13 @@ impl KeyRange {
         Self { start: key.into(), end: End::Before(successor(key)) }
     }
 
+    pub(crate) fn prefix(prefix: &Blob) -> Self {
+        let mut end = prefix.to_vec();
+        while end.pop_if(|byte| *byte == u8::MAX).is_some() {}
+        end.last_mut().into_iter().for_each(|last| *last += 1);
+        Self::new(prefix, &Blob::new(&end))
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         !self.end.is_after(&self.start)
     }

@@ -5,12 +5,14 @@ use crossbeam_utils::CachePadded;
 use crate::clock::Clock;
 use crate::log::{Disk, Flusher, Log, RedoLog, Source, recover};
 use crate::protocol::{self, Protocol, Settings};
+use crate::rules::{self, RuleBook, Table};
 use crate::stats::WorkerStats;
 use crate::store::{Store, Timeline};
 use crate::sync::{Arc, AtomicUsize, Relaxed};
 use crate::txn::{Common, Core, Labels};
+use crate::views::Contention;
 use crate::worker::{Stepper, Worker};
-use crate::{Blob, Config, Error, Status};
+use crate::{Blob, Config, Error, HotKey, KeyClass, Status};
 
 /// Each part does a bounded piece of work when asked and never blocks on another.
 pub(crate) struct Machine {
@@ -30,12 +32,24 @@ pub(crate) struct Shared {
 
 /// A [`Core`] with its protocol's type erased.
 pub(crate) trait AnyCore: Source {
+    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<KeyClass>;
+
+    fn reconfigure(&self, config: &Config) -> Result<(), Error>;
+
     /// Describes whatever is left that only open transactions should need.
     #[cfg(test)]
     fn leftovers(&self) -> Vec<String>;
 }
 
 impl<P: Protocol> AnyCore for Core<P> {
+    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<KeyClass> {
+        self.protocol.class_of(rules, key)
+    }
+
+    fn reconfigure(&self, config: &Config) -> Result<(), Error> {
+        self.protocol.reconfigure(&Settings::new(config))
+    }
+
     #[cfg(test)]
     fn leftovers(&self) -> Vec<String> {
         crate::sim::leftovers(self)
@@ -58,18 +72,24 @@ impl Machine {
         let workers = config.workers.get();
         let protocol = P::new(&Settings::new(config))?;
         let store = Store::new();
-        let (mut log, mut flusher) = (None, None);
+        let (mut log, mut flusher, mut table) = (None, None, Some(Table::default()));
         if let Some(disk) = world.disk {
-            let recovered =
-                recover(&*disk, &mut |(key, value)| store.restore(key, value.map(Blob::new)))?;
+            let recovered = recover(&*disk, &mut |(key, value)| match key {
+                rules::KEY => table = value.and_then(Table::decode),
+                _ => store.restore(key, value.map(Blob::new)),
+            })?;
             (log, flusher) = Some(RedoLog::open(disk, config, recovered)?).unzip();
         }
+        let table = table
+            .ok_or_else(|| Error::unavailable("the rules in the data folder are malformed"))?;
         let common = Arc::new(Common {
             limits: config.limits.clone(),
             clock: world.clock,
             timeline: Timeline::new(workers),
             log: log.clone().map(|log| log as Arc<dyn Log>),
+            rules: RuleBook::new(table),
             labels: Labels::new(),
+            contention: Contention::new(),
             open_transactions: CachePadded::new(AtomicUsize::new(0)),
             inboxes: (0..workers).map(|_| CachePadded::default()).collect(),
             stats: (0..workers).map(|_| CachePadded::default()).collect(),
@@ -83,6 +103,17 @@ impl Machine {
 }
 
 impl Shared {
+    pub(crate) fn hot_keys(&self, most: usize) -> Vec<HotKey> {
+        let (mut keys, rules) = (
+            self.common.contention.hottest(most, self.common.clock.now()),
+            self.common.rules.get(),
+        );
+        for hot in &mut keys {
+            hot.class = self.core.class_of(&rules.current, &hot.key);
+        }
+        keys
+    }
+
     pub(crate) fn status(&self) -> Status {
         let mut status =
             WorkerStats::sum(self.common.stats.iter().map(|stats| &**stats), self.counters);

@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use sennitdb_proto::v1::admin_client::AdminClient;
-use sennitdb_proto::v1::{StatusRequest, StatusResponse};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::link::Link;
@@ -162,10 +160,8 @@ impl Client {
         self.write(|txn| txn.add(key, delta)).await
     }
 
-    /// The server's settings and counters.
-    pub async fn status(&self) -> Result<StatusResponse, Error> {
-        let status = AdminClient::new(self.0.channel.clone()).status(StatusRequest {}).await;
-        status.map(tonic::Response::into_inner).map_err(Error::from_status)
+    pub(crate) fn channel(&self) -> Channel {
+        self.0.channel.clone()
     }
 
     fn autocommit(&self) -> Transaction {

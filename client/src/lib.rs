@@ -34,6 +34,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admin;
 mod client;
 mod error;
 mod link;
@@ -47,5 +48,7 @@ pub use client::{Client, ClientBuilder};
 pub use error::{Error, ErrorKind};
 pub use options::TransactionOptions;
 pub use scan::{Scan, prefix_end};
-pub use sennitdb_proto::v1::{Conflict, Entry, Isolation, StatusResponse};
+pub use sennitdb_proto::v1::{
+    Conflict, Entry, HotKey, Isolation, KeyClass, OpenTransaction, Rule, StatusResponse, WaitsFor,
+};
 pub use transaction::Transaction;

@@ -102,11 +102,10 @@ fn scan(request: &v1::ScanRequest) -> Request {
 
 pub(crate) fn response(result: Result<Response, Error>) -> reply::Response {
     match result {
-        Ok(Response::Begun(granted)) => {
-            let level = LEVELS.iter().find(|(_, level)| *level == granted);
-            let isolation = level.map_or(0, |(wire, _)| (*wire).into());
-            reply::Response::Begin(v1::BeginResponse { txn_id: 0, isolation })
-        }
+        Ok(Response::Begun(granted)) => reply::Response::Begin(v1::BeginResponse {
+            txn_id: 0,
+            isolation: wire_isolation(granted),
+        }),
         Ok(Response::Values(values)) => {
             let values = values.into_iter().map(|value| v1::Value { value: value.map(bytes) });
             reply::Response::Read(v1::ReadResponse { values: values.collect() })
@@ -128,11 +127,15 @@ pub(crate) fn response(result: Result<Response, Error>) -> reply::Response {
     }
 }
 
-fn bytes(blob: Blob) -> Bytes {
+pub(crate) fn wire_isolation(isolation: Isolation) -> i32 {
+    LEVELS.iter().find(|(_, level)| *level == isolation).map_or(0, |(wire, _)| (*wire).into())
+}
+
+pub(crate) fn bytes(blob: Blob) -> Bytes {
     if blob.len() < SHARED_BYTES { Bytes::copy_from_slice(&blob) } else { Bytes::from_owner(blob) }
 }
 
-fn failure(error: &Error) -> v1::Failure {
+pub(crate) fn failure(error: &Error) -> v1::Failure {
     let code = match error.kind() {
         ErrorKind::Aborted => Code::Aborted,
         ErrorKind::FailedPrecondition => Code::FailedPrecondition,

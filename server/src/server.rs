@@ -78,7 +78,7 @@ impl Server {
     }
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let done = tokio::task::spawn_blocking(work).await;
     done.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic()))
 }
@@ -96,7 +96,10 @@ async fn serve(
     set_health(&reporter, ServingStatus::Serving).await;
     let routes =
         Routes::new(DatabaseServer::new(database).max_decoding_message_size(request_bytes))
-            .add_service(AdminServer::new(AdminService { engine: engine.clone() }))
+            .add_service(AdminServer::new(AdminService {
+                engine: engine.clone(),
+                unary: unary.clone(),
+            }))
             .add_service(health);
 
     // These options are set on the sockets here because tonic ignores its own for a given listener.

@@ -38,6 +38,10 @@ impl Unary {
 
     pub(crate) async fn call(&self, request: call::Request) -> Result<reply::Response, Status> {
         let (txn, request) = convert::request(request);
+        self.run(txn, request).await
+    }
+
+    pub(crate) async fn run(&self, txn: u64, request: Request) -> Result<reply::Response, Status> {
         let id = self.last_call.fetch_add(1, Relaxed) + 1;
         let (waiter, reply) = oneshot::channel();
         self.waiters.insert(id, waiter);

@@ -6,6 +6,7 @@
 
 mod aocc;
 mod common;
+mod orpe;
 mod registry;
 mod sgt;
 mod ssi;
@@ -18,9 +19,10 @@ pub use registry::{ProtocolInfo, Setting};
 pub(crate) use registry::{Settings, find};
 
 use crate::key_range::KeyRange;
+use crate::rules::Table;
 use crate::store::Timestamp;
-use crate::txn::{Cx, Marks, Rec, Step};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Delta, Marks, Rec, Step};
+use crate::{Blob, Error, Filter, Isolation, KeyClass};
 
 const PROTOCOLS: &[ProtocolInfo] = &[
     ProtocolInfo::of::<ssn::OverSnapshots>(),
@@ -31,6 +33,7 @@ const PROTOCOLS: &[ProtocolInfo] = &[
     ProtocolInfo::of::<wait_hit::WaitHit>(),
     ProtocolInfo::of::<sgt::Plain>(),
     ProtocolInfo::of::<sgt::Mixed>(),
+    ProtocolInfo::of::<orpe::Orpe>(),
 ];
 
 /// The protocols that an engine can run.
@@ -46,7 +49,7 @@ pub fn protocols() -> &'static [ProtocolInfo] {
 /// ```text
 /// get       read
 /// put       claim, write
-/// add       claim, read, write
+/// add       claim, read, write; or defer_add
 /// scan      for each window: open_range, read_row ..., close_range
 /// commit    prepare, staged, validate
 /// always    finish
@@ -72,6 +75,16 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     type Marks: Marks;
 
     fn new(settings: &Settings) -> Result<Self, Error>;
+
+    /// Takes over new values of its [live](Setting::is_live) settings.
+    fn reconfigure(&self, _settings: &Settings) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// How the key is treated now, if the protocol has classes.
+    fn class_of(&self, _rules: &Table, _key: &[u8]) -> Option<KeyClass> {
+        None
+    }
 
     /// The level to run at, never weaker than the one requested.
     fn grant(&self, requested: Isolation) -> Isolation;
@@ -113,6 +126,27 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         _value: Option<&Blob>,
     ) -> Step<(), Self> {
         Ok(())
+    }
+
+    /// Whether an add to `key` reads nothing, and is applied to the latest value at commit.
+    fn defers_adds(&self, _cx: &mut Cx<Self>, _key: &[u8]) -> bool {
+        false
+    }
+
+    /// The transaction's deferred adds to the key are about to become `delta`.
+    fn defer_add(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+        _delta: &mut Delta,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// The least and the most that adds which can no longer be refused may change a key by.
+    fn reserved(_marks: &Self::Marks) -> Option<(i128, i128)> {
+        None
     }
 
     /// A scan is about to list the records in `window`. `close_range` follows in the same turn.

@@ -38,6 +38,8 @@ pub struct Setting {
     pub default: &'static str,
     /// What it does, in one line.
     pub help: &'static str,
+    /// Whether [`Engine::configure`](crate::Engine::configure) can change it.
+    pub is_live: bool,
     check: fn(&str) -> Result<(), String>,
 }
 
@@ -49,7 +51,11 @@ impl Setting {
         help: &'static str,
     ) -> Self {
         let check = |value: &str| value.parse::<T>().map(drop).map_err(|why| why.to_string());
-        Self { name, default, help, check }
+        Self { name, default, help, is_live: false, check }
+    }
+
+    pub(super) const fn live(self) -> Self {
+        Self { is_live: true, ..self }
     }
 
     /// Says why `value` will not do, if it will not.
@@ -58,7 +64,11 @@ impl Setting {
     }
 
     fn refuse(&self, value: &str, why: impl Display) -> Error {
-        Error::invalid(format!("{value:?} is not a value for {}: {why}", self.name))
+        Error::invalid(format!(
+            "{} is not a value for {}: {why}",
+            crate::blob::Quoted(value.as_bytes()),
+            self.name
+        ))
     }
 }
 

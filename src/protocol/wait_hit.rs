@@ -28,6 +28,7 @@
 //! - The termination lists are counted references to the transactions. An entry is freed when its
 //!   last successor ends, which the thesis approximates with epochs.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::common::history::{Accesses, Historian, History, Predecessors, Trace};
@@ -35,7 +36,7 @@ use super::common::ranges::RangeTable;
 use super::{Fraction, Protocol, Setting, Settings, Time};
 use crate::clock::Moment;
 use crate::key_range::KeyRange;
-use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef};
+use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnId, TxnRef};
 use crate::{Blob, Error, Filter, Isolation};
 
 const FIRST_WAIT: Setting = Setting::new::<Time>(
@@ -75,13 +76,15 @@ pub(crate) struct WaitHit {
 pub(crate) struct State {
     /// It includes the predecessors upon read.
     accesses: Accesses<WaitHit>,
-    upon_write: Vec<(TxnRef<()>, Blob)>,
+    upon_write: BTreeMap<TxnId, (TxnRef<()>, Blob)>,
     cycle: Option<WaitCycle>,
 }
 
 /// One round of Algorithm 6.
 #[derive(Clone, Copy)]
 struct WaitCycle {
+    /// When the first round began.
+    began: Moment,
     delta: Duration,
     ends: Moment,
     /// The number of predecessors upon read when it began.
@@ -92,12 +95,8 @@ impl Historian for WaitHit {}
 
 impl State {
     fn follow(&mut self, predecessors: Predecessors<()>, key: &[u8]) {
-        for (txn, _) in predecessors {
-            if !self.upon_write.iter().any(|(known, _)| known.is(&txn)) {
-                self.upon_write.retain(|(known, _)| known.phase() == Phase::Active);
-                self.upon_write.push((txn, key.into()));
-            }
-        }
+        let open = predecessors.into_iter().filter(|(txn, _)| txn.phase() == Phase::Active);
+        self.upon_write.extend(open.map(|(txn, _)| (txn.id, (txn, key.into()))));
     }
 }
 
@@ -118,7 +117,8 @@ impl WaitHit {
             Some(cycle) if now < cycle.ends => return Err(Stop::Sleep(cycle.ends.since(now))),
             Some(cycle) => cycle.delta.mul_f64(self.decrease),
         };
-        if delta.is_zero() || delta < self.watermark {
+        let began = state.cycle.map_or(now, |cycle| cycle.began);
+        if delta < self.watermark || now.since(began) >= cx.core.common.limits.wait {
             let why = "this transaction read an uncommitted value of the other, which did not commit in time";
             return Err(Error::aborted(
                 "uncommitted-read",
@@ -129,7 +129,8 @@ impl WaitHit {
             .into());
         }
         cx.count(WAITS, 1);
-        state.cycle = Some(WaitCycle { delta, ends: now.after(delta), awaited: awaited.len() });
+        state.cycle =
+            Some(WaitCycle { began, delta, ends: now.after(delta), awaited: awaited.len() });
         Err(if writer.wake_at_end(cx.txn.handle.id) { Stop::Sleep(delta) } else { Stop::Yield })
     }
 }
@@ -151,7 +152,7 @@ impl Protocol for WaitHit {
             first_wait: settings.get::<Time>(&FIRST_WAIT)?.0,
             increase: settings.get::<Time>(&INCREASE)?.0,
             decrease: settings.get::<Fraction>(&DECREASE)?.0,
-            watermark: settings.get::<Time>(&WATERMARK)?.0,
+            watermark: settings.get::<Time>(&WATERMARK)?.0.max(Duration::from_micros(1)),
         })
     }
 
@@ -213,7 +214,7 @@ impl Protocol for WaitHit {
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         self.wait(cx, state)?;
         cx.check_not_doomed()?;
-        for (predecessor, key) in state.upon_write.drain(..) {
+        for (predecessor, key) in std::mem::take(&mut state.upon_write).into_values() {
             let why = "this transaction used the key before the other wrote it, and the other reached its commit first";
             let hit = cx.doom(&predecessor, "hit", &key, why);
             cx.count(HITS, hit.into());

@@ -51,7 +51,8 @@ fn interleave(programs: &[[&str; 2]], collects: bool) -> Vec<Schedule> {
     all
 }
 
-/// A schedule of two to five transactions, each at one of `levels`.
+/// A schedule of two to five transactions, each at one of `levels`. Where all are serializable,
+/// every other schedule has rules, which may change while it runs.
 pub(super) fn random(seed: u64, levels: &[&str]) -> Schedule {
     let mut random = SmallRng::seed_from_u64(seed);
     let keys = &KEYS[..random.random_range(2..=KEYS.len())];
@@ -66,6 +67,10 @@ pub(super) fn random(seed: u64, levels: &[&str]) -> Schedule {
             script += &format!(" {key}={}", dice.value());
         }
     }
+    let has_rules = clears && dice.chance(0.5);
+    for _ in (0..3).filter(|_| has_rules) {
+        script += &format!("\n{}", dice.rule());
+    }
     let txns = dice.random.random_range(2..=5);
     let mut programs: Vec<_> = (1..=txns).map(|txn| dice.program(txn, levels)).collect();
     let hurry = *[0.0, 0.0, 0.5].choose(&mut dice.random).unwrap();
@@ -75,6 +80,9 @@ pub(super) fn random(seed: u64, levels: &[&str]) -> Schedule {
         let run = if dice.chance(0.3) { 3 } else { 1 }.min(programs[index].len());
         for line in programs[index].drain(..run) {
             script += &format!("\n{line}{}", if dice.chance(hurry) { " &" } else { "" });
+            if has_rules && dice.chance(0.04) {
+                script += &format!("\n{}", dice.rule());
+            }
             script += match dice.random.random_range(0..40) {
                 0..8 => "\ncollect",
                 8..14 => "\ncheckpoint",
@@ -112,6 +120,19 @@ impl<'a> Dice<'a> {
     fn value(&mut self) -> u64 {
         self.values += 1;
         1 << self.values
+    }
+
+    fn rule(&mut self) -> String {
+        let prefix = if self.chance(0.3) { "" } else { self.key() };
+        if self.chance(0.15) {
+            return format!("unrule {prefix}*");
+        }
+        let class = ["", "optimistic", "reconcile", "pessimistic", "escrow", "escrow"]
+            .choose(&mut self.random)
+            .unwrap();
+        let min = ["", "min=0", "min=1", "min=-40", "min=-300"].choose(&mut self.random).unwrap();
+        let max = ["", "", "max=40", "max=300"].choose(&mut self.random).unwrap();
+        format!("rule {prefix}* {class} {min} {max}")
     }
 
     fn range(&mut self) -> String {
@@ -165,7 +186,12 @@ impl<'a> Dice<'a> {
         match self.roll(WRITES, self.favourite.1) {
             0..4 => format!("put {}={} {}={}", self.key(), self.value(), self.key(), self.value()),
             4..10 => format!("delete {}", self.key()),
-            10..16 => format!("add {} {}", self.key(), self.value()),
+            10..16 | 28.. => format!(
+                "add {} {}{}",
+                self.key(),
+                if self.chance(0.5) { "-" } else { "" },
+                self.value()
+            ),
             16..19 => format!("claim {}", self.key()),
             19 => format!("put {}=text{}", self.key(), self.value()),
             20..24 if self.clears => format!("clear {}", self.range()),

@@ -9,12 +9,15 @@
 //! reads come from the state just before it or, where its level allows, from an earlier one.
 //!
 //! At every level a transaction must see the commits that were acknowledged before it began.
+//! No value may break a rule, and a reservation that was granted may not fail its commit.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::State;
-use super::run::{History, Observed};
-use crate::{Blob, ErrorKind, Filter, Isolation, Mutation, Request, Response, Scan};
+use super::run::{Answered, History, Observed};
+use crate::{
+    Blob, ErrorKind, Filter, Isolation, KeyClass, Mutation, Request, Response, Rule, Scan,
+};
 
 /// What is wrong with a history, by the standard of serializability, from the mildest up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,8 +44,30 @@ pub(super) fn check(history: &History) -> Result<(), String> {
         .find(|txn| txn.level == Isolation::Snapshot && !judge.has_snapshot(txn, true))
     {
         Some(txn) => Err(format!("t{} did not get snapshot isolation", txn.name)),
-        None => judge.check_refusals(),
+        None => judge.check_refusals().and_then(|()| judge.check_reservations()),
     }
+}
+
+fn rule_for<'r>(rules: &'r [Rule], key: &Blob) -> Option<&'r Rule> {
+    rules.iter().filter(|rule| key.starts_with(&rule.prefix)).max_by_key(|rule| rule.prefix.len())
+}
+
+fn number(value: Option<&Blob>) -> Option<i64> {
+    value.map_or(Some(0), |value| str::from_utf8(value).ok()?.parse().ok())
+}
+
+fn is_within_bounds(rules: &[Rule], key: &Blob, value: Option<&Blob>) -> bool {
+    let Some(Rule { min, max, .. }) =
+        rule_for(rules, key).filter(|rule| rule.min.or(rule.max).is_some())
+    else {
+        return true;
+    };
+    number(value).is_some_and(|n| min.is_none_or(|min| n >= min) && max.is_none_or(|max| n <= max))
+}
+
+pub(super) fn check_bounds(rules: &[Rule], state: &State) -> Result<(), String> {
+    let broken = state.iter().find(|(key, value)| !is_within_bounds(rules, key, Some(value)));
+    broken.map_or(Ok(()), |(key, value)| Err(format!("{key:?} = {value:?} breaks its rule")))
 }
 
 /// Holds every transaction to serializability, whatever it was granted.
@@ -123,7 +148,7 @@ impl<'a> Judge<'a> {
                 return false;
             }
             let now = &order.last().unwrap().after;
-            let replayed = self.replay(txn, now, &|sighting| {
+            let replayed = self.replay(txn, now, self.steady_rules(txn), &|sighting| {
                 let acknowledged = |other: &Observed| {
                     other.committed < Some(txn.began) && writes(other, sighting.key)
                 };
@@ -155,7 +180,7 @@ impl<'a> Judge<'a> {
         let mut order = self.start();
         for txn in &self.txns {
             let now = &order.last().unwrap().after;
-            order.push(place(txn, self.replay(txn, now, &|_| true).unwrap_or_default(), now));
+            order.push(place(txn, self.replay(txn, now, &[], &|_| true).unwrap_or_default(), now));
         }
         order
     }
@@ -178,14 +203,14 @@ impl<'a> Judge<'a> {
                 |placed: &Placed| written_keys(txn).any(|key| placed.writes.contains_key(key));
             !(first_wins && order[snapshot + 1..latest].iter().any(overwrites))
                 && self
-                    .replay(txn, &order[position - 1].after, &|s| {
+                    .replay(txn, &order[position - 1].after, &[], &|s| {
                         s.unchecked || (s.fits)(state.get(s.key))
                     })
                     .is_some()
         })
     }
 
-    /// A refused `add` must rest on a value that was committed, or that its transaction wrote.
+    /// A refused write must rest on a value that was committed, or that its transaction wrote.
     fn check_refusals(&self) -> Result<(), String> {
         let is_refused = |txn: &&Observed| {
             txn.error().is_some_and(|e| e.kind() == ErrorKind::FailedPrecondition)
@@ -200,8 +225,11 @@ impl<'a> Judge<'a> {
             });
             let is_read_only =
                 matches!(&txn.calls[0].request, Request::Begin(begin) if begin.read_only);
-            let fails_in =
-                |placed: &Placed| self.replay(&hopeful, &placed.after, &|_| true).is_none();
+            let fails_in = |placed: &Placed| {
+                self.history.rules.iter().any(|(_, rules)| {
+                    self.replay(&hopeful, &placed.after, rules, &|_| true).is_none()
+                })
+            };
             if !is_read_only && !self.commit_order().iter().any(fails_in) {
                 return Err(format!("no committed state explains the error of t{}", txn.name));
             }
@@ -215,11 +243,14 @@ impl<'a> Judge<'a> {
         &self,
         txn: &Observed,
         state: &State,
+        rules: &[Rule],
         allows: &dyn Fn(&Sighting) -> bool,
     ) -> Option<Writes> {
         let mut own = Writes::new();
         for call in &txn.calls {
             let sees = |sighting: Sighting| match own.get(sighting.key) {
+                // An unchecked read may apply the transaction's adds to a newer value.
+                Some(_) if sighting.unchecked && adds_to(txn, sighting.key) => true,
                 Some(value) => (sighting.fits)(value.as_ref()),
                 None => allows(&sighting),
             };
@@ -237,7 +268,7 @@ impl<'a> Judge<'a> {
                     self.scan_fits(scan, &rows, *more, sees).then_some(())?;
                 }
                 (Request::Write(mutations), _) => {
-                    mutations.iter().try_for_each(|m| self.mutate(m, state, &mut own))?
+                    mutations.iter().try_for_each(|m| self.mutate(m, state, rules, &mut own))?
                 }
                 _ => {}
             }
@@ -279,29 +310,71 @@ impl<'a> Judge<'a> {
         well_formed && rows.is_empty()
     }
 
-    fn mutate(&self, mutation: &Mutation, state: &State, own: &mut Writes) -> Option<()> {
-        match mutation {
-            Mutation::Put { key, value } => _ = own.insert(key.clone(), Some(value.clone())),
-            Mutation::Delete { key } => _ = own.insert(key.clone(), None),
-            Mutation::DeleteRange { start, end } => {
-                own.extend(
-                    self.keys
-                        .iter()
-                        .filter(|key| inside(key, start, end))
-                        .map(|key| (key.clone(), None)),
-                );
-            }
-            Mutation::Add { key, delta } => {
-                let value = own.get(key).map_or(state.get(key), Option::as_ref);
-                let number: i64 =
-                    value.map_or(Some(0), |value| str::from_utf8(value).ok()?.parse().ok())?;
-                own.insert(
-                    key.clone(),
-                    Some(number.checked_add(*delta)?.to_string().as_str().into()),
-                );
-            }
-        }
+    fn mutate(
+        &self,
+        mutation: &Mutation,
+        state: &State,
+        rules: &[Rule],
+        own: &mut Writes,
+    ) -> Option<()> {
+        let current = |key: &Blob| own.get(key).map_or(state.get(key), Option::as_ref);
+        let writes: Vec<(&Blob, Option<Blob>)> = match mutation {
+            Mutation::Put { key, value } => vec![(key, Some(value.clone()))],
+            Mutation::Delete { key } => vec![(key, None)],
+            Mutation::DeleteRange { start, end } => self
+                .keys
+                .iter()
+                .filter(|key| inside(key, start, end))
+                .map(|key| (key, None))
+                .collect(),
+            Mutation::Add { key, delta } => vec![(
+                key,
+                Some(number(current(key))?.checked_add(*delta)?.to_string().as_str().into()),
+            )],
+        };
+        let is_checked =
+            |key| !matches!(mutation, Mutation::DeleteRange { .. }) || current(key).is_some();
+        writes
+            .iter()
+            .all(|(key, value)| !is_checked(key) || is_within_bounds(rules, key, value.as_ref()))
+            .then_some(())?;
+        own.extend(writes.into_iter().map(|(key, value)| (key.clone(), value)));
         Some(())
+    }
+
+    /// The rules that were in force for the transaction's whole life, or none if they changed.
+    fn steady_rules(&self, txn: &Observed) -> &'a [Rule] {
+        let ended = txn.calls.last().map_or(txn.began, |call| call.answered);
+        let (since, rules) = self.history.rules.iter().rfind(|(since, _)| *since <= ended).unwrap();
+        if *since <= txn.began { rules } else { &[] }
+    }
+
+    /// A transaction that has only made adds, all of them reserved, must commit if it asks to.
+    fn check_reservations(&self) -> Result<(), String> {
+        let is_reserved = |call: &Answered, mutation: &Mutation| {
+            let (since, rules) =
+                self.history.rules.iter().rfind(|(since, _)| *since <= call.answered).unwrap();
+            let is_escrow =
+                |key| rule_for(rules, key).is_some_and(|rule| rule.class == Some(KeyClass::Escrow));
+            *since < call.sent && matches!(mutation, Mutation::Add { key, .. } if is_escrow(key))
+        };
+        let only_reserves = |txn: &&Observed| {
+            txn.calls.iter().all(|call| match &call.request {
+                Request::Write(mutations) => {
+                    call.outcome.is_ok() && mutations.iter().all(|m| is_reserved(call, m))
+                }
+                request => matches!(request, Request::Begin(_) | Request::Commit),
+            })
+        };
+        let fails = |txn: &&Observed| {
+            self.history.escrows && txn.error().is_some_and(|e| e.kind() != ErrorKind::NotFound)
+        };
+        self.history
+            .txns
+            .iter()
+            .filter(only_reserves)
+            .find(fails)
+            .map_or(Ok(()), |txn| Err(format!("t{}'s reservation fails its commit", txn.name)))
     }
 }
 
@@ -320,13 +393,21 @@ fn inside(bytes: &Blob, start: &Blob, end: &Blob) -> bool {
     bytes >= start && (end.is_empty() || bytes < end)
 }
 
+fn mutations(txn: &Observed) -> impl Iterator<Item = &Mutation> {
+    txn.calls
+        .iter()
+        .filter_map(|call| if let Request::Write(all) = &call.request { Some(all) } else { None })
+        .flatten()
+}
+
+fn adds_to(txn: &Observed, key: &Blob) -> bool {
+    mutations(txn)
+        .any(|mutation| matches!(mutation, Mutation::Add { key: added, .. } if added == key))
+}
+
 /// The keys that a transaction writes by name, which leaves out its range deletes.
 fn written_keys(txn: &Observed) -> impl Iterator<Item = &Blob> {
-    let writes = txn
-        .calls
-        .iter()
-        .filter_map(|call| if let Request::Write(m) = &call.request { Some(m) } else { None });
-    writes.flatten().filter_map(|mutation| match mutation {
+    mutations(txn).filter_map(|mutation| match mutation {
         Mutation::Put { key, .. } | Mutation::Delete { key } | Mutation::Add { key, .. } => {
             Some(key)
         }

@@ -73,6 +73,8 @@ const VARIANTS: &[(&str, &[(&str, &str)])] = &[
     ("aocc", &[("aocc-validation", "global")]),
     ("aocc", &[("aocc-validation", "per-transaction")]),
     ("wait-hit", &[("wait-hit-wait", "0s")]),
+    // One lost conflict locks a key, and a few commits unlock it.
+    ("orpe", &[("orpe-gamma", "0.94"), ("orpe-delta", "0")]),
     ("msgt", &[("msgt-search", "restricted"), ("msgt-early-commit", "false")]),
 ];
 
@@ -219,10 +221,20 @@ impl Sim {
         while let Some(range) = rest {
             let chunk = self.machine.shared.core.chunk(&range);
             assert_ne!(chunk.rest, Some(range), "a key is still staged");
-            state.extend(chunk.entries.into_iter().map(|entry| (entry.key, entry.value)));
+            state.extend(
+                chunk
+                    .entries
+                    .into_iter()
+                    .filter(|entry| !entry.key.is_empty())
+                    .map(|entry| (entry.key, entry.value)),
+            );
             rest = chunk.rest;
         }
         state
+    }
+
+    fn rules(&self) -> Vec<crate::Rule> {
+        self.machine.shared.common.rules.get().current.rules().cloned().collect()
     }
 
     /// What is left, after a collection, that only open transactions should need.

@@ -65,7 +65,17 @@ fn race(config: &Config, schedule: &Schedule) {
         .map(|(key, value)| Mutation::Put { key: key.clone(), value: value.clone() });
     sim.call(0, Request::Write(load.collect())).unwrap();
 
-    let programs = programs(schedule);
+    // The rules that open the script are set first. Later ones race with the transactions.
+    let opening = schedule.steps.iter().take_while(|step| step.txn().is_none()).count();
+    for step in &schedule.steps[..opening] {
+        if let Step::Rule(change) = step {
+            let _ = sim.call(0, change.clone());
+        }
+    }
+    let mut programs = programs(schedule);
+    programs.extend(schedule.steps[opening..].iter().filter_map(|step| {
+        if let Step::Rule(change) = step { Some(vec![change.clone()]) } else { None }
+    }));
     let flusher = Arc::new(shuttle::sync::Mutex::new(sim.machine.flusher.take().unwrap()));
     let workers = std::mem::take(&mut sim.machine.workers);
     let spawn = |(index, worker): (usize, Box<dyn Stepper>)| {
@@ -89,10 +99,17 @@ fn race(config: &Config, schedule: &Schedule) {
         threads.into_iter().map(|thread| thread.join().unwrap()).unzip();
     sim.machine.workers = workers;
 
-    let history =
-        History { initial: schedule.data.clone(), txns: txns.concat(), last: sim.state() };
+    let history = History {
+        initial: schedule.data.clone(),
+        txns: txns.concat(),
+        last: sim.state(),
+        rules: vec![(0, Vec::new())],
+        escrows: false,
+    };
     let context = format!("{} {:?}\n{schedule}\n{history}", config.protocol, config.settings);
     assert_eq!(judge::classify(&history), None, "{context}");
+    assert_eq!(judge::check_bounds(&sim.rules(), &history.last), Ok(()), "{context}");
+    assert_eq!(sim.restart().unwrap().rules(), sim.rules(), "{context}");
     assert_eq!(sim.leftovers(), [""; 0], "{context}");
     assert_eq!(sim.restart().unwrap().state(), history.last, "{context}");
 }
@@ -117,8 +134,13 @@ impl Client {
             committed: None,
         };
         for request in program {
+            let txn_name = if matches!(request, Request::SetRule(_) | Request::DeleteRule(_)) {
+                Call::AUTOCOMMIT
+            } else {
+                name
+            };
             let tag = Tag(txn.calls.len() as u64, name);
-            self.session.send(self.index, vec![Call::new(tag, name, request.clone())]);
+            self.session.send(self.index, vec![Call::new(tag, txn_name, request.clone())]);
             let (position, outcome) = self.await_reply(tag, &flush);
             txn.committed = matches!(outcome, Ok(Response::Committed)).then_some(position);
             txn.calls.push(Answered {
@@ -196,6 +218,19 @@ fn begin_against_collection() {
             "data x=0 y=0 | t1 put x=1 y=1; commit | t2 begin read-only; get x; get y; commit | t3 put x=3 y=3; commit",
             "data x=0 y=0 | t1 delete x y; commit | t2 scan ..; commit | t3 put x=3 y=3; commit",
             "data x=0 | t1 delete x; commit | t2 get x; put y=2; commit | t3 get y; put x=3; commit",
+        ]),
+    );
+}
+
+#[test]
+fn bounds_against_adds_and_changes_of_rules() {
+    explore(
+        600,
+        one_of(&[
+            "data n=3 | rule n* escrow min=0 | t1 add n -2; commit | t2 add n -2; commit | t3 put n=1; commit",
+            "data n=3 | rule n* reconcile min=0 | t1 add n -2; commit | t2 add n -2; commit | t3 get n; commit",
+            "data n=3 | t1 add n -2; commit | t2 put n1=1; commit | rule n* min=2",
+            "data n=3 | rule n* escrow | t1 add n -2; commit | t2 add n -1; commit | rule n* escrow min=1",
         ]),
     );
 }

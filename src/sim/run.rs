@@ -5,8 +5,8 @@ use std::fmt;
 use std::time::Duration;
 
 use super::schedule::{Op, Schedule, Step, show_pairs, text};
-use super::{Outcome, Sim, State};
-use crate::{Begin, Config, Error, Isolation, Mutation, Request, Response};
+use super::{Outcome, Sim, State, judge};
+use crate::{Begin, Config, Error, Isolation, Mutation, Request, Response, Rule};
 
 /// Time enough for any protocol's own pauses, and too little for a wait to time out.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -17,6 +17,10 @@ pub(super) struct History {
     pub initial: State,
     pub txns: Vec<Observed>,
     pub last: State,
+    /// Each set of rules that was in force, with the number of replies before it.
+    pub rules: Vec<(usize, Vec<Rule>)>,
+    /// Whether the protocol reserves the adds to keys of the escrow class.
+    pub escrows: bool,
 }
 
 #[derive(Clone)]
@@ -62,11 +66,20 @@ struct Runner {
     sim: Sim,
     clients: BTreeMap<u64, Client>,
     replies: usize,
+    rules: Vec<(usize, Vec<Rule>)>,
+    /// The changes of rules that await their reply.
+    changes: Vec<(crate::Tag, Request)>,
 }
 
 /// Fails if the schedule gets stuck, leaves something behind, or does not survive a restart.
 pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, String> {
-    let mut runner = Runner { sim: Sim::new(config.clone()), clients: BTreeMap::new(), replies: 0 };
+    let mut runner = Runner {
+        sim: Sim::new(config.clone()),
+        clients: BTreeMap::new(),
+        replies: 0,
+        rules: vec![(0, Vec::new())],
+        changes: Vec::new(),
+    };
     let load = schedule
         .data
         .iter()
@@ -74,6 +87,11 @@ pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, Strin
     runner.sim.call(0, Request::Write(load.collect())).unwrap();
     for step in &schedule.steps {
         runner.take(step);
+        if runner.changes.is_empty()
+            && !matches!(step, Step::Txn { settles: false, .. } | Step::Collect | Step::Checkpoint)
+        {
+            judge::check_bounds(&runner.rules.last().unwrap().1, &runner.sim.state())?;
+        }
     }
     for client in runner.clients.values_mut() {
         client.queued.push_back(Op::Call(Request::Abort));
@@ -84,22 +102,39 @@ pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, Strin
         return Err(format!("t{name} is stuck"));
     }
 
-    let Runner { mut sim, clients, .. } = runner;
+    let Runner { mut sim, clients, rules, .. } = runner;
     let (last, leftovers) = (sim.state(), sim.leftovers());
     if !leftovers.is_empty() {
         return Err(format!("left behind: {}", leftovers.join(", ")));
     }
-    let recovered = sim.restart().map_err(|error| error.to_string())?.state();
+    let restarted = sim.restart().map_err(|error| error.to_string())?;
+    let (recovered, in_force) = (restarted.state(), &rules.last().unwrap().1);
+    judge::check_bounds(in_force, &recovered)?;
+    if restarted.rules() != *in_force {
+        return Err(format!("a restart finds the rules {:?}", restarted.rules()));
+    }
     if recovered != last {
         return Err(format!("a restart finds {recovered:?} instead of {last:?}"));
     }
+    let escrows = sim.machine.shared.status().protocol_counters.contains_key("reserved-adds");
     let txns = clients.into_values().map(|client| client.observed).collect();
-    Ok(History { initial: schedule.data.clone(), txns, last })
+    Ok(History { initial: schedule.data.clone(), txns, last, rules, escrows })
 }
 
 impl Runner {
     fn take(&mut self, step: &Step) {
         match step {
+            Step::Rule(change) => {
+                self.changes.push((self.sim.submit(0, change.clone()), change.clone()));
+                while !self.changes.is_empty() {
+                    self.settle();
+                    self.sim.sleep(Duration::from_millis(if self.changes.is_empty() {
+                        0
+                    } else {
+                        1000
+                    }));
+                }
+            }
             Step::Collect => self.sim.collect(),
             Step::Checkpoint => _ = self.sim.step_checkpoint().unwrap(),
             Step::Sleep(ms) => self.sleep(Duration::from_millis(*ms)),
@@ -155,12 +190,34 @@ impl Runner {
         let replies = std::mem::take(&mut *self.sim.replies.lock());
         let any = !replies.is_empty();
         for reply in replies {
+            if let Some((_, change)) = self.changes.pop_if(|(tag, _)| *tag == reply.tag) {
+                self.rules.extend(
+                    reply
+                        .result
+                        .is_ok()
+                        .then(|| (self.replies, changed(&self.rules.last().unwrap().1, change))),
+                );
+                continue;
+            }
             let client = self.clients.values_mut().find(|client| client.tag == reply.tag).unwrap();
             client.receive(reply.result, self.replies);
             self.replies += 1;
         }
         any
     }
+}
+
+/// The rules after a change that has succeeded, by prefix.
+pub(super) fn changed(rules: &[Rule], change: Request) -> Vec<Rule> {
+    let (prefix, new) = match change {
+        Request::SetRule(rule) => (rule.prefix.clone(), Some(rule)),
+        Request::DeleteRule(prefix) => (prefix, None),
+        _ => unreachable!(),
+    };
+    let mut rules: Vec<_> =
+        rules.iter().filter(|rule| rule.prefix != prefix).cloned().chain(new).collect();
+    rules.sort_by_key(|rule| rule.prefix.clone());
+    rules
 }
 
 impl Client {

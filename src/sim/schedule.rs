@@ -6,6 +6,7 @@
 //! t1 get x y; put x=2            one step of transaction 1, of two calls
 //! t2 scan a..m limit=1 &         `&`: take the next step before this one has come to rest
 //! t1 commit
+//! rule stock* escrow min=0      also: max=N, and `unrule stock*`
 //! collect                        also: checkpoint (one step of one), sleep MS
 //! ```
 //!
@@ -18,7 +19,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::State;
-use crate::{Begin, Blob, Filter, Isolation, Mutation, Read, Request, Scan};
+use crate::{Begin, Blob, Filter, Isolation, KeyClass, Mutation, Read, Request, Rule, Scan};
 
 pub(super) const LEVELS: [(&str, Isolation); 5] = [
     ("serializable", Isolation::Serializable),
@@ -26,6 +27,13 @@ pub(super) const LEVELS: [(&str, Isolation); 5] = [
     ("snapshot", Isolation::Snapshot),
     ("read-committed", Isolation::ReadCommitted),
     ("read-uncommitted", Isolation::ReadUncommitted),
+];
+
+pub(super) const CLASSES: [(&str, KeyClass); 4] = [
+    ("optimistic", KeyClass::Optimistic),
+    ("reconcile", KeyClass::Reconcile),
+    ("pessimistic", KeyClass::Pessimistic),
+    ("escrow", KeyClass::Escrow),
 ];
 
 #[derive(Clone, Default)]
@@ -36,7 +44,13 @@ pub(super) struct Schedule {
 
 #[derive(Clone)]
 pub(super) enum Step {
-    Txn { txn: u64, ops: Vec<Op>, settles: bool },
+    Txn {
+        txn: u64,
+        ops: Vec<Op>,
+        settles: bool,
+    },
+    /// A change of rules, which runs to its end.
+    Rule(Request),
     Collect,
     Checkpoint,
     Sleep(u64),
@@ -57,6 +71,7 @@ impl Schedule {
             let (head, rest) = line.split_once(' ').unwrap_or((line, ""));
             match head {
                 "data" => schedule.data.extend(rest.split_whitespace().map(pair)),
+                "rule" | "unrule" => schedule.steps.push(Step::Rule(request(line))),
                 "collect" => schedule.steps.push(Step::Collect),
                 "checkpoint" => schedule.steps.push(Step::Checkpoint),
                 "sleep" => schedule.steps.push(Step::Sleep(rest.parse().unwrap())),
@@ -156,6 +171,13 @@ pub(super) fn request(text: &str) -> Request {
                 ..Filter::default()
             }),
         }),
+        "rule" => Request::SetRule(Rule {
+            prefix: range(words[1]).0,
+            class: CLASSES.iter().find(|(name, _)| words.contains(name)).map(|class| class.1),
+            min: option("min=").map(|min| min.parse().unwrap()),
+            max: option("max=").map(|max| max.parse().unwrap()),
+        }),
+        "unrule" => Request::DeleteRule(range(words[1]).0),
         "commit" => Request::Commit,
         "abort" => Request::Abort,
         _ => panic!("unknown call: {text}"),
@@ -235,6 +257,18 @@ impl fmt::Display for Op {
                     .as_ref()
                     .map(|filter| format!("values={}", span(&filter.start, &filter.end))),
             ],
+            Self::Call(Request::SetRule(rule)) => vec![
+                Some(format!("rule {}*", text(&rule.prefix))),
+                CLASSES
+                    .iter()
+                    .find(|class| Some(class.1) == rule.class)
+                    .map(|class| class.0.into()),
+                rule.min.map(|min| format!("min={min}")),
+                rule.max.map(|max| format!("max={max}")),
+            ],
+            Self::Call(Request::DeleteRule(prefix)) => {
+                vec![Some(format!("unrule {}*", text(prefix)))]
+            }
             Self::Call(Request::Commit) => vec![flag(true, "commit")],
             Self::Call(Request::Abort | Request::Reject(_)) => vec![flag(true, "abort")],
         };
@@ -259,6 +293,7 @@ impl fmt::Display for Schedule {
                 let ops: Vec<_> = ops.iter().map(Op::to_string).collect();
                 writeln!(f, "t{txn} {}{}", ops.join("; "), if *settles { "" } else { " &" })
             }
+            Step::Rule(change) => writeln!(f, "{}", Op::Call(change.clone())),
             Step::Collect => writeln!(f, "collect"),
             Step::Checkpoint => writeln!(f, "checkpoint"),
             Step::Sleep(ms) => writeln!(f, "sleep {ms}"),

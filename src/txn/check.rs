@@ -20,7 +20,11 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
             check_range(&scan.start, &scan.end, limits)?;
             scan.filter.as_ref().map_or(Ok(()), |f| check_order("filter", &f.start, &f.end))
         }
-        Request::Commit | Request::Abort | Request::Reject(_) => Ok(()),
+        Request::SetRule(_)
+        | Request::DeleteRule(_)
+        | Request::Commit
+        | Request::Abort
+        | Request::Reject(_) => Ok(()),
     }
 }
 

@@ -40,19 +40,21 @@ impl<P: Protocol> Cx<'_, P> {
     /// After `Ok` the transaction has committed, and the caller must [`Cx::end`] it at once.
     pub(crate) fn commit(&mut self, state: &mut P::State) -> Step<(), P> {
         let (protocol, common) = (&self.core.protocol, &self.core.common);
-        let writes = !self.txn.writes.is_empty();
+        let writes = self.txn.written_keys() > 0;
         if self.txn.stage == Stage::Preparing {
             self.check_not_doomed()?;
             if writes && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
                 return Err(Stop::Sleep(BACKLOG_PAUSE));
             }
             protocol.prepare(self, state)?;
+            self.txn.writes.extend(self.txn.deltas.keys().map(|record| (record.clone(), None)));
             self.txn.stage = Stage::Staging;
         }
         let timestamp = match self.txn.stage {
             Stage::Validating(timestamp) => timestamp,
             Stage::Preparing | Stage::Staging => {
                 self.stage_keys()?;
+                self.resolve_writes()?;
                 protocol.staged(self, state);
                 let timeline = &common.timeline;
                 let take = || if writes { timeline.next() } else { timeline.latest() };
@@ -64,6 +66,10 @@ impl<P: Protocol> Cx<'_, P> {
         if writes {
             let lsn = self.log()?;
             self.install(timestamp, note, lsn);
+        }
+        if let Some(table) = self.txn.proposal.take() {
+            self.local.logged = true;
+            self.txn.rests_on = common.rules.enact(table, common.log.as_deref())?;
         }
         self.txn.handle.set_phase(Phase::Committed);
         Ok(())
@@ -118,6 +124,9 @@ impl<P: Protocol> Cx<'_, P> {
             self.txn.handle.set_phase(Phase::Aborted);
         }
         self.core.protocol.finish(self, state, committed);
+        if self.txn.proposal.take().is_some() {
+            self.core.common.rules.withdraw();
+        }
         let me = &self.txn.handle;
         if self.txn.stage != Stage::Preparing {
             for record in self.txn.writes.keys() {

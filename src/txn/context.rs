@@ -8,9 +8,11 @@ use crate::clock::{Clock, Moment};
 use crate::key_range::KeyRange;
 use crate::log::{Chunk, Log, Source};
 use crate::protocol::Protocol;
+use crate::rules::{self, RuleBook, Rules};
 use crate::stats::WorkerStats;
 use crate::store::{Collector, Snapshots, Store, Timeline, Timestamp, Version};
 use crate::sync::{Arc, AtomicUsize};
+use crate::views::Contention;
 use crate::worker::Inbox;
 use crate::{Blob, Entry, Error, Limits};
 
@@ -21,7 +23,9 @@ pub(crate) struct Common {
     pub timeline: Timeline,
     /// `None` when durability is off.
     pub log: Option<Arc<dyn Log>>,
+    pub rules: RuleBook,
     pub labels: Labels,
+    pub contention: Contention,
     pub open_transactions: CachePadded<AtomicUsize>,
     pub inboxes: Box<[CachePadded<Inbox>]>,
     pub stats: Box<[CachePadded<WorkerStats>]>,
@@ -46,6 +50,7 @@ pub(crate) struct Local<P: Protocol> {
     pub woken: Vec<TxnId>,
     /// A commit was appended to the log in this batch.
     pub logged: bool,
+    pub(super) rules: Rules,
     pub(super) snapshots: Snapshots,
     pub(super) log_record: Vec<u8>,
 }
@@ -59,6 +64,7 @@ impl<P: Protocol> Local<P> {
             collector: Collector::new(),
             woken: Vec::new(),
             logged: false,
+            rules: Rules::default(),
             snapshots: Snapshots::new(worker),
             log_record: Vec::new(),
         }
@@ -168,6 +174,14 @@ impl<P: Protocol> Source for Core<P> {
     fn chunk(&self, range: &KeyRange) -> Chunk {
         let mut covered = self.store.ordered.window(range, false);
         let mut entries = Vec::new();
+        if let Some(table) = range
+            .start
+            .is_empty()
+            .then(|| self.common.rules.get().current)
+            .filter(|table| !table.is_empty())
+        {
+            entries.push(Entry { key: rules::KEY.into(), value: Blob::new(&table.encode()) });
+        }
         for record in self.store.ordered.records(&covered, false, usize::MAX) {
             // A commit is logged while its keys are staged, before its versions are there.
             if record.is_staged() {

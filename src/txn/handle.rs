@@ -8,12 +8,23 @@ use crate::store::Timestamp;
 use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
 use crate::{Begin, Error, Isolation};
 
-/// Where a transaction lives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Where a transaction lives. A retry inside the engine keeps the id of its aborted attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct TxnId {
     pub worker: usize,
     /// Counts the transactions begun on that worker.
     pub serial: u64,
+}
+
+impl TxnId {
+    /// The id as operators see it.
+    pub(crate) fn number(self, workers: usize) -> u64 {
+        self.serial * workers as u64 + self.worker as u64
+    }
+
+    pub(crate) fn from_number(number: u64, workers: usize) -> Self {
+        Self { worker: (number % workers as u64) as usize, serial: number / workers as u64 }
+    }
 }
 
 /// A transaction goes through these in order, and may jump to `Aborted` from the first two.

@@ -5,6 +5,7 @@
 //! [`Step`]: done, failed, or not yet. A request that stops part-way keeps its place in a
 //! [`Progress`] and is run again later, so a worker never blocks.
 
+mod bounds;
 mod check;
 mod commit;
 mod context;
@@ -20,6 +21,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+pub(crate) use bounds::Delta;
 pub(crate) use check::check;
 pub(crate) use context::{Common, Core, Cx, Local};
 pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
@@ -29,20 +31,29 @@ pub(crate) use labels::Labels;
 use crate::key_range::KeyRange;
 use crate::log::Lsn;
 use crate::protocol::Protocol;
+use crate::rules::Table;
 use crate::store::Timestamp;
 use crate::sync::Arc;
-use crate::{Blob, Entry, Error, Request, Response};
+use crate::{Blob, Entry, Error, Read, Request, Response};
 
 /// The engine's part of an open transaction. It is owned by one worker.
 pub(crate) struct Txn<P: Protocol> {
     pub handle: TxnRef<P::Shared>,
     /// It is one call, and commits as soon as that has run.
     pub is_autocommit: bool,
+    /// It is known not to write: it was declared read-only, or is one call that only reads.
+    pub only_reads: bool,
     /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
     pub snapshot: Option<Timestamp>,
     /// The last value written to each key; `None` deletes it.
     pub writes: BTreeMap<Rec<P>, Option<Blob>>,
+    /// Adds that are applied to the latest value at commit. Their keys join `writes` then.
+    pub deltas: BTreeMap<Rec<P>, Delta>,
     write_bytes: usize,
+    /// The version of the rules that its first write was checked against.
+    checked_under: Option<u64>,
+    /// The rules that its commit puts in force.
+    proposal: Option<Arc<Table>>,
     /// The keys of the records made for it, which stay at least until it ends.
     created_bytes: usize,
     /// The outcome may be reported once the log is durable up to here.
@@ -53,14 +64,23 @@ pub(crate) struct Txn<P: Protocol> {
 }
 
 impl<P: Protocol> Txn<P> {
+    pub(crate) fn written_keys(&self) -> usize {
+        self.writes.len()
+            + if self.stage == commit::Stage::Preparing { self.deltas.len() } else { 0 }
+    }
+
     pub(crate) fn new(handle: TxnRef<P::Shared>, is_autocommit: bool) -> Self {
         Self {
+            only_reads: handle.read_only,
             handle,
             is_autocommit,
             uncommitted: None,
             snapshot: None,
             writes: BTreeMap::new(),
+            deltas: BTreeMap::new(),
             write_bytes: 0,
+            checked_under: None,
+            proposal: None,
             created_bytes: 0,
             rests_on: Lsn::default(),
             stage: commit::Stage::Preparing,
@@ -89,11 +109,17 @@ pub(crate) struct Wait<S> {
     pub blockers: SmallVec<[TxnRef<S>; 2]>,
     /// The key that the wait is about.
     pub key: Blob,
+    /// The longest that it may last, if that is less than the configured limit.
+    pub patience: Duration,
 }
 
 impl<S> Stop<S> {
     pub(crate) fn wait_for(blocker: &TxnRef<S>, key: &[u8]) -> Self {
-        Self::Wait(Wait { blockers: SmallVec::from_iter([blocker.clone()]), key: key.into() })
+        Self::wait_for_all(SmallVec::from_iter([blocker.clone()]), key)
+    }
+
+    pub(crate) fn wait_for_all(blockers: SmallVec<[TxnRef<S>; 2]>, key: &[u8]) -> Self {
+        Self::Wait(Wait { blockers, key: key.into(), patience: Duration::MAX })
     }
 }
 
@@ -130,11 +156,19 @@ impl<P: Protocol> Cx<'_, P> {
         if !matches!(request, Request::Abort) {
             self.check_not_doomed()?;
         }
+        self.txn.only_reads |= self.txn.is_autocommit
+            && matches!(request, Request::Scan(_) | Request::Read(Read { for_update: false, .. }));
         match request {
             Request::Read(read) => self.read(state, read, progress),
             Request::Write(mutations) => self.write(state, mutations, progress),
             Request::Scan(scan) => self.scan(state, scan, progress),
             Request::Commit => self.commit(state).map(|()| Response::Committed),
+            Request::SetRule(rule) => self
+                .change_rules(&rule.prefix, |table| table.set(rule), progress)
+                .map(|()| Response::Written),
+            Request::DeleteRule(prefix) => self
+                .change_rules(prefix, |table| table.delete(prefix), progress)
+                .map(|()| Response::Written),
             Request::Abort => Ok(Response::Aborted),
             Request::Reject(error) => Err(error.clone().into()),
             Request::Begin(_) => Err(Error::invalid("the transaction is already open").into()),

@@ -3,6 +3,7 @@
 use super::{Cx, Progress, Step};
 use crate::config::size;
 use crate::protocol::Protocol;
+use crate::rules::Bounds;
 use crate::store::Timestamp;
 use crate::{Blob, Error, Read, Response};
 
@@ -59,10 +60,23 @@ impl<P: Protocol> Cx<'_, P> {
         key: &[u8],
         unchecked: bool,
     ) -> Step<Option<Blob>, P> {
-        match self.txn.writes.get(key) {
-            Some(own) => Ok(own.clone()),
-            None if unchecked => self.value_of(key, Timestamp::MAX),
-            None => self.core.protocol.read(self, state, key),
-        }
+        let value = match self.txn.writes.get(key) {
+            Some(own) => return Ok(own.clone()),
+            None if unchecked => self.value_of(key, Timestamp::MAX)?,
+            None => self.core.protocol.read(self, state, key)?,
+        };
+        Ok(self.with_own_adds(key, value)?)
+    }
+
+    /// A value that others wrote, after this transaction's deferred adds.
+    pub(super) fn with_own_adds(
+        &mut self,
+        key: &[u8],
+        value: Option<Blob>,
+    ) -> Result<Option<Blob>, Error> {
+        let Some(delta) = self.txn.deltas.get(key).copied() else { return Ok(value) };
+        // A reservation was made against the latest value, which this one need not be.
+        let bounds = if delta.is_reserved { Bounds::default() } else { self.bounds(key) };
+        delta.apply(key, value.as_ref(), bounds).map(Some)
     }
 }

@@ -141,7 +141,10 @@ impl<P: Protocol> Cx<'_, P> {
         self.spend()?;
         let value = match self.txn.writes.get(record.key()) {
             Some(own) => own.clone(),
-            None => self.core.protocol.read_row(self, state, record)?,
+            None => {
+                let stored = self.core.protocol.read_row(self, state, record)?;
+                self.with_own_adds(record.key(), stored)?
+            }
         };
         Ok(value.filter(|value| filter.is_none_or(|filter| filter.matches(value))))
     }

@@ -1,8 +1,8 @@
 //! Mutations. They stay in the transaction's write set until it commits.
 
+use super::bounds::{Delta, check_write};
 use super::check::within;
 use super::{Cx, Progress, Rec, Step, Stop};
-use crate::blob::Quoted;
 use crate::config::size;
 use crate::key_range::KeyRange;
 use crate::protocol::Protocol;
@@ -27,11 +27,12 @@ impl<P: Protocol> Cx<'_, P> {
         {
             for mutation in &mutations[progress.claimed..] {
                 self.spend()?;
-                if let Mutation::Put { key, .. }
-                | Mutation::Delete { key }
-                | Mutation::Add { key, .. } = mutation
-                {
-                    self.claim(state, key)?;
+                match mutation {
+                    Mutation::Add { key, .. } if self.defers(key) => {}
+                    Mutation::Put { key, .. }
+                    | Mutation::Delete { key }
+                    | Mutation::Add { key, .. } => _ = self.claim(state, key)?,
+                    Mutation::DeleteRange { .. } => {}
                 }
                 progress.claimed += 1;
             }
@@ -63,9 +64,21 @@ impl<P: Protocol> Cx<'_, P> {
                 let record = self.claim(state, key)?;
                 self.set(state, record, None)
             }
+            Mutation::Add { key, delta } if self.defers(key) => {
+                let record = self.listed_record(key);
+                let earlier = self.txn.deltas.get(&**key);
+                let bytes = self.grown(earlier.map_or(0, |_| key.len()), key.len())?;
+                let mut delta = Delta::after(earlier, *delta);
+                self.core.protocol.defer_add(self, state, &record, &mut delta)?;
+                self.txn.write_bytes = bytes;
+                self.txn.deltas.insert(record, delta);
+                Ok(())
+            }
             Mutation::Add { key, delta } => {
                 let record = self.claim(state, key)?;
-                let sum = add(key, self.get(state, key, false)?.as_deref(), *delta)?;
+                let value = self.get(state, key, false)?;
+                let sum =
+                    Delta::after(None, *delta).apply(key, value.as_ref(), self.bounds(key))?;
                 within("value", sum.len(), self.core.common.limits.value_bytes)?;
                 self.set(state, record, Some(sum))
             }
@@ -103,28 +116,40 @@ impl<P: Protocol> Cx<'_, P> {
         Ok(record)
     }
 
+    /// Whether an add to `key` is put off until the commit.
+    fn defers(&mut self, key: &[u8]) -> bool {
+        self.txn.deltas.contains_key(key)
+            || !self.txn.writes.contains_key(key) && self.core.protocol.defers_adds(self, key)
+    }
+
     fn set(&mut self, state: &mut P::State, record: Rec<P>, value: Option<Blob>) -> Step<(), P> {
-        let weigh =
-            |value: &Option<Blob>| record.key().len() + value.as_ref().map_or(0, |v| v.len());
-        let replaced = self.txn.writes.get(record.key()).map_or(0, weigh);
-        let bytes = self.txn.write_bytes - replaced + weigh(&value);
-        let limit = self.core.common.limits.transaction_bytes;
-        if bytes > limit {
-            let message = format!("the transaction's writes are over the limit of {}", size(limit));
-            return Err(Error::exhausted(message).into());
+        let key = record.key();
+        check_write(key, value.as_ref(), self.bounds(key))?;
+        let weigh = |value: &Option<Blob>| key.len() + value.as_ref().map_or(0, |v| v.len());
+        let mut replaced = self.txn.writes.get(key).map_or(0, weigh);
+        if self.txn.deltas.contains_key(key) {
+            // The adds leave no trace, but they must have been possible, which takes a read.
+            self.get(state, key, false)?;
+            replaced = key.len();
         }
+        let bytes = self.grown(replaced, weigh(&value))?;
         self.core.protocol.write(self, state, &record, value.as_ref())?;
         self.txn.write_bytes = bytes;
+        self.txn.deltas.remove(key);
         self.txn.writes.insert(record, value);
         Ok(())
     }
-}
 
-fn add(key: &[u8], value: Option<&[u8]>, delta: i64) -> Result<Blob, Error> {
-    let refuse =
-        |why: &str| Error::precondition(format!("cannot add to key {}: {why}", Quoted(key)));
-    let number = value.map_or(Some(0), |bytes| str::from_utf8(bytes).ok()?.parse::<i64>().ok());
-    let number = number.ok_or_else(|| refuse("its value is not a decimal 64-bit integer"))?;
-    let sum = number.checked_add(delta).ok_or_else(|| refuse("the sum does not fit 64 bits"))?;
-    Ok(sum.to_string().as_str().into())
+    /// The size of the transaction's writes after one that replaces another.
+    fn grown(&self, replaced: usize, added: usize) -> Result<usize, Error> {
+        let (bytes, limit) =
+            (self.txn.write_bytes - replaced + added, self.core.common.limits.transaction_bytes);
+        if bytes > limit {
+            return Err(Error::exhausted(format!(
+                "the transaction's writes are over the limit of {}",
+                size(limit)
+            )));
+        }
+        Ok(bytes)
+    }
 }

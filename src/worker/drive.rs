@@ -1,5 +1,6 @@
 //! Running a transaction's calls, parking it, and ending it.
 
+use super::inspect::OPERATOR;
 use super::open::Waited;
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::protocol::Protocol;
@@ -66,9 +67,17 @@ impl<P: Protocol> Worker<P> {
         }
         // Moving up in the queue for a key does not restart the clock.
         let same_key = open.waited.take().filter(|waited| waited.key == wait.key);
+        if same_key.is_none() {
+            self.core.common.contention.count_wait(&wait.key, self.local.now);
+        }
         let since = same_key.map_or(self.local.now, |waited| waited.since);
-        open.waited =
-            Some(Waited { key: wait.key.clone(), since, blocker_label: first.label.clone() });
+        open.waited = Some(Waited {
+            key: wait.key.clone(),
+            since,
+            patience: wait.patience,
+            blocker: first.id,
+            blocker_label: first.label.clone(),
+        });
         self.set_activity(serial, Activity::Parked);
     }
 
@@ -78,8 +87,14 @@ impl<P: Protocol> Worker<P> {
         if let Some(conflict) = error.conflict() {
             let (common, now) = (&self.core.common, self.local.now);
             common.stats[self.local.worker].count_abort(conflict.rule);
+            if !conflict.key.is_empty() {
+                common.contention.count_conflict(&conflict.key, now);
+            }
             let has_time = now.since(open.began) < common.limits.wait && now < open.expires;
-            if open.is_autocommit() && conflict.rule != WAIT_TIMEOUT && has_time {
+            if open.is_autocommit()
+                && ![WAIT_TIMEOUT, OPERATOR].contains(&conflict.rule)
+                && has_time
+            {
                 let pause = open.restart(&self.core, &mut self.local);
                 let retry = if pause.is_zero() {
                     Activity::Ready

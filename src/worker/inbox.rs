@@ -1,12 +1,13 @@
 //! A worker's queue of messages. The worker takes all that are waiting in one go.
 
+use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::Call;
 use crate::session::Outlet;
 use crate::sync::Arc;
+use crate::{Call, OpenTransaction};
 
 pub(crate) enum Message {
     Calls(Arc<Outlet>, Vec<Call>),
@@ -14,6 +15,10 @@ pub(crate) enum Message {
     Close(Arc<Outlet>),
     /// Something that the transaction with this serial number waited for has happened.
     Wake(u64),
+    /// Asks for this many of the oldest open transactions.
+    List(usize, Sender<Vec<OpenTransaction>>),
+    /// Aborts the transaction with this serial number, and says whether that was possible.
+    Abort(u64, Sender<bool>),
     /// The last message.
     Stop,
 }

@@ -8,6 +8,7 @@
 mod admit;
 mod drive;
 mod inbox;
+mod inspect;
 mod open;
 mod outbox;
 
@@ -99,6 +100,8 @@ impl<P: Protocol> Worker<P> {
                 }
                 Message::Close(outlet) => self.close_session(&outlet),
                 Message::Wake(serial) => self.wake(serial),
+                Message::List(most, answer) => _ = answer.send(self.list(most)),
+                Message::Abort(serial, answer) => _ = answer.send(self.abort(serial)),
                 Message::Stop => running = false,
             }
         }

@@ -53,6 +53,8 @@ pub(super) enum Activity {
 pub(super) struct Waited {
     pub key: Blob,
     pub since: Moment,
+    pub patience: Duration,
+    pub blocker: TxnId,
     pub blocker_label: Option<Arc<str>>,
 }
 
@@ -158,7 +160,9 @@ impl<P: Protocol> Open<P> {
     pub(super) fn deadline(&self, limits: &Limits) -> Moment {
         let limit = match (self.activity, &self.waited) {
             (Activity::Idle(since), _) => since.after(limits.idle),
-            (Activity::Parked, Some(waited)) => waited.since.after(limits.wait),
+            (Activity::Parked, Some(waited)) => {
+                waited.since.after(limits.wait.min(waited.patience))
+            }
             (Activity::Sleeping(until), _) => until,
             _ => self.expires,
         };

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod counters;
 mod failures;
 mod library;
 #[cfg(feature = "cli")]
@@ -23,7 +24,13 @@ async fn start_with(mut engine: sennitdb_engine::Config, address: &str) -> Serve
 }
 
 async fn start() -> (Server, Client) {
-    let server = start_with(sennitdb_engine::Config::in_memory(), "127.0.0.1:0").await;
+    start_protocol("ssn").await
+}
+
+async fn start_protocol(protocol: &str) -> (Server, Client) {
+    let mut config = sennitdb_engine::Config::in_memory();
+    config.protocol = protocol.into();
+    let server = start_with(config, "127.0.0.1:0").await;
     let client = Client::connect(&server.address().to_string()).await.unwrap();
     (server, client)
 }

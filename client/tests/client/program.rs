@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::start;
 
 /// The exit code, standard output and standard error.
-async fn run(address: &str, arguments: &[&str]) -> (i32, String, String) {
+pub(crate) async fn run(address: &str, arguments: &[&str]) -> (i32, String, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_sennitdb"));
     command.env("SENNITDB_ADDR", address).args(arguments);
     let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();

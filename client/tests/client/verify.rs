@@ -1,16 +1,14 @@
 //! `sennitdb verify` against live servers. It exits with 1 on an anomaly that the level forbids.
 
 use sennitdb_client::Client;
-use sennitdb_engine::{Config, protocols};
+use sennitdb_engine::protocols;
 use sennitdb_server::Server;
 use serde_json::Value;
 
 use crate::program::succeed;
 
 async fn start(protocol: &str) -> (Server, String) {
-    let mut config = Config::in_memory();
-    config.protocol = protocol.into();
-    let server = crate::start_with(config, "127.0.0.1:0").await;
+    let (server, _) = crate::start_protocol(protocol).await;
     let address = server.address().to_string();
     (server, address)
 }

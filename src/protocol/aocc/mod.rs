@@ -18,7 +18,7 @@
 //! - The index has no leaf versions, so a scan is always tracked as a predicate.
 //! - An interactive transaction can outlive the ring of write sets. It then validates locally,
 //!   which the store's versions allow even if it kept no rows.
-//! - The serial order is that of the timestamps, so a transaction that is declared read-only reads
+//! - The serial order is that of the timestamps, so a transaction that is known to only read takes
 //!   a snapshot and validates nothing.
 
 mod cost;
@@ -82,7 +82,10 @@ pub(crate) struct State {
     predicates: Predicates<Aocc>,
     /// The time that the open window is read as of, and its rows so far.
     window: (Timestamp, Vec<(Rec<Aocc>, Version)>),
-    is_validating: bool,
+    /// Its timestamp, once its write set is in the ring.
+    validating: Option<Timestamp>,
+    /// How far along the ring the last predicate has been checked.
+    checked: Timestamp,
 }
 
 impl Aocc {
@@ -108,12 +111,14 @@ impl Aocc {
         &self,
         cx: &mut Cx<Self>,
         predicate: &mut Predicate<Self>,
+        checked: &mut Timestamp,
         timestamp: Timestamp,
     ) -> Step<usize, Self> {
-        let is_cheap = |rows: usize| self.mode == Mode::Local || self.costs.rescan_is_cheaper(rows);
-        let how = if predicate.rows.as_ref().is_some_and(|rows| is_cheap(rows.len())) {
+        let is_cheap = self.mode == Mode::Local || self.costs.rescan_is_cheaper(predicate.examined);
+        let how = if predicate.rows.is_some() && is_cheap {
             LOCAL_SCANS
-        } else if self.mode != Mode::Local && self.ring.validate(cx, predicate, timestamp)?.is_ok()
+        } else if self.mode != Mode::Local
+            && self.ring.validate(cx, predicate, checked, timestamp)?.is_ok()
         {
             return Ok(GLOBAL);
         } else {
@@ -148,7 +153,7 @@ impl Protocol for Aocc {
     }
 
     fn read(&self, cx: &mut Cx<Self>, state: &mut State, key: &[u8]) -> Step<Option<Blob>, Self> {
-        if cx.txn.handle.read_only {
+        if cx.txn.only_reads {
             return View::Snapshot.read(cx, key);
         }
         if self.choose(state, Query::Key) == Tracking::ReadSet {
@@ -158,17 +163,12 @@ impl Protocol for Aocc {
         }
         let as_of = Self::now(cx);
         let value = cx.value_of(key, as_of)?;
-        state.predicates.add(Predicate {
-            range: KeyRange::only(key),
-            filter: None,
-            as_of,
-            rows: None,
-        });
+        state.predicates.add(Predicate::new(KeyRange::only(key), None, as_of));
         Ok(value)
     }
 
     fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, _: &KeyRange, continues: bool) {
-        if cx.txn.handle.read_only {
+        if cx.txn.only_reads {
             state.window.0 = cx.snapshot();
         } else if !continues {
             state.window.0 = Self::now(cx);
@@ -184,8 +184,7 @@ impl Protocol for Aocc {
         record.settle()?;
         let (as_of, rows) = &mut state.window;
         let version = cx.version(record, *as_of, |_| {});
-        let keeps_rows =
-            matches!(self.mode, Mode::Adaptive | Mode::Local) && !cx.txn.handle.read_only;
+        let keeps_rows = matches!(self.mode, Mode::Adaptive | Mode::Local) && !cx.txn.only_reads;
         rows.extend(keeps_rows.then(|| (record.clone(), version.clone())));
         Ok(version.value)
     }
@@ -198,18 +197,14 @@ impl Protocol for Aocc {
         filter: Option<&Filter>,
     ) {
         let rows = std::mem::take(&mut state.window.1);
-        if cx.txn.handle.read_only || observed.is_empty() {
+        if cx.txn.only_reads || observed.is_empty() {
             return;
         }
-        let mut new = Predicate {
-            range: observed.clone(),
-            filter: filter.cloned(),
-            as_of: state.window.0,
-            rows: None,
-        };
+        let mut new = Predicate::new(observed.clone(), filter, state.window.0);
+        new.examined = rows.len();
         let matching = rows.into_iter().filter(|(_, version)| new.matches(version.value.as_ref()));
         new.rows = Some(matching.map(|(record, version)| (record, version.committed)).collect());
-        let rows = state.predicates.add(new).rows.as_ref().map_or(0, |rows| rows.len());
+        let rows = state.predicates.add(new).examined;
         let tracking = self.choose(state, Query::Scan { rows, predictable: cx.txn.is_autocommit });
         if let (Tracking::Predicate, Some(predicate)) = (tracking, state.predicates.0.last_mut()) {
             predicate.rows = None;
@@ -223,7 +218,7 @@ impl Protocol for Aocc {
         state: &mut State,
         timestamp: Timestamp,
     ) -> Step<Timestamp, Self> {
-        if !std::mem::replace(&mut state.is_validating, true) {
+        if state.validating.replace(timestamp).is_none() {
             let writes = cx.txn.writes.len();
             if writes > 0 {
                 self.ring.publish(cx, timestamp);
@@ -234,11 +229,20 @@ impl Protocol for Aocc {
         }
         state.reads.validate(cx, timestamp)?;
         while let Some(predicate) = state.predicates.0.last_mut() {
-            let how = self.validate_predicate(cx, predicate, timestamp)?;
+            let how = self.validate_predicate(cx, predicate, &mut state.checked, timestamp)?;
+            state.checked = Timestamp::NEVER;
             cx.count(how, 1);
             state.predicates.0.pop();
         }
         Ok(Timestamp::MAX)
+    }
+
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
+        if let Some(timestamp) =
+            state.validating.filter(|_| !committed && !cx.txn.writes.is_empty())
+        {
+            self.ring.retract(&cx.txn.handle, timestamp);
+        }
     }
 
     fn collect(&self, worker: usize, horizon: Timestamp) -> bool {

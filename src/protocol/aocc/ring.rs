@@ -75,16 +75,26 @@ impl Ring {
         published.push_back(timestamp);
     }
 
+    /// Frees the images of a transaction that has aborted.
+    pub(super) fn retract(&self, txn: &TxnRef<()>, timestamp: Timestamp) {
+        let mut slot = self.slot(timestamp).lock();
+        if slot.timestamp == timestamp {
+            slot.write_set = Some(Arc::new(WriteSet { txn: txn.clone(), images: Vec::new() }));
+        }
+    }
+
     /// `valGW`: checks the predicate against every other transaction with a timestamp after the
     /// scan and up to `timestamp`. One that is still validating counts as if it will commit.
     pub(super) fn validate<P: Protocol<Shared = ()>>(
         &self,
         cx: &mut Cx<P>,
         predicate: &Predicate<P>,
+        checked: &mut Timestamp,
         timestamp: Timestamp,
     ) -> Step<Result<(), Outlived>, P> {
-        cx.spend()?;
-        for wanted in (predicate.as_of.0 + 1..=timestamp.0).map(Timestamp) {
+        for wanted in (predicate.as_of.max(*checked).0 + 1..=timestamp.0).map(Timestamp) {
+            *checked = Timestamp(wanted.0 - 1);
+            cx.spend()?;
             let slot = self.slot(wanted).lock().clone();
             if slot.timestamp < wanted {
                 // Its worker has taken the timestamp and is about to publish.

@@ -27,7 +27,7 @@ use crate::{Blob, Error};
 pub(crate) const CASCADE: &str = "cascade";
 
 /// The way in which a predecessor conflicts with a later access.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Conflict {
     /// It wrote the value that is read.
     WriteRead,
@@ -88,6 +88,13 @@ impl<S> AsMut<Lock<S>> for History<S> {
 impl<S> History<S> {
     fn has(&self, txn: &TxnRef<S>) -> bool {
         self.readers.iter().any(|r| r.is(txn)) || self.writes.iter().any(|w| w.txn.is(txn))
+    }
+
+    /// Of the committed writers, only the last needs to stay: it follows the others.
+    fn drop_superseded(&mut self) {
+        let is_committed = |write: &Write<S>| write.txn.phase() == Phase::Committed;
+        let last = self.writes.iter().rposition(is_committed).unwrap_or(0);
+        self.writes.extract_if(..last, |write| is_committed(write)).for_each(drop);
     }
 
     /// Removes the write of `txn`, and returns its dependents.
@@ -192,6 +199,7 @@ impl<P: Historian> Accesses<P> {
     ) -> Step<Predecessors<P::Shared>, P> {
         let me = &cx.txn.handle;
         let (predecessors, misled) = record.with(|key| -> Step<_, P> {
+            key.marks.drop_superseded();
             let predecessors = Self::predecessors(key.marks, scans, me, record.key())?;
             if !key.marks.has(me) {
                 self.keys.push(record.clone());

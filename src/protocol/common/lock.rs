@@ -14,7 +14,7 @@
 use smallvec::SmallVec;
 
 use crate::protocol::Protocol;
-use crate::txn::{Marks, Rec, Step, Stop, TxnRef, Wait};
+use crate::txn::{Marks, Rec, Step, Stop, TxnRef};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -54,6 +54,11 @@ impl<S> AsMut<Self> for Lock<S> {
 }
 
 impl<S> Lock<S> {
+    /// The number of requests, granted or not.
+    pub(crate) fn queue_length(&self) -> usize {
+        self.queue.len()
+    }
+
     /// Whether some transaction holds the lock exclusively, or waits to.
     pub(crate) fn has_writer(&self) -> bool {
         self.queue.iter().any(|request| request.mode == Mode::Exclusive)
@@ -133,7 +138,7 @@ impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
                 let mut blockers = lock.blockers(position);
                 others(&mut blockers)?;
                 if !blockers.is_empty() {
-                    return Err(Stop::Wait(Wait { blockers, key: record.key().into() }));
+                    return Err(Stop::wait_for_all(blockers, record.key()));
                 }
                 // A read may ride on an exclusive request, which has more to check before it is taken.
                 lock.queue[position].taken = lock.queue[position].mode == mode;

@@ -36,6 +36,10 @@ impl<P: Protocol> Default for ReadSet<P> {
 }
 
 impl<P: Protocol> ReadSet<P> {
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+        self.0.contains_key(key)
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
@@ -78,11 +82,17 @@ pub(crate) struct Predicate<P: Protocol> {
     pub range: KeyRange,
     pub filter: Option<Filter>,
     pub as_of: Timestamp,
+    /// The records that it passed, which is what running it again costs.
+    pub examined: usize,
     /// The rows that it got, if they were kept.
     pub rows: Option<BTreeMap<Rec<P>, Timestamp>>,
 }
 
 impl<P: Protocol> Predicate<P> {
+    pub(crate) fn new(range: KeyRange, filter: Option<&Filter>, as_of: Timestamp) -> Self {
+        Self { range, filter: filter.cloned(), as_of, examined: 0, rows: None }
+    }
+
     pub(crate) fn matches(&self, value: Option<&Blob>) -> bool {
         value.is_some_and(|value| self.filter.as_ref().is_none_or(|filter| filter.matches(value)))
     }
@@ -145,6 +155,7 @@ impl<P: Protocol> Predicates<P> {
         };
         if let Some(last) = self.0.pop_if(continues) {
             new.range = new.range.hull(&last.range);
+            new.examined += last.examined;
             new.rows = last.rows.zip(new.rows).map(|(mut rows, more)| {
                 rows.extend(more);
                 rows

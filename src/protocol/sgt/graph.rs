@@ -3,16 +3,16 @@
 //! A node holds only its incoming edges, and only its own transaction adds to them. Nobody removes
 //! an edge: it stops counting when its source aborts, or has committed with no open ancestor left.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use crate::Blob;
 use crate::protocol::common::history::Conflict;
 use crate::sync::{Arc, AtomicBool, Mutex, SeqCst};
-use crate::txn::{Phase, TxnRef};
+use crate::txn::{Phase, TxnId, TxnRef};
 
 #[derive(Default)]
 pub(crate) struct Node {
-    incoming: Mutex<Vec<Edge>>,
+    incoming: Mutex<BTreeMap<(TxnId, Conflict), Edge>>,
     /// Some edge has started here. Until then the node can lie on no cycle.
     has_outgoing: AtomicBool,
 }
@@ -33,14 +33,10 @@ impl Node {
         if edge.from.shared.is_gone(edge.from.phase()) {
             return false;
         }
-        let mut incoming = self.incoming.lock();
-        if incoming.iter().any(|known| known.from.is(&edge.from) && known.conflict == edge.conflict)
-        {
+        let known = self.incoming.lock().insert((edge.from.id, edge.conflict), edge.clone());
+        if known.is_some_and(|known| known.from.is(&edge.from)) {
             return false;
         }
-        incoming.retain(|known| known.from.phase() != Phase::Aborted);
-        incoming.push(edge.clone());
-        drop(incoming);
         edge.from.shared.has_outgoing.store(true, SeqCst);
         self.has_outgoing.load(SeqCst)
     }
@@ -50,11 +46,12 @@ impl Node {
     }
 
     pub(super) fn incoming(&self) -> Vec<Edge> {
-        self.incoming.lock().clone()
+        self.incoming.lock().values().cloned().collect()
     }
 
     pub(super) fn set_incoming(&self, edges: Vec<Edge>) {
-        *self.incoming.lock() = edges;
+        *self.incoming.lock() =
+            edges.into_iter().map(|edge| ((edge.from.id, edge.conflict), edge)).collect();
     }
 }
 
@@ -66,7 +63,7 @@ fn walk(mut edges: Vec<Edge>, mut visit: impl FnMut(&Edge, Phase) -> bool) {
         let phase = edge.from.phase();
         let is_new = seen.insert(Arc::as_ptr(&edge.from), edge.from.clone()).is_none();
         if is_new && phase != Phase::Aborted && visit(&edge, phase) {
-            edges.extend(edge.from.shared.incoming.lock().iter().cloned());
+            edges.extend(edge.from.shared.incoming());
         }
     }
 }

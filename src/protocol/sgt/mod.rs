@@ -39,7 +39,7 @@ use super::common::{PerWorker, per_worker};
 use super::{Protocol, Setting, Settings};
 use crate::key_range::KeyRange;
 use crate::store::Timestamp;
-use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef, Wait};
+use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef};
 use crate::{Blob, Error, Filter, Isolation};
 use graph::{Edge, Node};
 
@@ -271,7 +271,7 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         if let Some(first) = awaited.first() {
             cx.count(COMMIT_WAITS, 1);
             let blockers = awaited.iter().map(|edge| edge.from.clone()).collect();
-            return Err(Stop::Wait(Wait { blockers, key: first.key.clone() }));
+            return Err(Stop::wait_for_all(blockers, &first.key));
         }
         // Edges straight from the open ancestors keep paths through committed nodes short.
         me.shared.set_incoming(ancestors);

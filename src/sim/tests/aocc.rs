@@ -77,3 +77,20 @@ fn a_setting_forces_the_choice() {
         assert_eq!(validations(&mut sim, "scan k*; get a"), mixed);
     }
 }
+
+#[test]
+fn a_selective_filter_does_not_make_a_long_scan_cheap_to_repeat() {
+    assert_eq!(validations(&mut loaded(&[]), "scan k* values=7..8"), "global");
+}
+
+#[test]
+fn an_autocommit_scan_is_not_starved_by_writers() {
+    let mut sim = loaded(&[]);
+    let scan = sim.send(0, "scan k*");
+    for _ in 0..60 {
+        sim.send(0, "add k00 1");
+        sim.step();
+    }
+    sim.flush();
+    assert!(sim.reply(scan).unwrap().is_ok());
+}

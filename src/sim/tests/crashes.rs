@@ -3,7 +3,6 @@
 use rand::prelude::*;
 
 use super::*;
-use crate::sim::State;
 use crate::sim::disk::FakeDisk;
 
 const ACCOUNTS: u32 = 6;
@@ -14,13 +13,19 @@ const ACCOUNTS: u32 = 6;
 struct Bank {
     sent: u64,
     acknowledged: Vec<String>,
+    /// The rule that no account falls below -2 was acknowledged.
+    has_floor: bool,
 }
 
 impl Bank {
     /// Runs until the work is done or the disk has stopped.
     fn work(&mut self, sim: &mut Sim, random: &mut StdRng) {
-        let mut commits = Vec::new();
-        for _ in 0..40 {
+        let (mut commits, mut rule) = (Vec::new(), None);
+        let class = ["reconcile", "escrow"].choose(random).unwrap();
+        for round in 0..40 {
+            if round == 8 {
+                rule = Some(sim.send(0, &format!("rule a* {class} min=-2")));
+            }
             match random.random_range(0..5) {
                 0 => sim.flush(),
                 1 | 2 => _ = sim.step_checkpoint(),
@@ -36,12 +41,18 @@ impl Bank {
                 }
             }
         }
+        self.has_floor |= rule.and_then(|tag| sim.reply(tag)).is_some_and(|reply| reply.is_ok());
         let succeeded =
             commits.into_iter().filter(|(tag, _)| sim.reply(*tag).is_some_and(|r| r.is_ok()));
         self.acknowledged.extend(succeeded.map(|(_, receipt)| receipt));
     }
 
-    fn audit(&mut self, state: &State) -> Result<(), String> {
+    fn audit(&mut self, sim: &Sim) -> Result<(), String> {
+        let (state, rules) = (&sim.state(), sim.rules());
+        crate::sim::judge::check_bounds(&rules, state)?;
+        if std::mem::replace(&mut self.has_floor, !rules.is_empty()) && rules.is_empty() {
+            return Err("the acknowledged rule is lost".into());
+        }
         if let Some(lost) =
             self.acknowledged.iter().find(|receipt| !state.contains_key(receipt.as_bytes()))
         {
@@ -78,7 +89,7 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
         );
         match Sim::open(config.clone(), disk.clone()) {
             Ok(mut sim) => {
-                bank.audit(&sim.state())?;
+                bank.audit(&sim)?;
                 bank.work(&mut sim, &mut random);
             }
             Err(error) if error.to_string().contains("no storage space") => {}
@@ -88,7 +99,7 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
         let kills = life < 2 && random.random_bool(0.3);
         disk = if kills { disk.after_kill() } else { disk.after_power_loss(&mut random) };
     }
-    bank.audit(&Sim::open(config.clone(), disk).map_err(|error| error.to_string())?.state())?;
+    bank.audit(&Sim::open(config.clone(), disk).map_err(|error| error.to_string())?)?;
     Ok(first_life.unwrap())
 }
 

@@ -1,10 +1,12 @@
 //! Tests of the whole engine, driven step by step.
 
+mod adaptation;
 mod aocc;
 mod contract;
 mod crashes;
 mod explore;
 mod recovery;
+mod rules;
 mod scripts;
 mod uncommitted;
 mod waiting;

@@ -122,6 +122,11 @@ fn check(title: &str, directive: &str, config: &Config, first: &History, refused
 }
 
 #[test]
+fn classes() {
+    run_file("classes");
+}
+
+#[test]
 fn hermitage() {
     run_file("hermitage");
 }

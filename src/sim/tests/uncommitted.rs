@@ -40,6 +40,7 @@ fn the_wait_of_wait_hit_shrinks_without_progress_and_grows_with_it() {
     // Two commits, at 9 and 18 ms, raise the wait to 20 ms: 18 + 20 + 10 + 5 + 2.5 + 1.25.
     assert_eq!(patience_ms(&[], 2), 57);
     assert_eq!(patience_ms(&[("wait-hit-wait", "0s")], 0), 0);
+    assert_eq!(patience_ms(&[("wait-hit-decrease", "0.75"), ("wait-hit-watermark", "0s")], 0), 40);
     assert_eq!(patience_ms(&[("wait-hit-decrease", "0.1")], 0), 11);
 }
 
@@ -180,7 +181,10 @@ fn plain_schedules() -> impl Iterator<Item = Schedule> {
             script.matches(&format!("t{txn} scan")).count()
                 + script.matches(&format!("t{txn} clear")).count()
         };
-        (1..=5).all(|txn| ranges(txn) <= 2) && !script.contains("t0") && !script.contains("timeout")
+        (1..=5).all(|txn| ranges(txn) <= 2)
+            && !script.contains("t0")
+            && !script.contains("timeout")
+            && !script.contains("rule")
     })
 }
 

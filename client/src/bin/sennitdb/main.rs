@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admin;
 mod bench;
 mod data;
 mod keyspace;
@@ -53,6 +54,8 @@ enum Command {
     Data(data::Command),
     /// Shows the server's settings and counters
     Status(status::Args),
+    #[command(flatten)]
+    Admin(admin::Command),
     /// Runs random transactions under a prefix of its own, and checks their isolation
     Verify(verify::Args),
     /// Runs a workload, reports its speed, and audits the data that it leaves
@@ -89,6 +92,7 @@ fn run(Cli { addr, command }: Cli) -> Result<bool> {
         match command {
             Command::Data(command) => data::run(&Client::connect(&addr).await?, command).await,
             Command::Status(args) => status::run(&Client::connect(&addr).await?, &args).await,
+            Command::Admin(command) => admin::run(&Client::connect(&addr).await?, command).await,
             Command::Verify(args) => verify::run(&Client::connect(&addr).await?, &args).await,
             Command::Bench(args) => bench::run(&addr, &args).await,
         }

@@ -33,9 +33,12 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
 
 fn rows(status: &StatusResponse) -> Vec<(&'static str, String)> {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_ms / 1000));
+    let settings: Vec<_> =
+        status.settings.iter().map(|(name, value)| format!("{name} {value}")).collect();
     let mut rows = vec![
         ("version", status.version.clone()),
         ("protocol", status.protocol.clone()),
+        ("settings", if settings.is_empty() { "none".into() } else { settings.join(", ") }),
         ("durability", status.durability.clone()),
         ("workers", status.workers.to_string()),
         ("uptime", uptime.to_string()),
@@ -59,6 +62,7 @@ fn to_json(status: &StatusResponse) -> serde_json::Value {
     json!({
         "version": status.version,
         "protocol": status.protocol,
+        "settings": status.settings,
         "durability": status.durability,
         "workers": status.workers,
         "uptime_ms": status.uptime_ms,

@@ -45,6 +45,20 @@ pub(crate) fn counts<'a>(counts: impl IntoIterator<Item = (&'a String, &'a u64)>
     if parts.is_empty() { "none".into() } else { parts.join(", ") }
 }
 
+/// Lines whose cells are padded into columns.
+pub(crate) fn table(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max()
+    };
+    let widths: Vec<usize> = (0..).map_while(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells: String =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:<width$}  ")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,0 +1,65 @@
+//! Looking after a server: its status, its rules, and who contends for what.
+
+use sennitdb_proto::v1::admin_client::AdminClient;
+use sennitdb_proto::v1::{self, HotKey, OpenTransaction, Rule, StatusResponse};
+use tonic::transport::Channel;
+
+use crate::scan::copy;
+use crate::{Client, Error};
+
+fn unwrap<T>(reply: Result<tonic::Response<T>, tonic::Status>) -> Result<T, Error> {
+    reply.map(tonic::Response::into_inner).map_err(Error::from_status)
+}
+
+impl Client {
+    fn admin(&self) -> AdminClient<Channel> {
+        AdminClient::new(self.channel())
+    }
+
+    /// The server's settings and counters.
+    pub async fn status(&self) -> Result<StatusResponse, Error> {
+        unwrap(self.admin().status(v1::StatusRequest {}).await)
+    }
+
+    /// Sets the class and bounds for a prefix. It fails, naming a key, if stored data breaks them.
+    pub async fn set_rule(&self, rule: Rule) -> Result<(), Error> {
+        unwrap(self.admin().set_rule(v1::SetRuleRequest { rule: Some(rule) }).await).map(drop)
+    }
+
+    /// The rules in force, by prefix.
+    pub async fn rules(&self) -> Result<Vec<Rule>, Error> {
+        Ok(unwrap(self.admin().list_rules(v1::ListRulesRequest {}).await)?.rules)
+    }
+
+    /// Removes the rule with exactly this prefix.
+    pub async fn delete_rule(&self, prefix: impl AsRef<[u8]>) -> Result<(), Error> {
+        unwrap(self.admin().delete_rule(v1::DeleteRuleRequest { prefix: copy(prefix) }).await)
+            .map(drop)
+    }
+
+    /// Changes a setting of the protocol, such as `orpe-gamma`, until the server stops.
+    pub async fn configure(&self, name: &str, value: &str) -> Result<(), Error> {
+        unwrap(
+            self.admin()
+                .configure(v1::ConfigureRequest { name: name.into(), value: value.into() })
+                .await,
+        )
+        .map(drop)
+    }
+
+    /// The most contended keys, the hottest first.
+    pub async fn hot_keys(&self, limit: u32) -> Result<Vec<HotKey>, Error> {
+        Ok(unwrap(self.admin().list_hot_keys(v1::ListHotKeysRequest { limit }).await)?.keys)
+    }
+
+    /// The open transactions, the oldest first.
+    pub async fn transactions(&self, limit: u32) -> Result<Vec<OpenTransaction>, Error> {
+        Ok(unwrap(self.admin().list_transactions(v1::ListTransactionsRequest { limit }).await)?
+            .transactions)
+    }
+
+    /// Aborts one of the [`Client::transactions`], by its id there.
+    pub async fn abort_transaction(&self, id: u64) -> Result<(), Error> {
+        unwrap(self.admin().abort_transaction(v1::AbortTransactionRequest { id }).await).map(drop)
+    }
+}

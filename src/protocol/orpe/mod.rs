@@ -1,0 +1,391 @@
+//! O|R|P|E, from Lessner, Laux and Connolly, "O|R|P|E: A Data Semantics Driven Concurrency
+//! Control Mechanism with Run-time Adaptation", sections II, III and VI.
+//!
+//! No one scheme suits every key, so each key has a class, given by its [`Rule`](crate::Rule), and
+//! one transaction may use all four:
+//!
+//! | class           | a read                          | an add                         | who wins           |
+//! | --------------- | ------------------------------- | ------------------------------ | ------------------ |
+//! | **O**ptimistic  | a snapshot, validated at commit | reads and writes               | first committer    |
+//! | **R**econcile   | as O                            | is applied at commit           | all within bounds  |
+//! | **P**essimistic | locks, then the latest value    | locks, reads and writes        | first reader       |
+//! | **E**scrow      | as O                            | is reserved at once ([`escrow`]) | all that were granted |
+//!
+//! A key without a class is O, except that its adds are reconciled. An O key that keeps causing
+//! aborts becomes P for as long as it is hot ([`adaptation`]).
+//!
+//! The serial order is that of the commit timestamps. *Every* read is validated at commit, a
+//! locked one too, so locks only spare aborts and a key may change its class at any moment without
+//! losing an update. Validation also refuses schedule (1) of the paper, in which a P read sees a
+//! commit that an earlier O read missed.
+//!
+//! # Differences from the paper
+//!
+//! - It ignores reads of R and E keys. Here that takes an `unchecked` read.
+//! - Reads may follow writes, writes may be blind, and scans are validated like O reads.
+
+mod adaptation;
+mod escrow;
+
+use std::collections::BTreeMap;
+
+use super::common::lock::{Lock, Locks, Mode};
+use super::common::validation::{Predicate, Predicates, ReadSet, stale};
+use super::{Protocol, Setting, Settings};
+use crate::clock::Moment;
+use crate::key_range::KeyRange;
+use crate::rules::Table;
+use crate::store::Timestamp;
+use crate::txn::{self, Cx, Delta, Rec, Step, Stop};
+use crate::{Blob, Error, Filter, Isolation, KeyClass};
+use adaptation::{Adaptation, Move, Sample};
+use escrow::Reservations;
+
+const TO_PESSIMISTIC: usize = 0;
+const TO_OPTIMISTIC: usize = 1;
+const RECONCILED: usize = 2;
+const RESERVED: usize = 3;
+
+pub(crate) struct Orpe {
+    adaptation: Adaptation,
+}
+
+#[derive(Default)]
+pub(crate) struct Marks {
+    lock: Lock<()>,
+    reservations: Reservations,
+}
+
+impl txn::Marks for Marks {
+    fn is_empty(&self) -> bool {
+        self.lock.is_empty() && self.reservations.span().is_none()
+    }
+}
+
+impl AsMut<Lock<()>> for Marks {
+    fn as_mut(&mut self) -> &mut Lock<()> {
+        &mut self.lock
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    reads: ReadSet<Orpe>,
+    predicates: Predicates<Orpe>,
+    /// The snapshot of the O reads. It is taken by the first of them, after any earlier wait.
+    view: Option<Timestamp>,
+    locks: Locks<Orpe>,
+    /// The keys that it has asked to lock, each with the time at which it got the lock.
+    locked: BTreeMap<Rec<Orpe>, Option<Moment>>,
+    reservations: BTreeMap<Rec<Orpe>, Reservations>,
+    first_read: Option<Moment>,
+}
+
+impl State {
+    fn view(&mut self, cx: &mut Cx<Orpe>) -> Timestamp {
+        cx.snapshot();
+        self.first_read.get_or_insert(cx.local.now);
+        *self.view.get_or_insert_with(|| cx.core.common.timeline.latest())
+    }
+
+    fn lock(&mut self, cx: &Cx<Orpe>, record: &Rec<Orpe>) -> Step<(), Orpe> {
+        let since = self.locked.entry(record.clone()).or_default();
+        if since.is_none() {
+            let acquired = self.locks.acquire(&cx.txn.handle, record, Mode::Exclusive);
+            // Rule 3, 4a: it read the key without the lock, so the holder's commit would doom it.
+            if let Err(Stop::Wait(wait)) = &acquired
+                && self.reads.contains(record.key())
+            {
+                let why =
+                    "this transaction read it without a lock, and the other has locked it since";
+                return Err(Error::aborted(
+                    LOCKED,
+                    record.key(),
+                    wait.blockers[0].label.clone(),
+                    why,
+                )
+                .into());
+            }
+            acquired?;
+            *since = Some(cx.local.now);
+        }
+        Ok(())
+    }
+}
+
+const LOCKED: &str = "locked";
+
+fn declared_class(cx: &mut Cx<Orpe>, key: &[u8]) -> Option<KeyClass> {
+    cx.rules().current.find(key).and_then(|rule| rule.class)
+}
+
+fn queue_length(record: &Rec<Orpe>) -> usize {
+    record.with(|key| key.marks.lock.queue_length())
+}
+
+impl Orpe {
+    fn class(&self, rules: &Table, key: &[u8], now: Moment) -> KeyClass {
+        match rules.find(key).and_then(|rule| rule.class) {
+            None | Some(KeyClass::Optimistic) if self.adaptation.is_locked(key, now) => {
+                KeyClass::Pessimistic
+            }
+            declared => declared.unwrap_or(KeyClass::Optimistic),
+        }
+    }
+
+    /// Locks the key if it is in class P, or the transaction is already queued for it.
+    fn lock_if_pessimistic(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<bool, Self> {
+        let (key, now) = (record.key(), cx.local.now);
+        let is_queued = state.locked.contains_key(key);
+        if !is_queued && self.class(&cx.rules().current, key, now) != KeyClass::Pessimistic {
+            return Ok(false);
+        }
+        let is_declared = declared_class(cx, key) == Some(KeyClass::Pessimistic);
+        if !is_queued
+            && !is_declared
+            && self.adaptation.hits_barrier(key, now, || queue_length(record))
+        {
+            cx.count(TO_OPTIMISTIC, 1);
+            return Ok(false);
+        }
+        let (mut locked, barrier) = (state.lock(cx, record), self.adaptation.barrier());
+        if let Err(Stop::Wait(wait)) = &mut locked
+            && !is_declared
+            && !barrier.is_zero()
+        {
+            wait.patience = barrier;
+        }
+        locked.map(|()| true)
+    }
+
+    /// Gives the adaptation a sample, unless the key's class is fixed.
+    fn observe(&self, cx: &mut Cx<Self>, state: &State, record: &Rec<Self>, lost: bool) {
+        let (key, now) = (record.key(), cx.local.now);
+        let declared = declared_class(cx, key);
+        if declared.is_some_and(|class| class != KeyClass::Optimistic) {
+            return;
+        }
+        let sample = || {
+            let since = state.locked.get(key).copied().flatten().or(state.first_read);
+            Sample { lost, queued: queue_length(record), service: now.since(since.unwrap_or(now)) }
+        };
+        match self.adaptation.observe(key, now, lost, sample) {
+            Some(Move::ToPessimistic) => cx.count(TO_PESSIMISTIC, 1),
+            Some(Move::ToOptimistic) => cx.count(TO_OPTIMISTIC, 1),
+            None => {}
+        }
+    }
+
+    /// Counts a lost conflict against its key. A lock helps only a transaction that reads the key
+    /// by name, so the conflicts of scans do not count.
+    fn blame<T>(&self, cx: &mut Cx<Self>, state: &State, step: Step<T, Self>) -> Step<T, Self> {
+        if let Err(Stop::Fail(error)) = &step
+            && let Some(record) =
+                error.conflict().and_then(|conflict| cx.core.store.find(&conflict.key))
+        {
+            self.observe(cx, state, &record, true);
+        }
+        step
+    }
+}
+
+impl Protocol for Orpe {
+    const NAME: &'static str = "orpe";
+    const SUMMARY: &'static str = "O|R|P|E: optimistic, reconciled, pessimistic or escrow, by key";
+    const SETTINGS: &'static [Setting] =
+        &[adaptation::TARGET, adaptation::HYSTERESIS, adaptation::BARRIER];
+    const COUNTERS: &'static [&'static str] =
+        &["moves-to-pessimistic", "moves-to-optimistic", "reconciled-adds", "reserved-adds"];
+
+    type State = State;
+    type Shared = ();
+    type Stamps = ();
+    type Marks = Marks;
+
+    fn new(settings: &Settings) -> Result<Self, Error> {
+        Ok(Self { adaptation: Adaptation::new(settings)? })
+    }
+
+    fn reconfigure(&self, settings: &Settings) -> Result<(), Error> {
+        self.adaptation.configure(settings)
+    }
+
+    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<KeyClass> {
+        Some(self.class(rules, key, Moment::default()))
+    }
+
+    fn grant(&self, _: Isolation) -> Isolation {
+        Isolation::Serializable
+    }
+
+    fn read(&self, cx: &mut Cx<Self>, state: &mut State, key: &[u8]) -> Step<Option<Blob>, Self> {
+        // A snapshot is a place in the serial order, so a transaction that only reads needs no more.
+        if cx.txn.only_reads {
+            let view = state.view(cx);
+            return cx.value_of(key, view);
+        }
+        let record = cx.record(key);
+        // A key that was first read without the lock is read the same way again.
+        let was_optimistic = state.reads.contains(key) && !state.locked.contains_key(key);
+        let time = if !was_optimistic && self.lock_if_pessimistic(cx, state, &record)? {
+            cx.snapshot();
+            Timestamp::MAX
+        } else {
+            state.view(cx)
+        };
+        let read = state.reads.read(cx, record.clone(), time).and_then(|value| {
+            // A writer that has missed a commit cannot pass validation, so it need not go on.
+            let newest = record.versions().newest_time();
+            if newest > time && cx.txn.written_keys() > 0 {
+                return Err(stale(key, cx.core.common.labels.of(newest)).into());
+            }
+            Ok(value)
+        });
+        self.blame(cx, state, read)
+    }
+
+    fn claim(&self, cx: &mut Cx<Self>, state: &mut State, record: &Rec<Self>) -> Step<(), Self> {
+        self.lock_if_pessimistic(cx, state, record).map(drop)
+    }
+
+    fn claim_for_update(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        state.lock(cx, record)
+    }
+
+    fn defers_adds(&self, cx: &mut Cx<Self>, key: &[u8]) -> bool {
+        let declared = declared_class(cx, key);
+        matches!(declared, None | Some(KeyClass::Reconcile | KeyClass::Escrow))
+    }
+
+    fn defer_add(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+        delta: &mut Delta,
+    ) -> Step<(), Self> {
+        let key = record.key();
+        delta.is_reserved |= declared_class(cx, key) == Some(KeyClass::Escrow);
+        if delta.is_reserved {
+            let own = state.reservations.get(key).copied().unwrap_or_default();
+            record.with(|latched| {
+                if let Some(committer) = latched.committer {
+                    return Err(Stop::wait_for(committer, key));
+                }
+                // The rules are read under the latch, so a proposal sees this or this sees it.
+                let (value, others) = (
+                    cx.version(record, Timestamp::MAX, |_| {}).value,
+                    latched.marks.reservations.without(own),
+                );
+                others.admit(key, value.as_ref(), delta, cx.rules())?;
+                latched.marks.reservations = others.with(Reservations::of(delta));
+                Ok(())
+            })?;
+            state.reservations.insert(record.clone(), Reservations::of(delta));
+        }
+        cx.count(if delta.is_reserved { RESERVED } else { RECONCILED }, 1);
+        Ok(())
+    }
+
+    fn reserved(marks: &Marks) -> Option<(i128, i128)> {
+        marks.reservations.span()
+    }
+
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, _: &KeyRange, _: bool) {
+        state.view(cx);
+    }
+
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self> {
+        let view = state.view(cx);
+        cx.value(record, view)
+    }
+
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        observed: &KeyRange,
+        filter: Option<&Filter>,
+    ) {
+        if !cx.txn.only_reads && !observed.is_empty() {
+            // What the transaction has added to a row changes whether it passes the filter.
+            let filter = filter.filter(|_| cx.txn.deltas.is_empty());
+            let as_of = state.view(cx);
+            state.predicates.add(Predicate::new(observed.clone(), filter, as_of));
+        }
+    }
+
+    /// Whatever its own class, a write respects a lock that someone holds. A reservation does not
+    /// wait, since it must not fail.
+    fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
+        let unreserved =
+            cx.txn.deltas.iter().filter(|(_, delta)| !delta.is_reserved).map(|(record, _)| record);
+        for record in cx.txn.writes.keys().chain(unreserved) {
+            if state.locked.contains_key(record.key()) || queue_length(record) > 0 {
+                state.lock(cx, record)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn validate(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        timestamp: Timestamp,
+    ) -> Step<Timestamp, Self> {
+        if cx.txn.writes.is_empty() && state.locked.is_empty() {
+            return Ok(Timestamp::MAX);
+        }
+        let reads = state.reads.validate(cx, timestamp);
+        self.blame(cx, state, reads)?;
+        while let Some(predicate) = state.predicates.0.last_mut() {
+            predicate.validate(cx, timestamp)?;
+            state.predicates.0.pop();
+        }
+        let rules = cx.rules().clone();
+        for (record, value) in &cx.txn.writes {
+            let key = record.key();
+            if !cx.txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
+                let own = state.reservations.get(key).copied().unwrap_or_default();
+                let others = record.with(|latched| latched.marks.reservations.without(own));
+                others.tolerate(key, value.as_ref(), rules.strictest(key))?;
+            }
+        }
+        Ok(Timestamp::MAX)
+    }
+
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
+        for (record, own) in &state.reservations {
+            record.with(|key| key.marks.reservations = key.marks.reservations.without(*own));
+        }
+        state.locks.release(&cx.txn.handle);
+        if committed {
+            let unwritten =
+                state.locked.keys().filter(|record| !cx.txn.writes.contains_key(record.key()));
+            let used: smallvec::SmallVec<[_; 4]> =
+                cx.txn.writes.keys().chain(unwritten).cloned().collect();
+            used.iter().for_each(|record| self.observe(cx, state, record, false));
+        }
+    }
+
+    #[cfg(test)]
+    fn is_clean(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,104 @@
+//! Rules: a class and bounds for the keys under a prefix.
+//!
+//! A bound holds under every protocol, for every committed value, from the moment that its rule
+//! is acknowledged. Rules change while commits go on, in two steps:
+//!
+//! 1. The new table is *proposed*. From then on a commit must satisfy both tables.
+//! 2. The keys under the prefix are checked. If all pass, the table is logged and takes effect.
+//!
+//! A commit stages its keys before it looks at the rules, and the check waits for staged keys. So
+//! every commit either sees the proposal or is seen by the check.
+
+mod table;
+
+pub(crate) use table::{Bounds, Table, number};
+pub use table::{KeyClass, Rule};
+
+use crate::Error;
+use crate::log::{Log, Lsn, encode_record};
+use crate::sync::{Arc, AtomicU64, Mutex, SeqCst};
+
+/// The log and the checkpoint store the table under this key, which no user's data can have.
+pub(crate) const KEY: &[u8] = b"";
+
+/// The rules at one moment.
+#[derive(Clone, Default)]
+pub(crate) struct Rules {
+    /// Rises with every proposal, withdrawal and change.
+    pub version: u64,
+    pub current: Arc<Table>,
+    /// The log record of `current`.
+    pub lsn: Lsn,
+    pub proposed: Option<Arc<Table>>,
+}
+
+impl Rules {
+    /// The bounds that a value must meet to be committed now.
+    pub(crate) fn strictest(&self, key: &[u8]) -> Bounds {
+        let current = self.current.bounds(key);
+        self.proposed.as_ref().map_or(current, |proposed| current.and(proposed.bounds(key)))
+    }
+}
+
+/// The rules that all workers share. Each keeps a copy, and pays one load to see that it is fresh.
+pub(crate) struct RuleBook {
+    rules: Mutex<Rules>,
+    version: AtomicU64,
+}
+
+impl RuleBook {
+    pub(crate) fn new(table: Table) -> Self {
+        let rules = Rules { version: 1, current: Arc::new(table), ..Rules::default() };
+        Self { version: AtomicU64::new(rules.version), rules: Mutex::new(rules) }
+    }
+
+    pub(crate) fn get(&self) -> Rules {
+        self.rules.lock().clone()
+    }
+
+    pub(crate) fn refresh(&self, copy: &mut Rules) {
+        if copy.version != self.version.load(SeqCst) {
+            *copy = self.get();
+        }
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Rules) -> T) -> T {
+        let mut rules = self.rules.lock();
+        let result = change(&mut rules);
+        rules.version += 1;
+        self.version.store(rules.version, SeqCst);
+        result
+    }
+
+    /// Proposes an edited table. Returns `None` while another proposal stands.
+    pub(crate) fn propose(
+        &self,
+        edit: impl FnOnce(&mut Table) -> Result<(), Error>,
+    ) -> Result<Option<Arc<Table>>, Error> {
+        self.change(|rules| {
+            if rules.proposed.is_some() {
+                return Ok(None);
+            }
+            let mut table = Table::clone(&rules.current);
+            edit(&mut table)?;
+            Ok(Some(rules.proposed.insert(Arc::new(table)).clone()))
+        })
+    }
+
+    pub(crate) fn withdraw(&self) {
+        self.change(|rules| rules.proposed = None);
+    }
+
+    /// Logs the proposed `table` and puts it in force. Doing both under the lock keeps a commit
+    /// that relies on it, and a checkpoint that starts after it, from missing it.
+    pub(crate) fn enact(&self, table: Arc<Table>, log: Option<&dyn Log>) -> Result<Lsn, Error> {
+        let mut record = Vec::new();
+        encode_record(&mut record, [(KEY, Some(&table.encode()[..]))].into_iter());
+        self.change(|rules| {
+            rules.proposed = None;
+            rules.lsn = log.map_or(Ok(Lsn::default()), |log| log.append(&record))?;
+            rules.current = table;
+            Ok(rules.lsn)
+        })
+    }
+}

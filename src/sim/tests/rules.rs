@@ -1,0 +1,138 @@
+//! Rules and bounds under every protocol, and the operator's views.
+
+use std::sync::mpsc::channel;
+use std::time::Duration;
+
+use super::*;
+use crate::ErrorKind::*;
+use crate::KeyClass;
+use crate::txn::TxnId;
+use crate::worker::Message;
+
+#[test]
+fn bounds_hold_for_every_kind_of_write_and_survive_a_restart() {
+    for mut sim in each_protocol().map(Sim::new) {
+        sim.ok(0, "put n1=5; rule n* min=1 max=9; rule n2* min=-3");
+        while !sim.step_checkpoint().unwrap() {}
+        let mut sim = sim.restart().unwrap();
+        for (call, cause) in [
+            ("add n1 -5", "0 is below the minimum of 1"),
+            ("add n1 5", "10 is above the maximum of 9"),
+            ("put n1=text", "not a decimal"),
+            ("delete n1", "cannot delete key \"n1\""),
+            ("clear n..o", "cannot delete key \"n1\""),
+        ] {
+            let error =
+                sim.refused(1, &format!("begin; put other=1; {call}; commit"), FailedPrecondition);
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+        assert_eq!(sim.ok(0, "add n1 4 n2 -3; scan .."), "n1=9 n2=-3");
+        sim.assert_clean();
+    }
+}
+
+#[test]
+fn a_change_that_stored_data_breaks_is_refused_with_the_key() {
+    for mut sim in each_protocol().map(Sim::new) {
+        sim.ok(0, "put a1=1 a2=2 a3=3 a4=4 ab=-1");
+        assert!(sim.refused(0, "rule a* min=0", FailedPrecondition).to_string().contains("\"ab\""));
+        sim.ok(0, "rule ab*; rule a* min=0");
+        assert!(sim.refused(0, "unrule ab*", FailedPrecondition).to_string().contains("\"ab\""));
+        sim.refused(0, "unrule z*", NotFound);
+        sim.refused(0, "rule z* min=2 max=1", InvalidArgument);
+        sim.refused(1, "begin; rule z*", InvalidArgument);
+        assert_eq!(sim.restart().unwrap().rules().len(), 2);
+        sim.ok(0, "unrule a*; unrule ab*; put a1=-1");
+        assert_eq!(sim.restart().unwrap().rules(), []);
+    }
+}
+
+#[test]
+fn a_commit_cannot_slip_in_behind_the_check_of_a_new_rule() {
+    for mut sim in each_protocol().map(Sim::new) {
+        sim.ok(0, "put n1=1 n2=1 n3=1 n4=1 n5=1 n6=1 n7=1 n8=1 n9=1");
+        sim.ok(1, "begin; put n1=-1");
+        let rule = sim.send(0, "rule n* min=0");
+        sim.step();
+        let commit = sim.send(1, "commit");
+        sim.settle();
+        assert_eq!(sim.reply(commit).unwrap().unwrap_err().conflict().unwrap().rule, "rule-change");
+        assert!(sim.reply(rule).unwrap().is_ok());
+    }
+}
+
+#[test]
+fn a_rule_cannot_take_away_what_is_reserved() {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "put n=5; rule n* escrow min=0");
+    sim.ok(1, "begin; add n -4");
+    let tighter = sim.send(0, "rule n* escrow min=2");
+    sim.sleep(Duration::from_secs(6));
+    let error = sim.reply(tighter).unwrap().unwrap_err();
+    assert_eq!(
+        (error.conflict().unwrap().rule, &error.conflict().unwrap().key),
+        ("reserved", &"n".into())
+    );
+    sim.ok(0, "unrule n*");
+    sim.ok(1, "commit");
+    assert_eq!(sim.ok(0, "get n"), "1");
+}
+
+#[test]
+fn a_disconnect_releases_a_reservation() {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "put n=5; rule n* escrow min=0");
+    sim.ok(1, "begin; add n -5");
+    sim.refused(2, "begin; add n -1", Aborted);
+    sim.reconnect();
+    sim.ok(2, "begin; add n -5; commit");
+}
+
+#[test]
+fn the_hottest_keys_come_first_with_their_class() {
+    let mut sim = Sim::new(config("orpe"));
+    for key in ["warm", "hot", "hot", "hot"] {
+        sim.ok(1, &format!("begin; get {key}"));
+        sim.ok(0, &format!("put {key}=0"));
+        sim.refused(1, "put z=1; commit", Aborted);
+    }
+    sim.ok(1, "begin; get hot");
+    sim.send(2, "begin; get hot");
+    sim.settle();
+    let keys = sim.machine.shared.hot_keys(5);
+    let shown: Vec<_> =
+        keys.iter().map(|hot| (text(&hot.key), hot.conflicts, hot.waits, hot.class)).collect();
+    assert_eq!(
+        shown,
+        [("hot", 3, 1, Some(KeyClass::Pessimistic)), ("warm", 1, 0, Some(KeyClass::Optimistic))]
+    );
+}
+
+#[test]
+fn an_operator_sees_who_waits_for_whom_and_can_abort_the_blocker() {
+    for config in
+        each_protocol().filter(|config| !["aocc", "wait-hit"].contains(&&*config.protocol))
+    {
+        let mut sim = Sim::new(config);
+        sim.ok(1, "begin label=blocker; claim k; put k=1");
+        sim.sleep(Duration::from_secs(2));
+        let waiter = sim.send(3, "begin label=waiter; claim k");
+        let (inboxes, (list, listed)) = (sim.machine.shared.common.clone(), channel());
+        assert!(inboxes.inboxes[1].send(Message::List(10, list)).is_ok());
+        sim.settle();
+        let [blocker, waiting] = &listed.recv().unwrap()[..] else { panic!() };
+        let waits_for = waiting.waits_for.as_ref().unwrap();
+        assert_eq!((blocker.age.as_secs(), blocker.idle.as_secs(), blocker.writes), (2, 2, 1));
+        assert_eq!(
+            (waits_for.transaction, text(&waits_for.key), waits_for.label.as_deref()),
+            (blocker.id, "k", Some("blocker"))
+        );
+
+        let (TxnId { worker, serial }, (abort, aborted)) =
+            (TxnId::from_number(blocker.id, 2), channel());
+        assert!(inboxes.inboxes[worker].send(Message::Abort(serial, abort)).is_ok());
+        sim.settle();
+        assert!(aborted.recv().unwrap() && sim.reply(waiter).unwrap().is_ok());
+        assert_eq!(sim.refused(1, "commit", Aborted).conflict().unwrap().rule, "operator");
+    }
+}
