@@ -51,6 +51,10 @@ impl KeyRange {
         Self::new(prefix, &Blob::new(&end))
     }
 
+    pub(crate) fn contains(&self, key: &[u8]) -> bool {
+        *self.start <= *key && self.end.is_after(key)
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         !self.end.is_after(&self.start)
     }

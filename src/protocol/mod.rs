@@ -149,6 +149,12 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         None
     }
 
+    /// A write has been refused over a value. Returns the abort to answer with instead, if the
+    /// transaction chose the write from a state older than that value.
+    fn stale_read(&self, _cx: &Cx<Self>, _state: &Self::State) -> Option<Error> {
+        None
+    }
+
     /// A scan is about to list the records in `window`. `close_range` follows in the same turn.
     /// `continues` is false for the scan's first window.
     fn open_range(

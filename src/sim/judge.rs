@@ -251,6 +251,14 @@ impl<'a> Judge<'a> {
             let sees = |sighting: Sighting| match own.get(sighting.key) {
                 // An unchecked read may apply the transaction's adds to a newer value.
                 Some(_) if sighting.unchecked && adds_to(txn, sighting.key) => true,
+                // A range delete writes only the keys that it finds.
+                Some(None)
+                    if sighting.unchecked
+                        && !state.contains_key(sighting.key)
+                        && !written_keys(txn).any(|key| key == sighting.key) =>
+                {
+                    allows(&sighting)
+                }
                 Some(value) => (sighting.fits)(value.as_ref()),
                 None => allows(&sighting),
             };

@@ -153,6 +153,9 @@ impl<P: Protocol> Cx<'_, P> {
         })?;
         self.rest_on(record);
         let (key, bounds) = (record.key(), table.bounds(record.key()));
+        if bounds == self.rules().current.bounds(key) {
+            return Ok(());
+        }
         if value.is_some() {
             let broken = |why| {
                 Error::precondition(format!("the key {} would break its rule: {why}", Quoted(key)))

@@ -41,9 +41,12 @@ impl<P: Protocol> Cx<'_, P> {
     pub(crate) fn commit(&mut self, state: &mut P::State) -> Step<(), P> {
         let (protocol, common) = (&self.core.protocol, &self.core.common);
         let writes = self.txn.written_keys() > 0;
-        if self.txn.stage == Stage::Preparing {
+        if !matches!(self.txn.stage, Stage::Validating(_)) {
             self.check_not_doomed()?;
-            if writes && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
+        }
+        if self.txn.stage == Stage::Preparing {
+            let logs = writes || self.txn.proposal.is_some();
+            if logs && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
                 return Err(Stop::Sleep(BACKLOG_PAUSE));
             }
             protocol.prepare(self, state)?;
@@ -54,7 +57,7 @@ impl<P: Protocol> Cx<'_, P> {
             Stage::Validating(timestamp) => timestamp,
             Stage::Preparing | Stage::Staging => {
                 self.stage_keys()?;
-                self.resolve_writes()?;
+                self.resolve_writes().map_err(|error| self.doubt(state, error))?;
                 protocol.staged(self, state);
                 let timeline = &common.timeline;
                 let take = || if writes { timeline.next() } else { timeline.latest() };

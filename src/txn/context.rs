@@ -14,7 +14,7 @@ use crate::store::{Collector, Snapshots, Store, Timeline, Timestamp, Version};
 use crate::sync::{Arc, AtomicUsize};
 use crate::views::Contention;
 use crate::worker::Inbox;
-use crate::{Blob, Entry, Error, Limits};
+use crate::{Blob, Entry, Error, ErrorKind, Limits};
 
 /// What all workers share, whichever the protocol.
 pub(crate) struct Common {
@@ -116,9 +116,14 @@ impl<P: Protocol> Cx<'_, P> {
         self.txn.uncommitted.get_or_insert_with(|| (key.into(), writer.label.clone()));
     }
 
-    /// An error that follows from the values read is final only if those were committed.
-    /// Otherwise it becomes an abort, so that the client tries again.
-    pub(super) fn doubt(&self, error: Error) -> Error {
+    /// An error that follows from the values read is final only if those were committed and
+    /// belong together. Otherwise it becomes an abort, so that the client tries again.
+    pub(super) fn doubt(&self, state: &P::State, error: Error) -> Error {
+        if error.kind() == ErrorKind::FailedPrecondition
+            && let Some(stale) = self.core.protocol.stale_read(self, state)
+        {
+            return stale;
+        }
         let Some((key, label)) =
             self.txn.uncommitted.as_ref().filter(|_| error.conflict().is_none())
         else {

@@ -41,7 +41,7 @@ impl<P: Protocol> Cx<'_, P> {
             self.spend()?;
             let reads = matches!(mutation, Mutation::Add { .. } | Mutation::DeleteRange { .. });
             self.apply(state, mutation, progress).map_err(|stop| match stop {
-                Stop::Fail(error) if reads => Stop::Fail(self.doubt(error)),
+                Stop::Fail(error) if reads => Stop::Fail(self.doubt(state, error)),
                 stop => stop,
             })?;
             progress.applied += 1;

@@ -61,6 +61,14 @@ impl<P: Protocol> ReadSet<P> {
         }
     }
 
+    /// The error for the first key that has changed by now. It does not wait for commits under way.
+    pub(crate) fn first_stale(&self, cx: &Cx<P>) -> Option<Error> {
+        self.0.iter().find_map(|(record, &seen)| {
+            let newest = record.versions().newest_time();
+            (newest != seen).then(|| stale(record.key(), cx.core.common.labels.of(newest)))
+        })
+    }
+
     /// Versions are compared, not values, so a key that was deleted and created again has changed.
     pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
         while let Some(read) = self.0.first_entry() {

@@ -164,7 +164,9 @@ impl Adaptation {
             // Locking again only once the queue has drained keeps the class from flapping around β.
             let was_locked = heat.is_locked;
             heat.is_locked = if was_locked {
-                !(queued == 0 && heat.commit_rate > policy.unlock_above
+                let is_off = policy.unlock_above < 0.0;
+                !(is_off
+                    || queued == 0 && heat.commit_rate > policy.unlock_above
                     || heat.waits_longer(queued, policy.barrier))
             } else {
                 heat.commit_rate < policy.lock_below

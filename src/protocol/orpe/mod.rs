@@ -153,14 +153,24 @@ impl Orpe {
             cx.count(TO_OPTIMISTIC, 1);
             return Ok(false);
         }
+        self.lock_within_barrier(cx, state, record).map(|()| true)
+    }
+
+    /// Locks the key. Unless its rule makes it class P, the wait ends at β.
+    fn lock_within_barrier(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self> {
         let (mut locked, barrier) = (state.lock(cx, record), self.adaptation.barrier());
         if let Err(Stop::Wait(wait)) = &mut locked
-            && !is_declared
             && !barrier.is_zero()
+            && declared_class(cx, record.key()) != Some(KeyClass::Pessimistic)
         {
             wait.patience = barrier;
         }
-        locked.map(|()| true)
+        locked
     }
 
     /// Gives the adaptation a sample, unless the key's class is fixed.
@@ -330,17 +340,38 @@ impl Protocol for Orpe {
         }
     }
 
-    /// Whatever its own class, a write respects a lock that someone holds. A reservation does not
-    /// wait, since it must not fail.
+    /// A write respects a lock that someone holds. An add to a key that its rule makes class R or E
+    /// does not wait, since nothing but a bound may fail it.
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         let unreserved =
             cx.txn.deltas.iter().filter(|(_, delta)| !delta.is_reserved).map(|(record, _)| record);
-        for record in cx.txn.writes.keys().chain(unreserved) {
-            if state.locked.contains_key(record.key()) || queue_length(record) > 0 {
-                state.lock(cx, record)?;
+        let is_locked = |record: &&Rec<Self>| {
+            state.locked.contains_key(record.key()) || queue_length(record) > 0
+        };
+        let mut locked: Vec<_> =
+            cx.txn.writes.keys().chain(unreserved).filter(is_locked).cloned().collect();
+        locked.sort_unstable();
+        for record in &locked {
+            let is_reconciled = cx.txn.deltas.contains_key(record.key())
+                && declared_class(cx, record.key()) == Some(KeyClass::Reconcile);
+            if !is_reconciled {
+                self.lock_within_barrier(cx, state, record)?;
             }
         }
         Ok(())
+    }
+
+    /// Adds and locked reads use newer values than the snapshot's. No serial order need explain a
+    /// failure that rests on both.
+    fn stale_read(&self, cx: &Cx<Self>, state: &State) -> Option<Error> {
+        let was_scanned = |key: &[u8]| state.predicates.0.iter().any(|p| p.range.contains(key));
+        state.reads.first_stale(cx).or_else(|| {
+            cx.txn.deltas.keys().find_map(|record| {
+                let (key, newest) = (record.key(), record.versions().newest_time());
+                (newest > state.view? && was_scanned(key))
+                    .then(|| stale(key, cx.core.common.labels.of(newest)))
+            })
+        })
     }
 
     fn validate(

@@ -147,3 +147,13 @@ fn transfers_between_ten_hot_keys_settle_below_a_tenth_of_aborts() {
     );
     assert!(aborts < 500);
 }
+
+#[test]
+fn the_barrier_also_bounds_the_wait_of_a_commit() {
+    let mut sim = Sim::new(with_settings("orpe", &[("orpe-beta", "10ms")]));
+    sim.ok(1, "begin; claim k");
+    let commit = sim.send(2, "begin; add k 1; commit");
+    sim.settle();
+    sim.sleep(Duration::from_millis(20));
+    assert_eq!(sim.reply(commit).unwrap().unwrap_err().conflict().unwrap().rule, "wait-timeout");
+}

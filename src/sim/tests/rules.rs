@@ -136,3 +136,52 @@ fn an_operator_sees_who_waits_for_whom_and_can_abort_the_blocker() {
         assert_eq!(sim.refused(1, "commit", Aborted).conflict().unwrap().rule, "operator");
     }
 }
+
+#[test]
+fn a_bound_that_breaks_only_because_a_read_is_stale_is_an_abort() {
+    for read in ["get b", "scan a..c"] {
+        let mut sim = Sim::new(config("orpe"));
+        sim.ok(0, "put b=100; rule b* min=0");
+        sim.ok(1, &format!("begin; {read}; add b -100"));
+        sim.ok(0, "add b -50");
+        sim.refused(1, "commit", Aborted);
+        sim.refused(1, &format!("begin; {read}; add b -100; commit"), FailedPrecondition);
+    }
+
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "put o=0; rule o* optimistic min=0; rule p* pessimistic");
+    sim.ok(1, "begin; get other");
+    sim.ok(0, "put o=5 p=restocked");
+    sim.refused(1, "get p; add o -1", Aborted);
+}
+
+#[test]
+fn an_add_to_a_reconciled_key_does_not_wait_for_a_lock() {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "rule r* reconcile");
+    sim.ok(1, "begin; claim r");
+    sim.ok(2, "begin; add r 1; commit");
+    sim.refused(1, "put r=5; commit", Aborted);
+}
+
+#[test]
+fn commits_lock_their_puts_and_adds_in_one_order() {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(1, "begin; claim a b");
+    let commits = [
+        sim.send(2, "begin; add a 1; put b=1; commit"),
+        sim.send(3, "begin; put a=1; add b 1; commit"),
+    ];
+    sim.settle();
+    sim.ok(1, "commit");
+    assert!(commits.into_iter().all(|commit| sim.reply(commit).unwrap().is_ok()));
+}
+
+#[test]
+fn a_reservation_does_not_hold_up_a_rule_that_leaves_its_bounds_alone() {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "rule ab* escrow min=5");
+    sim.ok(1, "begin; add ab 10");
+    sim.ok(0, "rule ab* escrow min=5; rule a* min=7");
+    sim.ok(1, "commit");
+}
