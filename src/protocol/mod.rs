@@ -149,9 +149,9 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         None
     }
 
-    /// A write has been refused over a value. Returns the abort to answer with instead, if the
-    /// transaction chose the write from a state older than that value.
-    fn stale_read(&self, _cx: &Cx<Self>, _state: &Self::State) -> Option<Error> {
+    /// An add has been refused over the value of `record`. Returns the abort to answer with instead,
+    /// if the transaction's reads may be of different states.
+    fn stale_read(&self, _cx: &Cx<Self>, _state: &Self::State, _: &Rec<Self>) -> Option<Error> {
         None
     }
 

@@ -57,7 +57,12 @@ impl<P: Protocol> Cx<'_, P> {
             Stage::Validating(timestamp) => timestamp,
             Stage::Preparing | Stage::Staging => {
                 self.stage_keys()?;
-                self.resolve_writes().map_err(|error| self.doubt(state, error))?;
+                self.resolve_writes().map_err(|error| {
+                    let mut added = self.txn.deltas.keys();
+                    added
+                        .find_map(|record| self.stale_refusal(state, &error, record.key()))
+                        .unwrap_or(error)
+                })?;
                 protocol.staged(self, state);
                 let timeline = &common.timeline;
                 let take = || if writes { timeline.next() } else { timeline.latest() };

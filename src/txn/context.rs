@@ -116,14 +116,22 @@ impl<P: Protocol> Cx<'_, P> {
         self.txn.uncommitted.get_or_insert_with(|| (key.into(), writer.label.clone()));
     }
 
-    /// An error that follows from the values read is final only if those were committed and
-    /// belong together. Otherwise it becomes an abort, so that the client tries again.
-    pub(super) fn doubt(&self, state: &P::State, error: Error) -> Error {
-        if error.kind() == ErrorKind::FailedPrecondition
-            && let Some(stale) = self.core.protocol.stale_read(self, state)
-        {
-            return stale;
-        }
+    /// An add to `key` is refused for good only if the value that it met belongs with the
+    /// transaction's earlier reads. Otherwise no serial order need explain the refusal.
+    pub(super) fn stale_refusal(
+        &self,
+        state: &P::State,
+        error: &Error,
+        key: &[u8],
+    ) -> Option<Error> {
+        let is_refusal = error.kind() == ErrorKind::FailedPrecondition;
+        is_refusal
+            .then(|| self.core.protocol.stale_read(self, state, &self.core.store.find(key)?))?
+    }
+
+    /// An error that follows from the values read is final only if those were committed.
+    /// Otherwise it becomes an abort, so that the client tries again.
+    pub(super) fn doubt(&self, error: Error) -> Error {
         let Some((key, label)) =
             self.txn.uncommitted.as_ref().filter(|_| error.conflict().is_none())
         else {

@@ -34,7 +34,7 @@ impl<P: Protocol> Cx<'_, P> {
             if progress.reply_bytes > limit {
                 let message =
                     format!("the values of one read are over the limit of {}", size(limit));
-                return Err(self.doubt(state, Error::exhausted(message)).into());
+                return Err(self.doubt(Error::exhausted(message)).into());
             }
             progress.values.push(value);
         }

@@ -39,10 +39,13 @@ impl<P: Protocol> Cx<'_, P> {
         }
         for mutation in &mutations[progress.applied..] {
             self.spend()?;
-            let reads = matches!(mutation, Mutation::Add { .. } | Mutation::DeleteRange { .. });
-            self.apply(state, mutation, progress).map_err(|stop| match stop {
-                Stop::Fail(error) if reads => Stop::Fail(self.doubt(state, error)),
-                stop => stop,
+            self.apply(state, mutation, progress).map_err(|stop| match (stop, mutation) {
+                (Stop::Fail(error), Mutation::Add { key, .. }) => self
+                    .stale_refusal(state, &error, key)
+                    .unwrap_or_else(|| self.doubt(error))
+                    .into(),
+                (Stop::Fail(error), Mutation::DeleteRange { .. }) => self.doubt(error).into(),
+                (stop, _) => stop,
             })?;
             progress.applied += 1;
         }

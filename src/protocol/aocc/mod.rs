@@ -211,6 +211,10 @@ impl Protocol for Aocc {
         }
     }
 
+    fn stale_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Option<Error> {
+        state.reads.first_stale(cx).or_else(|| state.predicates.stale_on(cx, record))
+    }
+
     /// Algorithm 2, from line 5: staging has locked the write set.
     fn validate(
         &self,

@@ -156,6 +156,13 @@ impl<P: Protocol> Default for Predicates<P> {
 }
 
 impl<P: Protocol> Predicates<P> {
+    /// The error for a record that has changed since a predicate covered it.
+    pub(crate) fn stale_on(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
+        let (key, newest) = (record.key(), record.versions().newest_time());
+        let has_missed = |scan: &Predicate<P>| scan.as_of < newest && scan.range.contains(key);
+        self.0.iter().any(has_missed).then(|| stale(key, cx.core.common.labels.of(newest)))
+    }
+
     /// Adds a predicate, as a part of the last one if it continues that. Returns the result.
     pub(crate) fn add(&mut self, mut new: Predicate<P>) -> &mut Predicate<P> {
         let continues = |last: &mut Predicate<P>| {

@@ -361,17 +361,8 @@ impl Protocol for Orpe {
         Ok(())
     }
 
-    /// Adds and locked reads use newer values than the snapshot's. No serial order need explain a
-    /// failure that rests on both.
-    fn stale_read(&self, cx: &Cx<Self>, state: &State) -> Option<Error> {
-        let was_scanned = |key: &[u8]| state.predicates.0.iter().any(|p| p.range.contains(key));
-        state.reads.first_stale(cx).or_else(|| {
-            cx.txn.deltas.keys().find_map(|record| {
-                let (key, newest) = (record.key(), record.versions().newest_time());
-                (newest > state.view? && was_scanned(key))
-                    .then(|| stale(key, cx.core.common.labels.of(newest)))
-            })
-        })
+    fn stale_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Option<Error> {
+        state.reads.first_stale(cx).or_else(|| state.predicates.stale_on(cx, record))
     }
 
     fn validate(

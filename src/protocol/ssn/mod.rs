@@ -31,6 +31,7 @@ mod safe_snapshot;
 
 use super::common::antidependency::{self, Certifier, Edge, Footprint, Tracker};
 use super::common::snapshot::{self, View};
+use super::common::validation::stale;
 use super::{Protocol, Setting, Settings};
 use crate::blob::Quoted;
 use crate::key_range::KeyRange;
@@ -223,6 +224,13 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         _: Option<&Filter>,
     ) {
         self.tracker.close_range(cx, &mut state.footprint, observed);
+    }
+
+    /// Over read committed, an add can meet a commit that an earlier read missed.
+    fn stale_read(&self, cx: &Cx<Self>, _: &Self::State, record: &Rec<Self>) -> Option<Error> {
+        let newest = record.versions().newest_time();
+        (!SNAPSHOTS && View::if_weak(cx).is_none() && newest > cx.txn.snapshot?)
+            .then(|| stale(record.key(), cx.core.common.labels.of(newest)))
     }
 
     fn staged(&self, cx: &mut Cx<Self>, state: &mut Self::State) {

@@ -185,3 +185,16 @@ fn a_reservation_does_not_hold_up_a_rule_that_leaves_its_bounds_alone() {
     sim.ok(0, "rule ab* escrow min=5; rule a* min=7");
     sim.ok(1, "commit");
 }
+
+#[test]
+fn an_add_after_a_range_delete_is_not_refused_over_a_row_that_came_between() {
+    for protocol in ["rc-ssn", "aocc", "orpe"] {
+        for class in ["", "escrow", "pessimistic"] {
+            let mut sim = Sim::new(config(protocol));
+            sim.ok(0, &format!("rule e* {class} max=40"));
+            sim.ok(1, "begin; clear d..");
+            sim.ok(0, "add e 32");
+            sim.refused(1, "add e 16; commit", Aborted);
+        }
+    }
+}
