@@ -1,25 +1,25 @@
 #!/usr/bin/env bash
-# Runs a command beside a private PostgreSQL, whose URL it finds in $POSTGRES_URL.
+# Runs a command beside a private PostgreSQL, Redis and etcd, whose URLs it finds in $POSTGRES_URL,
+# $REDIS_URL and $ETCD_URL. PEERS names fewer, as in PEERS=postgres.
 #
 #   scripts/with-peers.sh sh -c 'sennitdb bench smallbank --target "$POSTGRES_URL"'
 #
-# The server comes from Debian's postgresql package. It listens on a free loopback port, keeps its
-# data in a temporary folder, flushes every commit, and is removed when the command ends.
+# The servers come from Debian's packages postgresql, redis-server and etcd-server. Each listens on
+# a free loopback port, keeps its data in a temporary folder, flushes every commit, and is removed
+# when the command ends.
 set -euo pipefail
 
 fail() { echo "error: $*" >&2; exit 2; }
-[ $# -gt 0 ] || fail "name a command to run, as in: $0 scripts/compare.py"
-
-initdb=$(command -v initdb || printf '%s\n' /usr/lib/postgresql/*/bin/initdb | sort -V | tail -n 1)
-[ -x "$initdb" ] || fail "PostgreSQL is not installed; on Debian, install the package postgresql"
-pg_ctl=$(dirname "$initdb")/pg_ctl
+[ $# -gt 0 ] || fail "name a command to run beside the peers"
 
 folder=$(mktemp -d -t sennitdb-peers-XXXXXX)
-# PostgreSQL refuses to run as root.
-as_owner() { (cd "$folder" && if [ "$(id -u)" = 0 ]; then runuser -u postgres -- "$@"; else "$@"; fi); }
+chmod 711 "$folder"
+started=()
 clean_up() {
-    [ ! -f "$folder/postgres/postmaster.pid" ] ||
-        as_owner "$pg_ctl" --pgdata=postgres --mode=immediate --silent stop
+    [ ! -f "$folder/postgres/data/postmaster.pid" ] || pg_ctl --mode=immediate stop
+    for pid in "${started[@]}"; do
+        kill -KILL "$pid" && wait "$pid" || true
+    done 2>/dev/null
     rm -rf "$folder"
 }
 trap clean_up EXIT
@@ -27,14 +27,39 @@ trap clean_up EXIT
 free_port() {
     python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 0)); print(s.getsockname()[1])'
 }
+secret() { python3 -c 'import secrets; print(secrets.token_hex(16))'; }
+need() { command -v "$1" >/dev/null || fail "$1 is not installed; on Debian, install the package $2"; }
 
-port=$(free_port)
-password=$(python3 -c 'import secrets; print(secrets.token_hex(16))')
-echo "$password" >"$folder/password"
-[ "$(id -u)" != 0 ] || chown -R postgres "$folder"
-as_owner "$initdb" --pgdata=postgres --username=bench --pwfile=password --auth=scram-sha-256 \
-    --locale=C --no-sync >/dev/null
-cat >>"$folder/postgres/postgresql.conf" <<END
+# Starts a server, and waits up to 30 seconds for the line in its log that says it is ready.
+start() {
+    local log=$folder/$1.log ready=$2
+    "$1" "${@:3}" >"$log" 2>&1 &
+    started+=($!)
+    for _ in $(seq 300); do
+        ! grep -qs "$ready" "$log" || return 0
+        kill -0 $! 2>/dev/null || break
+        sleep 0.1
+    done
+    fail "$1 did not start: $(tail -n 1 "$log")"
+}
+
+# PostgreSQL refuses to run as root.
+as_postgres() {
+    (cd "$folder/postgres" && if [ "$(id -u)" = 0 ]; then runuser -u postgres -- "$@"; else "$@"; fi)
+}
+pg_ctl() { as_postgres "$(dirname "$initdb")/pg_ctl" --pgdata=data --silent "$@"; }
+
+start_postgres() {
+    initdb=$(command -v initdb || printf '%s\n' /usr/lib/postgresql/*/bin/initdb | sort -V | tail -n 1)
+    [ -x "$initdb" ] || fail "PostgreSQL is not installed; on Debian, install the package postgresql"
+    local port password
+    port=$(free_port) password=$(secret)
+    mkdir -m 700 "$folder/postgres"
+    echo "$password" >"$folder/postgres/password"
+    [ "$(id -u)" != 0 ] || chown -R postgres "$folder/postgres"
+    as_postgres "$initdb" --pgdata=data --username=bench --pwfile=password --auth=scram-sha-256 \
+        --locale=C --no-sync >/dev/null
+    cat >>"$folder/postgres/data/postgresql.conf" <<END
 listen_addresses = '127.0.0.1'
 port = $port
 unix_socket_directories = ''
@@ -42,17 +67,48 @@ max_connections = 300
 fsync = on
 synchronous_commit = on
 # All data stays in memory, no checkpoint falls in a run, and predicate locks stay fine-grained.
-shared_buffers = 1GB
-max_wal_size = 8GB
+shared_buffers = 2GB
+max_wal_size = 16GB
 checkpoint_timeout = 1h
-max_pred_locks_per_transaction = 1024
+max_pred_locks_per_transaction = 4096
+max_pred_locks_per_page = 64
 # SennitDB finds a deadlock at once, so PostgreSQL should not have to wait a second for it.
 deadlock_timeout = 10ms
 # Otherwise each serialization failure is written to the server's log.
 log_min_messages = fatal
 jit = off
 END
-as_owner "$pg_ctl" --pgdata=postgres --log=postgres.log --silent --wait start ||
-    fail "PostgreSQL did not start: $(tail -n 1 "$folder/postgres.log")"
+    pg_ctl --log=log --wait start || fail "PostgreSQL did not start: $(tail -n 1 "$folder/postgres/log")"
+    export POSTGRES_URL="postgres://bench:$password@127.0.0.1:$port/postgres"
+}
 
-POSTGRES_URL="postgres://bench:$password@127.0.0.1:$port/postgres" "$@"
+start_redis() {
+    need redis-server redis-server
+    local port password
+    port=$(free_port) password=$(secret)
+    mkdir -m 700 "$folder/redis"
+    # No snapshot and no rewrite of the log falls in a run.
+    printf '%s\n' "bind 127.0.0.1" "port $port" "requirepass $password" "dir \"$folder/redis\"" \
+        "appendonly yes" "appendfsync always" 'save ""' "auto-aof-rewrite-percentage 0" \
+        >"$folder/redis/redis.conf"
+    start redis-server "Ready to accept connections" "$folder/redis/redis.conf"
+    export REDIS_URL="redis://:$password@127.0.0.1:$port"
+}
+
+start_etcd() {
+    need etcd etcd-server
+    local client peer
+    client=http://127.0.0.1:$(free_port) peer=http://127.0.0.1:$(free_port)
+    start etcd "serving insecure client requests\|serving client traffic insecurely" \
+        --data-dir "$folder/etcd" --listen-client-urls "$client" --advertise-client-urls "$client" \
+        --listen-peer-urls "$peer" --initial-advertise-peer-urls "$peer" \
+        --initial-cluster "default=$peer" --max-txn-ops 100000 --max-request-bytes 10000000 \
+        --quota-backend-bytes 8000000000
+    export ETCD_URL="etcd://${client#http://}"
+}
+
+for peer in ${PEERS:-postgres redis etcd}; do
+    [[ $peer =~ ^(postgres|redis|etcd)$ ]] || fail "PEERS may name postgres, redis and etcd, not $peer"
+    "start_$peer"
+done
+"$@"

@@ -76,37 +76,3 @@ async fn a_failure_is_one_line_that_names_its_cause() {
         assert!(errors.contains(cause) && !errors.contains("secret"), "{errors}");
     }
 }
-
-#[tokio::test]
-async fn smallbank_runs_on_every_kind_of_target_and_touches_nothing_else() {
-    let (server, client) = start().await;
-    client.put("~bench/mine", "kept").await.unwrap();
-    for target in ["", " --unary", " --target local", " --target engine --workers 2"] {
-        let line =
-            format!("bench smallbank --json --keys 20 --sessions 8 --duration 300ms{target}");
-        let report: Value =
-            serde_json::from_str(&succeed(&server.address().to_string(), &line).await).unwrap();
-        let number = |value: &Value| value.as_f64().unwrap();
-        assert_eq!(report["invariants_hold"], true);
-        assert!(number(&report["commits_per_second"]) > 0.0 && number(&report["abort_rate"]) < 1.0);
-        assert!(number(&report["latency_ms"]["p50"]) <= number(&report["latency_ms"]["p99"]));
-    }
-    assert_eq!(client.status().await.unwrap().keys, 1);
-}
-
-#[tokio::test]
-async fn the_audit_notices_money_that_no_transaction_accounts_for() {
-    use futures_util::TryStreamExt;
-
-    let (server, client) = start().await;
-    let address = server.address().to_string();
-    let meddle = async {
-        crate::until(&client, |status| status.keys == 60).await;
-        let last = client.begin().scan(sennitdb_client::Scan::all().reverse()).try_next().await;
-        client.add(last.unwrap().unwrap().key, 1).await.unwrap();
-    };
-    let bench =
-        run(&address, &["bench", "smallbank", "--keys=20", "--sessions=1", "--duration=3s"]);
-    let ((code, out, _), ()) = tokio::join!(bench, meddle);
-    assert!(code == 1 && out.contains("FAILED: 1 of 40 balances are wrong"), "{out}");
-}

@@ -1,12 +1,12 @@
 //! The keys of one run of `bench` or `verify`.
 
-use std::io::Write;
-
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use sennitdb_client::{Client, Entry, Error, Scan};
 
+const PART_BYTES: usize = 3;
+pub(crate) const LARGEST_PART: u32 = (1 << (8 * PART_BYTES)) - 1;
 const REMOVED_AT_ONCE: usize = 5_000;
 
 /// Its prefix is random, so a run meets neither users' data nor another run's.
@@ -23,13 +23,20 @@ impl Keyspace {
         Self { prefix: format!("~{purpose}/{id}/"), id }
     }
 
-    /// The key of a row: its table's letter, then its number, padded so that the keys sort.
-    pub(crate) fn key(&self, table: u8, row: u32, digits: usize) -> Bytes {
-        let mut key = Vec::with_capacity(self.prefix.len() + 1 + digits);
+    /// The key of a row, or with fewer parts a prefix: its table's letter, then each part in three
+    /// bytes, so that the keys sort by their parts.
+    pub(crate) fn key(&self, table: u8, parts: &[u32]) -> Bytes {
+        let mut key = Vec::with_capacity(self.prefix.len() + 1 + PART_BYTES * parts.len());
         key.extend_from_slice(self.prefix.as_bytes());
         key.push(table);
-        let _ = write!(key, "{row:0digits$}");
+        parts.iter().for_each(|part| key.extend_from_slice(&part.to_be_bytes()[1..]));
         key.into()
+    }
+
+    /// One of the parts of a key.
+    pub(crate) fn part(&self, key: &[u8], index: usize) -> u32 {
+        let bytes = key.iter().skip(self.prefix.len() + 1 + PART_BYTES * index).take(PART_BYTES);
+        bytes.fold(0, |part, byte| part << 8 | u32::from(*byte))
     }
 
     /// Deletes every key of the run from the server.

@@ -1,11 +1,10 @@
-//! The closed loop: each session runs one transaction after the other, and retries on conflict.
+//! Runs the sessions: each takes one transaction after the other, and retries on conflict.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 use rand::SeedableRng;
@@ -13,60 +12,70 @@ use rand::rngs::SmallRng;
 use tokio::task::JoinSet;
 
 use super::Args;
+use super::pacing::Pacing;
 use super::target::{Connection, Fault, Target};
-use super::workload::{Ending, Workload};
+use super::workload::{Ending, Turn, Workload};
 use crate::progress::{Stop, progress_bar};
 use crate::text::count;
 
 const LOAD_ROWS: usize = 2_000;
-const REDRAW: Duration = Duration::from_millis(200);
+/// How often the bar is drawn, and the longest that a session sleeps without looking up.
+const TICK: Duration = Duration::from_millis(100);
 /// A transaction that has lost this often starts to pause between attempts.
 const HASTY_ATTEMPTS: u32 = 8;
+/// The measured time is cut into this many slices for the timeline.
+const SLICES: usize = 40;
 
-/// What the sessions have done.
+/// What the sessions have done in the measured time.
+#[derive(Clone)]
 pub(super) struct Tally {
     pub elapsed: Duration,
-    pub commits: u64,
-    /// Transactions that chose to roll back, such as a withdrawal from an empty account.
+    /// By kind of transaction.
+    pub commits: BTreeMap<&'static str, u64>,
+    /// Transactions that chose to roll back, or that a bound refused.
     pub rollbacks: u64,
     pub aborts: BTreeMap<String, u64>,
-    /// From the first attempt to the end of the last, in microseconds.
+    /// From the start of the first attempt to the end of the last, in microseconds.
     pub latencies: Histogram<u64>,
+    pub slice: Duration,
+    pub commits_by_slice: Vec<u64>,
+    /// In an open loop, how far behind the arrivals the sessions were at the end.
+    pub lag: Duration,
 }
 
-pub(super) struct Driver {
+pub(super) struct Driver<'a> {
+    pub args: &'a Args,
+    pub stop: &'a Stop,
+}
+
+/// What the sessions of one run share.
+struct Shared<W> {
+    workload: Arc<W>,
     sessions: u32,
+    pacing: Pacing,
+    /// The end of the warm-up.
+    measured_from: Instant,
     duration: Duration,
-    seed: u64,
-    /// Set by Ctrl-C, by a failure, or when the time is up.
-    stop: Stop,
-}
-
-struct Progress {
-    stop: Stop,
-    commits: AtomicU64,
+    /// Set when the time is up, by Ctrl-C, or by a failure.
+    over: Stop,
     tally: Mutex<Tally>,
 }
 
-impl Driver {
-    pub(super) fn new(args: &Args) -> Result<Self> {
-        let stop = Stop::on_signal()?;
-        Ok(Self { sessions: args.sessions, duration: args.duration, seed: args.seed, stop })
-    }
-
-    pub(super) async fn load(&self, target: &dyn Target, workload: &impl Workload) -> Result<()> {
+impl Driver<'_> {
+    /// Returns false if it was interrupted.
+    pub(super) async fn load(&self, target: &dyn Target, workload: &impl Workload) -> Result<bool> {
         let bar = progress_bar("loading", workload.row_count());
         let mut connection = target.connect().await?;
         let mut rows = workload.rows().peekable();
         while rows.peek().is_some() {
             if self.stop.is_set() {
-                bail!("interrupted while loading the data");
+                return Ok(false);
             }
             let batch: Vec<_> = rows.by_ref().take(LOAD_ROWS).collect();
             bar.inc(batch.len() as u64);
             connection.load(batch).await?;
         }
-        target.loaded().await
+        target.loaded().await.map(|()| true)
     }
 
     pub(super) async fn run<W: Workload>(
@@ -74,100 +83,156 @@ impl Driver {
         target: &dyn Target,
         workload: &Arc<W>,
     ) -> Result<Tally> {
+        let Args { sessions, duration, warm_up, seed, .. } = *self.args;
         let mut connections = Vec::new();
-        for _ in 0..self.sessions {
+        for _ in 0..sessions {
             connections.push(target.connect().await?);
         }
-        let tally = Mutex::new(Tally::new()?);
-        let progress =
-            Arc::new(Progress { stop: self.stop.clone(), commits: AtomicU64::new(0), tally });
         let started = Instant::now();
-        let mut seeds = SmallRng::seed_from_u64(self.seed);
-        let mut sessions = JoinSet::new();
-        for connection in connections {
-            let random = SmallRng::from_rng(&mut seeds);
-            sessions.spawn(session(connection, workload.clone(), random, progress.clone()));
-        }
+        let shared = Arc::new(Shared {
+            workload: workload.clone(),
+            sessions,
+            pacing: Pacing::new(self.args, started),
+            measured_from: started + warm_up,
+            duration,
+            over: Stop::default(),
+            tally: Mutex::new(Tally::new(duration)?),
+        });
+        let mut seeds = SmallRng::seed_from_u64(seed);
+        let start = |(session, connection)| {
+            shared.clone().session(session, connection, SmallRng::from_rng(&mut seeds))
+        };
+        let running = JoinSet::from_iter((0..).zip(connections).map(start));
 
-        let bar = progress_bar("running", self.duration.as_millis() as u64);
+        let bar = progress_bar("running", (warm_up + duration).as_millis() as u64);
         while !self.stop.is_set()
-            && let Some(left) = self.duration.checked_sub(started.elapsed())
+            && !shared.over.is_set()
+            && let Some(left) = (warm_up + duration).checked_sub(started.elapsed())
         {
-            tokio::time::sleep(left.min(REDRAW)).await;
-            let rate = progress.commits.load(Relaxed) as f64 / started.elapsed().as_secs_f64();
+            tokio::time::sleep(left.min(TICK)).await;
+            let commits: u64 = shared.tally.lock().commits.values().sum();
+            let rate = commits as f64 / shared.measured_from.elapsed().as_secs_f64();
             bar.set_position(started.elapsed().as_millis() as u64);
-            bar.set_message(format!("{} commits/s", count(rate as u64)));
+            bar.set_message(if commits == 0 {
+                String::new()
+            } else {
+                format!("{} commits/s", count(rate as u64))
+            });
         }
-        self.stop.set();
+        shared.over.set();
+        let (elapsed, lag) =
+            (shared.measured_from.elapsed().min(duration), shared.pacing.lag(Instant::now()));
+        let tally = Tally { elapsed, lag, ..shared.tally.lock().clone() };
         // Every session finishes its attempt, so that the audit knows the fate of each commit.
-        sessions.join_all().await.into_iter().collect::<Result<()>>()?;
-        let tally = std::mem::replace(&mut *progress.tally.lock(), Tally::new()?);
-        Ok(Tally { elapsed: started.elapsed(), commits: progress.commits.load(Relaxed), ..tally })
+        running.join_all().await.into_iter().collect::<Result<()>>()?;
+        Ok(tally)
     }
 }
 
 impl Tally {
-    fn new() -> Result<Self> {
+    fn new(duration: Duration) -> Result<Self> {
         const HOUR_US: u64 = 3_600_000_000;
-        let latencies = Histogram::new_with_max(HOUR_US, 3)?;
         Ok(Self {
             elapsed: Duration::ZERO,
-            commits: 0,
+            commits: BTreeMap::new(),
             rollbacks: 0,
             aborts: BTreeMap::new(),
-            latencies,
+            latencies: Histogram::new_with_max(HOUR_US, 3)?,
+            slice: duration / SLICES as u32,
+            commits_by_slice: vec![0; SLICES],
+            lag: Duration::ZERO,
         })
     }
 }
 
-async fn session<W: Workload>(
-    mut connection: Box<dyn Connection>,
-    workload: Arc<W>,
-    mut random: SmallRng,
-    progress: Arc<Progress>,
-) -> Result<()> {
-    while !progress.stop.is_set() {
-        let (job, started) = (workload.choose(&mut random), Instant::now());
-        for attempt in 0.. {
-            let outcome = workload.attempt(&job, &mut *connection).await;
-            let outcome = match outcome {
-                Ok(Ending::Committed) => outcome,
-                _ => connection.rollback().await.and(outcome),
-            };
-            match outcome {
-                Ok(ending) => {
-                    progress.finish(ending, started.elapsed());
-                    break;
-                }
-                Err(Fault::Conflict(rule)) => {
-                    *progress.tally.lock().aborts.entry(rule).or_default() += 1
-                }
-                Err(Fault::Fatal(error)) => {
-                    progress.stop.set();
-                    return Err(error);
-                }
+impl<W: Workload> Shared<W> {
+    async fn session(
+        self: Arc<Self>,
+        session: u32,
+        mut connection: Box<dyn Connection>,
+        mut random: SmallRng,
+    ) -> Result<()> {
+        loop {
+            let intended = self.pacing.next(&mut random);
+            while !self.over.is_set()
+                && let Some(left) =
+                    intended.and_then(|intended| intended.checked_duration_since(Instant::now()))
+            {
+                tokio::time::sleep(left.min(TICK)).await;
             }
-            if progress.stop.is_set() {
+            if self.over.is_set() {
+                return Ok(());
+            }
+            let now = Instant::now();
+            let progress =
+                now.saturating_duration_since(self.measured_from).div_duration_f64(self.duration);
+            match self
+                .workload
+                .choose(Turn { session, sessions: self.sessions, progress }, &mut random)
+            {
+                Some(job) => {
+                    let since = intended.filter(|_| self.pacing.is_open()).unwrap_or(now);
+                    self.complete(&job, &mut *connection, since)
+                        .await
+                        .inspect_err(|_| self.over.set())?;
+                }
+                None => tokio::time::sleep(TICK / 10).await,
+            }
+        }
+    }
+
+    /// Retries the job until it ends, or the run does.
+    async fn complete(
+        &self,
+        job: &W::Job,
+        connection: &mut dyn Connection,
+        since: Instant,
+    ) -> Result<()> {
+        for attempt in 0u32.. {
+            let outcome = match self.workload.attempt(job, connection).await {
+                Ok(Ending::Committed) => Ok(Ending::Committed),
+                outcome => connection.rollback().await.and(outcome),
+            };
+            let ending = match outcome {
+                Ok(ending) => Ok(ending),
+                Err(Fault::Bound) => Ok(Ending::RolledBack),
+                Err(Fault::Conflict(rule)) => Err(rule),
+                Err(Fault::Fatal(error)) => return Err(error),
+            };
+            let has_ended = ending.is_ok();
+            self.record(W::kind(job), ending, since);
+            if has_ended || self.over.is_set() {
                 break;
             }
-            if let Some(excess) = u32::checked_sub(attempt, HASTY_ATTEMPTS) {
+            if let Some(excess) = attempt.checked_sub(HASTY_ATTEMPTS) {
                 tokio::time::sleep(
                     Duration::from_millis(1 << excess.min(5)).mul_f64(rand::random()),
                 )
                 .await;
             }
         }
+        Ok(())
     }
-    Ok(())
-}
 
-impl Progress {
-    fn finish(&self, ending: Ending, latency: Duration) {
+    /// Counts an attempt, if it ended within the measured time.
+    fn record(&self, kind: &'static str, ending: Result<Ending, String>, since: Instant) {
+        let now = Instant::now();
+        let Some(offset) =
+            now.checked_duration_since(self.measured_from).filter(|offset| *offset < self.duration)
+        else {
+            return;
+        };
         let mut tally = self.tally.lock();
-        tally.latencies.saturating_record(latency.as_micros() as u64);
         match ending {
-            Ending::Committed => _ = self.commits.fetch_add(1, Relaxed),
-            Ending::RolledBack => tally.rollbacks += 1,
+            Err(rule) => return *tally.aborts.entry(rule).or_default() += 1,
+            Ok(Ending::RolledBack) => tally.rollbacks += 1,
+            Ok(Ending::Committed) => {
+                *tally.commits.entry(kind).or_default() += 1;
+                tally.commits_by_slice
+                    [((offset.div_duration_f64(self.duration) * SLICES as f64) as usize)
+                        .min(SLICES - 1)] += 1;
+            }
         }
+        tally.latencies.saturating_record((now - since).as_micros() as u64);
     }
 }

@@ -2,123 +2,103 @@
 //!
 //! A [`Workload`] is written once against [`target::Connection`] and runs on every target.
 
+mod args;
+mod compare;
 mod driver;
+mod pacing;
+mod page;
 mod report;
 mod target;
 mod workload;
 
 use std::io::{self, Write};
-use std::num::NonZeroUsize;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::Result;
-use clap::ValueEnum;
+use anyhow::{Result, bail};
+
+pub(crate) use args::Args;
+use args::{WorkloadName, spelling};
+use driver::Driver;
+use page::Page;
+use report::Report;
+use workload::*;
 
 use crate::keyspace::Keyspace;
-use driver::Driver;
-use report::Report;
-use workload::{SmallBank, Workload};
+use crate::progress::Stop;
 
-const PRIVATE: &str = "For the targets local and engine";
-
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    /// What to run
-    workload: WorkloadName,
-    /// The transactions in flight at once; each session starts one when its last has committed
-    #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..=100_000))]
-    sessions: u32,
-    /// How long to measure
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = positive_time)]
-    duration: Duration,
-    /// The size of the data: the number of customers in smallbank
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(2..=100_000_000))]
-    keys: u32,
-    /// What to run it on: local (a private server), engine (no network) or a postgres:// URL
-    /// [default: the server at --addr]
-    #[arg(long)]
-    target: Option<String>,
-    /// Makes one gRPC call per operation instead of sharing a Session stream
-    #[arg(long)]
-    unary: bool,
-    /// Seeds the choice of transactions
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    seed: u64,
-    /// The threads that generate load [default: a quarter of the cores]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
-    threads: Option<u32>,
-    /// Prints one JSON object
-    #[arg(long)]
-    json: bool,
-
-    /// The concurrency-control protocol [default: the server's default]
-    #[arg(long, value_name = "NAME", help_heading = PRIVATE)]
-    protocol: Option<String>,
-    /// When a commit is acknowledged [default: sync]
-    #[arg(long, value_name = "MODE", value_parser = ["sync", "async", "off"], help_heading = PRIVATE)]
-    durability: Option<String>,
-    /// The threads that run transactions [default: half of the cores]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024), help_heading = PRIVATE)]
-    workers: Option<u32>,
-    /// Where to make the temporary data folder [default: the system's temporary folder]
-    #[arg(long, value_name = "DIR", help_heading = PRIVATE)]
-    temp_dir: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum WorkloadName {
-    /// Five short banking transactions, with a write skew among them
-    Smallbank,
-}
-
-impl Args {
-    pub(crate) fn threads(&self) -> usize {
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        self.threads.map_or((cores / 4).max(1), |threads| threads as usize)
-    }
-}
-
-fn positive_time(text: &str) -> Result<Duration, &'static str> {
-    const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
-    let time =
-        humantime::parse_duration(text).ok().filter(|time| !time.is_zero() && *time <= LONGEST);
-    time.ok_or("expected a time above zero and within a year, such as 500ms, 10s or 5m")
-}
-
-/// Returns whether the workload's invariants hold.
+/// Returns false if an invariant is broken although every transaction was serializable.
 pub(crate) async fn run(address: &str, args: &Args) -> Result<bool> {
-    let keyspace = Keyspace::random("bench");
-    let report = match args.workload {
-        WorkloadName::Smallbank => {
-            measure(address, args, &keyspace, SmallBank::new(&keyspace, args.keys)).await?
-        }
-    };
-    if args.json {
-        writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?;
-    } else {
-        write!(io::stdout(), "{report}")?;
+    args.check_workload_flags()?;
+    let page = args.report.as_deref().map(Page::prepare).transpose()?;
+    let stop = Stop::on_signal()?;
+    let mut out = io::stdout();
+    if args.compare {
+        let comparison = compare::run(args, &stop).await?;
+        let text = if args.json {
+            format!("{}\n", serde_json::to_string(&comparison)?)
+        } else {
+            comparison.to_string()
+        };
+        out.write_all(text.as_bytes())?;
+        page.map(|page| page.write_comparison(&comparison)).transpose()?;
+        return Ok(comparison.runs().all(|report| !report.is_fault()));
     }
-    Ok(report.invariants_hold)
+    let Some(report) = run_once(address, args, &stop).await? else {
+        bail!("interrupted before anything was measured")
+    };
+    let text = if args.json {
+        format!("{}\n", serde_json::to_string(&report)?)
+    } else {
+        report.to_string()
+    };
+    out.write_all(text.as_bytes())?;
+    page.map(|page| page.write_run(&report)).transpose()?;
+    Ok(!report.is_fault())
 }
 
-async fn measure<W: Workload>(
-    address: &str,
-    args: &Args,
-    keyspace: &Keyspace,
-    workload: W,
-) -> Result<Report> {
-    let driver = Driver::new(args)?;
-    let target = target::open(address, args, keyspace).await?;
-    let workload = Arc::new(workload);
-    let measured = async {
-        driver.load(&*target, &*workload).await?;
-        let tally = driver.run(&*target, &workload).await?;
-        let audit = workload.audit(&mut *target.connect().await?).await?;
-        anyhow::Ok(Report::new(W::NAME, target.describe(), args, &tally, audit))
-    };
-    let measured = measured.await;
-    let removed = target.close().await;
-    measured.and_then(|report| removed.map(|()| report))
+/// Returns `None` if it was interrupted while loading.
+async fn run_once(address: &str, args: &Args, stop: &Stop) -> Result<Option<Report>> {
+    let run = Run { address, args, stop, keyspace: Keyspace::random("bench") };
+    let keyspace = &run.keyspace;
+    match args.workload {
+        WorkloadName::Smallbank => run.measure(SmallBank::new(keyspace, args)?).await,
+        WorkloadName::Transfer => run.measure(Transfer::new(keyspace, args)).await,
+        WorkloadName::HotCounter => run.measure(HotCounter::new(keyspace, args)).await,
+        WorkloadName::Ycsb => run.measure(Ycsb::new(keyspace, args)?).await,
+        WorkloadName::Tatp => run.measure(Tatp::new(keyspace, args)).await,
+        WorkloadName::Tpcc => run.measure(Tpcc::new(keyspace, args)?).await,
+        WorkloadName::Sibench => run.measure(SiBench::new(keyspace, args)).await,
+        WorkloadName::AssetEval => run.measure(AssetEval::new(keyspace, args)).await,
+    }
+}
+
+struct Run<'a> {
+    address: &'a str,
+    args: &'a Args,
+    stop: &'a Stop,
+    keyspace: Keyspace,
+}
+
+impl Run<'_> {
+    async fn measure<W: Workload>(&self, workload: W) -> Result<Option<Report>> {
+        let (args, workload) = (self.args, Arc::new(workload));
+        let needs = target::Needs {
+            workload: spelling(&args.workload),
+            scans: workload.scans(),
+            rules: workload.rules(),
+        };
+        let target = target::open(self.address, args, &self.keyspace, needs).await?;
+        let measured = async {
+            let driver = Driver { args, stop: self.stop };
+            if !driver.load(&*target, &*workload).await? {
+                return Ok(None);
+            }
+            let tally = driver.run(&*target, &workload).await?;
+            let audit = workload.audit(&mut *target.connect().await?).await?;
+            anyhow::Ok(Some(Report::new(target.describe(), args, &tally, audit)))
+        };
+        let measured = measured.await;
+        let removed = target.close().await;
+        measured.and_then(|report| removed.map(|()| report))
+    }
 }

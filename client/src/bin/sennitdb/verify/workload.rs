@@ -24,7 +24,6 @@ use crate::text::escape;
 
 /// The window moves on by one key after this many transactions.
 const TXNS_PER_KEY: u64 = 4;
-const KEY_DIGITS: usize = 8;
 const LONGEST_SCAN: u32 = 4;
 
 struct Run {
@@ -84,7 +83,7 @@ impl Run {
     }
 
     fn key(&self, key: Key) -> Bytes {
-        self.keyspace.key(b'k', key, KEY_DIGITS)
+        self.keyspace.key(b'k', &[key])
     }
 
     async fn session(self: Arc<Self>, session: u32, mut random: SmallRng) -> Result<Vec<Txn>> {

@@ -6,13 +6,14 @@ use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sennitdb_engine::{
-    Begin, Blob, Call, Engine, Error, Mutation, Read, Reply, Request, Response, Tag,
+    Begin, Blob, Call, Engine, Error, ErrorKind, Isolation, KeyClass, Mutation, Read, Reply,
+    Request, Response, Rule, Scan, Tag,
 };
 use tempfile::TempDir;
 use tokio::sync::{mpsc, oneshot};
 use tonic::async_trait;
 
-use super::{Access, Connection, Fault, Target, private};
+use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target, private};
 use crate::bench::Args;
 
 /// In the second word of a tag, marks the call whose reply a connection waits for.
@@ -27,10 +28,12 @@ pub(super) struct Embedded {
     calls: mpsc::UnboundedSender<Call>,
     waiters: Waiters,
     folder: TempDir,
+    isolation: sennitdb_client::Isolation,
+    rules: Vec<sennitdb_client::Rule>,
 }
 
 impl Embedded {
-    pub(super) fn open(args: &Args) -> Result<Self> {
+    pub(super) fn open(args: &Args, rules: Vec<sennitdb_client::Rule>) -> Result<Self> {
         let (config, folder) = private::configure(args)?;
         let engine = Engine::open(&config)?;
         let (calls, mut queued) = mpsc::unbounded_channel();
@@ -50,7 +53,22 @@ impl Embedded {
                 answer(&to_answer, batch);
             }
         });
-        Ok(Self { engine, calls, waiters, folder })
+        Ok(Self { engine, calls, waiters, folder, isolation: args.isolation.into(), rules })
+    }
+
+    fn direct(&self) -> Direct {
+        let index = {
+            let mut waiters = self.waiters.lock();
+            waiters.push((None, None));
+            waiters.len() - 1
+        };
+        Direct {
+            index,
+            calls: self.calls.clone(),
+            waiters: self.waiters.clone(),
+            isolation: self.isolation,
+            unsent: Vec::new(),
+        }
     }
 }
 
@@ -78,13 +96,23 @@ impl Target for Embedded {
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        let index = {
-            let mut waiters = self.waiters.lock();
-            waiters.push((None, None));
-            waiters.len() - 1
-        };
-        let (calls, waiters) = (self.calls.clone(), self.waiters.clone());
-        Ok(Box::new(Direct { index, calls, waiters, unsent: Vec::new() }))
+        Ok(Box::new(self.direct()))
+    }
+
+    async fn loaded(&self) -> Result<()> {
+        for wire in &self.rules {
+            let mut rule = Rule::default();
+            (rule.prefix, rule.min, rule.max) = (Blob::new(&wire.prefix), wire.min, wire.max);
+            let classes = [
+                KeyClass::Optimistic,
+                KeyClass::Reconcile,
+                KeyClass::Pessimistic,
+                KeyClass::Escrow,
+            ];
+            rule.class = classes.into_iter().find(|class| *class as i32 == wire.key_class);
+            self.direct().call_as(Call::AUTOCOMMIT, Request::SetRule(rule)).await?;
+        }
+        Ok(())
     }
 
     async fn close(self: Box<Self>) -> Result<()> {
@@ -97,11 +125,27 @@ struct Direct {
     index: usize,
     calls: mpsc::UnboundedSender<Call>,
     waiters: Waiters,
+    isolation: sennitdb_client::Isolation,
     unsent: Vec<Request>,
 }
 
 impl Direct {
     async fn call(&mut self, last: Request) -> Result<Response, Fault> {
+        self.call_as(self.index as u64 + 1, last).await
+    }
+
+    async fn read_as(&mut self, txn: u64, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
+        let mut read = Read::default();
+        read.keys = keys.iter().map(|key| Blob::new(key)).collect();
+        match self.call_as(txn, Request::Read(read)).await? {
+            Response::Values(values) => {
+                Ok(values.iter().map(|value| value.as_ref().map(bytes)).collect())
+            }
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    async fn call_as(&mut self, txn: u64, last: Request) -> Result<Response, Fault> {
         let (waiter, reply) = oneshot::channel();
         self.waiters.lock()[self.index].0 = Some(waiter);
         let connection = self.index as u64;
@@ -109,38 +153,82 @@ impl Direct {
             self.unsent.drain(..).map(|request| (request, 0)).chain([(last, LAST)])
         {
             // If the engine has gone, the reply below says so.
-            let _ = self.calls.send(Call::new(Tag(connection, position), connection + 1, request));
+            let _ = self.calls.send(Call::new(Tag(connection, position), txn, request));
         }
         let result = reply.await.map_err(|_| Fault::Fatal(anyhow!("the engine has stopped")))?;
-        result.map_err(|error| Fault::new(error.conflict().map(|conflict| conflict.rule), &error))
+        result.map_err(|error| {
+            Fault::new(
+                error.conflict().map(|conflict| conflict.rule),
+                error.kind() == ErrorKind::FailedPrecondition,
+                &error,
+            )
+        })
     }
+}
+
+fn bytes(blob: &Blob) -> Bytes {
+    Bytes::copy_from_slice(blob)
+}
+
+fn unexpected(response: &Response) -> Fault {
+    Fault::Fatal(anyhow!("the engine answered a read with {response:?}"))
 }
 
 #[async_trait]
 impl Connection for Direct {
-    fn begin(&mut self, access: Access) {
+    fn begin(&mut self, mode: Mode) {
+        use sennitdb_client::Isolation as Wire;
         let mut begin = Begin::default();
-        begin.read_only = access == Access::ReadOnly;
+        begin.read_only = mode.access == Access::ReadOnly;
+        begin.isolation = match mode.isolation.unwrap_or(self.isolation) {
+            Wire::Unspecified | Wire::Serializable => Isolation::Serializable,
+            Wire::RepeatableRead => Isolation::RepeatableRead,
+            Wire::Snapshot => Isolation::Snapshot,
+            Wire::ReadCommitted => Isolation::ReadCommitted,
+            Wire::ReadUncommitted => Isolation::ReadUncommitted,
+        };
         self.unsent.push(Request::Begin(begin));
     }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
-        let mut read = Read::default();
-        read.keys = keys.iter().map(|key| Blob::new(key)).collect();
-        match self.call(Request::Read(read)).await? {
-            Response::Values(values) => {
-                Ok(values.iter().map(|v| v.as_deref().map(Bytes::copy_from_slice)).collect())
+        self.read_as(self.index as u64 + 1, keys).await
+    }
+
+    async fn scan(&mut self, span: Span) -> Result<Vec<Row>, Fault> {
+        let (mut scan, mut rows) = (Scan::default(), Vec::<Row>::new());
+        (scan.start, scan.end, scan.limit, scan.reverse) =
+            (Blob::new(&span.start), Blob::new(&span.end), span.limit as usize, span.reverse);
+        loop {
+            let (entries, more) = match self.call(Request::Scan(scan.clone())).await? {
+                Response::Page { entries, more } => (entries, more),
+                other => return Err(unexpected(&other)),
+            };
+            scan.limit -= entries.len();
+            rows.extend(entries.iter().map(|entry| (bytes(&entry.key), bytes(&entry.value))));
+            match entries.last().filter(|_| more && scan.limit > 0) {
+                Some(last) if scan.reverse => scan.end = last.key.clone(),
+                Some(last) => scan.start = Blob::new(&[&last.key, &[0][..]].concat()),
+                None => return Ok(rows),
             }
-            other => Err(Fault::Fatal(anyhow!("a read was answered with {other:?}"))),
         }
     }
 
-    fn put(&mut self, key: Bytes, value: Bytes) {
-        let put = Mutation::Put { key: Blob::new(&key), value: Blob::new(&value) };
+    fn change(&mut self, change: Change) {
+        let mutation = match change {
+            Change::Put(key, value) => {
+                Mutation::Put { key: Blob::new(&key), value: Blob::new(&value) }
+            }
+            Change::Delete(key) => Mutation::Delete { key: Blob::new(&key) },
+            Change::Add(key, delta) => Mutation::Add { key: Blob::new(&key), delta },
+        };
         match self.unsent.last_mut() {
-            Some(Request::Write(mutations)) => mutations.push(put),
-            _ => self.unsent.push(Request::Write(vec![put])),
+            Some(Request::Write(mutations)) => mutations.push(mutation),
+            _ => self.unsent.push(Request::Write(vec![mutation])),
         }
+    }
+
+    async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault> {
+        Ok(self.read_as(Call::AUTOCOMMIT, &[key]).await?.pop().flatten())
     }
 
     async fn commit(&mut self) -> Result<(), Fault> {

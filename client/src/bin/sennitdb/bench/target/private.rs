@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 
 use anyhow::{Context, Result, bail};
+use sennitdb_client::Rule;
 use sennitdb_engine::{Config, Durability};
 use sennitdb_server::Server;
 use tempfile::TempDir;
@@ -27,6 +28,7 @@ pub(super) fn configure(args: &Args) -> Result<(Config, TempDir)> {
     config.protocol = args.protocol.clone().unwrap_or(config.protocol);
     config.workers =
         args.workers.and_then(|n| NonZeroUsize::new(n as usize)).unwrap_or(config.workers);
+    config.settings.extend(args.settings.iter().cloned());
     Ok((config, folder))
 }
 
@@ -34,6 +36,7 @@ pub(super) fn configure(args: &Args) -> Result<(Config, TempDir)> {
 pub(super) fn refuse_settings(args: &Args) -> Result<()> {
     let given = [
         ("--protocol", args.protocol.is_some()),
+        ("--set", !args.settings.is_empty()),
         ("--durability", args.durability.is_some()),
         ("--workers", args.workers.is_some()),
         ("--temp-dir", args.temp_dir.is_some()),
@@ -62,7 +65,7 @@ impl Drop for Background {
 }
 
 impl Local {
-    pub(super) async fn open(args: &Args, keyspace: &Keyspace) -> Result<Self> {
+    pub(super) async fn open(args: &Args, keyspace: &Keyspace, rules: Vec<Rule>) -> Result<Self> {
         let (engine, folder) = configure(args)?;
         let mut config = sennitdb_server::Config::new(engine);
         config.listen = "127.0.0.1:0".into();
@@ -75,7 +78,7 @@ impl Local {
         let started = runtime.spawn(Server::start(config));
         let runtime = Background(Some(runtime));
         let server = started.await??;
-        let remote = Remote::open(&server.address().to_string(), args.unary, keyspace).await?;
+        let remote = Remote::open(&server.address().to_string(), args, keyspace, rules).await?;
         Ok(Self { remote, server, runtime, folder })
     }
 }
@@ -88,6 +91,10 @@ impl Target for Local {
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
         self.remote.connect().await
+    }
+
+    async fn loaded(&self) -> Result<()> {
+        self.remote.loaded().await
     }
 
     async fn close(self: Box<Self>) -> Result<()> {

@@ -1,31 +1,59 @@
 //! A SennitDB server, through the client library.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use anyhow::Result;
 use bytes::Bytes;
-use sennitdb_client::{Client, Error, StatusResponse, Transaction, TransactionOptions};
+use futures_util::TryStreamExt;
+use sennitdb_client::{
+    Client, Error, ErrorKind, Isolation, Rule, Scan, StatusResponse, Transaction,
+    TransactionOptions,
+};
 use tonic::async_trait;
 use tonic::transport::{Channel, Endpoint};
 
 use super::unary::Unary;
-use super::{Access, Connection, Fault, Target};
+use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target};
+use crate::bench::Args;
 use crate::keyspace::Keyspace;
 
+const SESSIONS_PER_CONNECTION: u32 = 1000;
+
 pub(super) struct Remote {
-    client: Client,
-    /// Set if the sessions make unary calls.
-    unary: Option<Channel>,
+    /// Each with a channel of its own if the sessions make unary calls.
+    clients: Vec<(Client, Option<Channel>)>,
+    sessions: AtomicUsize,
+    isolation: Isolation,
     status: StatusResponse,
     keyspace: Keyspace,
+    rules: Vec<Rule>,
 }
 
 impl Remote {
-    pub(super) async fn open(address: &str, unary: bool, keyspace: &Keyspace) -> Result<Self> {
-        let client = Client::connect(address).await?;
-        let status = client.status().await?;
-        let endpoint =
-            unary.then(|| Endpoint::from_shared(format!("http://{address}"))).transpose()?;
-        let unary = endpoint.map(|endpoint| endpoint.connect_lazy());
-        Ok(Self { client, unary, status, keyspace: keyspace.clone() })
+    pub(super) async fn open(
+        address: &str,
+        args: &Args,
+        keyspace: &Keyspace,
+        rules: Vec<Rule>,
+    ) -> Result<Self> {
+        let mut clients = Vec::new();
+        for _ in 0..args.connections.unwrap_or(args.sessions.div_ceil(SESSIONS_PER_CONNECTION)) {
+            let client = Client::connect(address).await?;
+            let endpoint = args
+                .unary
+                .then(|| Endpoint::from_shared(format!("http://{address}")))
+                .transpose()?;
+            clients.push((client, endpoint.map(|endpoint| endpoint.connect_lazy())));
+        }
+        let (status, isolation) = (clients[0].0.status().await?, args.isolation.into());
+        Ok(Self {
+            clients,
+            sessions: AtomicUsize::new(0),
+            isolation,
+            status,
+            keyspace: keyspace.clone(),
+            rules,
+        })
     }
 }
 
@@ -33,24 +61,42 @@ impl Remote {
 impl Target for Remote {
     fn describe(&self) -> String {
         let StatusResponse { protocol, durability, .. } = &self.status;
-        let calls = if self.unary.is_some() { "unary calls" } else { "one Session stream" };
+        let calls = match &self.clients[..] {
+            [(_, Some(_)), ..] => "unary calls".into(),
+            [_] => "one Session stream".into(),
+            clients => format!("{} Session streams", clients.len()),
+        };
         format!("SennitDB ({protocol}, durability {durability}, {calls})")
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        Ok(match &self.unary {
-            Some(channel) => Box::new(Unary::new(channel.clone())),
-            None => Box::new(Streamed { client: self.client.clone(), txn: None }),
+        let isolation = self.isolation;
+        Ok(match self.clients[self.sessions.fetch_add(1, Relaxed) % self.clients.len()].clone() {
+            (_, Some(channel)) => Box::new(Unary::new(channel, isolation)),
+            (client, None) => Box::new(Streamed { client, isolation, txn: None }),
         })
     }
 
+    async fn loaded(&self) -> Result<()> {
+        for rule in &self.rules {
+            self.clients[0].0.set_rule(rule.clone()).await?;
+        }
+        Ok(())
+    }
+
     async fn close(self: Box<Self>) -> Result<()> {
-        self.keyspace.remove(&self.client).await
+        let client = &self.clients[0].0;
+        let is_ours = |rule: &Rule| rule.prefix.starts_with(self.keyspace.prefix.as_bytes());
+        for rule in client.rules().await?.into_iter().filter(is_ours) {
+            client.delete_rule(rule.prefix).await?;
+        }
+        self.keyspace.remove(client).await
     }
 }
 
 struct Streamed {
     client: Client,
+    isolation: Isolation,
     txn: Option<Transaction>,
 }
 
@@ -62,15 +108,20 @@ impl Streamed {
 
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
-        Self::new(error.conflict().map(|conflict| &*conflict.rule), &error)
+        Self::new(
+            error.conflict().map(|conflict| &*conflict.rule),
+            error.kind() == ErrorKind::FailedPrecondition,
+            &error,
+        )
     }
 }
 
 #[async_trait]
 impl Connection for Streamed {
-    fn begin(&mut self, access: Access) {
-        let options = TransactionOptions::default();
-        let options = if access == Access::ReadOnly { options.read_only() } else { options };
+    fn begin(&mut self, mode: Mode) {
+        let options =
+            TransactionOptions::default().isolation(mode.isolation.unwrap_or(self.isolation));
+        let options = if mode.access == Access::ReadOnly { options.read_only() } else { options };
         self.txn = Some(self.client.begin_with(&options));
     }
 
@@ -78,8 +129,18 @@ impl Connection for Streamed {
         Ok(self.txn().get_many(keys).await?)
     }
 
-    fn put(&mut self, key: Bytes, value: Bytes) {
-        self.txn().put(key, value);
+    async fn scan(&mut self, span: Span) -> Result<Vec<Row>, Fault> {
+        let scan = Scan::range(span.start, span.end).limit(span.limit as usize);
+        let entries = self.txn().scan(if span.reverse { scan.reverse() } else { scan });
+        Ok(entries.map_ok(|entry| (entry.key, entry.value)).try_collect().await?)
+    }
+
+    fn change(&mut self, change: Change) {
+        match change {
+            Change::Put(key, value) => self.txn().put(key, value),
+            Change::Delete(key) => self.txn().delete(key),
+            Change::Add(key, delta) => self.txn().add(key, delta),
+        }
     }
 
     async fn commit(&mut self) -> Result<(), Fault> {
@@ -90,5 +151,9 @@ impl Connection for Streamed {
     async fn rollback(&mut self) -> Result<(), Fault> {
         self.txn = None;
         Ok(())
+    }
+
+    async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault> {
+        Ok(self.client.get(key).await?)
     }
 }

@@ -2,23 +2,25 @@
 
 use bytes::Bytes;
 use sennitdb_proto::v1::database_client::DatabaseClient;
-use sennitdb_proto::v1::{self, BeginRequest, Failure, Mutation, mutation};
+use sennitdb_proto::v1::{self, BeginRequest, Failure, Isolation, Mutation, mutation};
 use tonic::transport::Channel;
-use tonic::{Status, async_trait};
+use tonic::{Code, Status, async_trait};
 
-use super::{Access, Connection, Fault};
+use super::{Access, Change, Connection, Fault, Mode, Row, Span};
 
 pub(super) struct Unary {
     client: DatabaseClient<Channel>,
+    isolation: Isolation,
     begin: BeginRequest,
     txn_id: Option<u64>,
     mutations: Vec<Mutation>,
 }
 
 impl Unary {
-    pub(super) fn new(channel: Channel) -> Self {
+    pub(super) fn new(channel: Channel, isolation: Isolation) -> Self {
         Self {
             client: DatabaseClient::new(channel),
+            isolation,
             begin: BeginRequest::default(),
             txn_id: None,
             mutations: Vec::new(),
@@ -43,14 +45,19 @@ impl Unary {
 impl From<Status> for Fault {
     fn from(status: Status) -> Self {
         let failure = Failure::from(status);
-        Self::new(failure.conflict.as_ref().map(|conflict| &*conflict.rule), &failure.message)
+        Self::new(
+            failure.conflict.as_ref().map(|conflict| &*conflict.rule),
+            Code::from(failure.code) == Code::FailedPrecondition,
+            &failure.message,
+        )
     }
 }
 
 #[async_trait]
 impl Connection for Unary {
-    fn begin(&mut self, access: Access) {
-        self.begin.read_only = access == Access::ReadOnly;
+    fn begin(&mut self, mode: Mode) {
+        self.begin.read_only = mode.access == Access::ReadOnly;
+        self.begin.set_isolation(mode.isolation.unwrap_or(self.isolation));
     }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
@@ -62,8 +69,38 @@ impl Connection for Unary {
         Ok(values.into_iter().map(|value| value.value).collect())
     }
 
-    fn put(&mut self, key: Bytes, value: Bytes) {
-        self.mutations.push(Mutation { kind: Some(mutation::Kind::Put(v1::Put { key, value })) });
+    async fn scan(&mut self, Span { start, end, limit, reverse }: Span) -> Result<Vec<Row>, Fault> {
+        let txn_id = self.catch_up().await?;
+        let (mut request, mut rows) = (
+            v1::ScanRequest { txn_id, start, end, limit, reverse, ..Default::default() },
+            Vec::<Row>::new(),
+        );
+        loop {
+            let page = self.client.scan(request.clone()).await?.into_inner();
+            request.limit -= page.entries.len() as u32;
+            rows.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
+            match rows.last().filter(|_| page.more && request.limit > 0) {
+                Some((key, _)) if reverse => request.end = key.clone(),
+                Some((key, _)) => request.start = [key, &[0][..]].concat().into(),
+                None => break,
+            }
+        }
+        self.txn_id = Some(txn_id);
+        Ok(rows)
+    }
+
+    fn change(&mut self, change: Change) {
+        let kind = match change {
+            Change::Put(key, value) => mutation::Kind::Put(v1::Put { key, value }),
+            Change::Delete(key) => mutation::Kind::Delete(v1::Delete { key }),
+            Change::Add(key, delta) => mutation::Kind::Add(v1::Add { key, delta }),
+        };
+        self.mutations.push(Mutation { kind: Some(kind) });
+    }
+
+    async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault> {
+        let read = self.client.read(v1::ReadRequest { keys: vec![key], ..Default::default() });
+        Ok(read.await?.into_inner().values.pop().and_then(|value| value.value))
     }
 
     async fn commit(&mut self) -> Result<(), Fault> {

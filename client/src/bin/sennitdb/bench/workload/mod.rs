@@ -1,12 +1,29 @@
 //! Workloads, and what they have in common.
 
+mod asset_eval;
+mod hot_counter;
+mod ledger;
+mod rows;
+mod sibench;
+mod skew;
 mod smallbank;
+mod tatp;
+mod tpcc;
+mod transfer;
+mod ycsb;
 
-use anyhow::anyhow;
-use bytes::Bytes;
-use rand::rngs::SmallRng;
+use rand::prelude::*;
+use sennitdb_client::Rule;
 
+pub(super) use asset_eval::AssetEval;
+pub(super) use hot_counter::HotCounter;
+pub(super) use rows::decode_number;
+pub(super) use sibench::SiBench;
 pub(super) use smallbank::SmallBank;
+pub(super) use tatp::Tatp;
+pub(super) use tpcc::Tpcc;
+pub(super) use transfer::Transfer;
+pub(super) use ycsb::Ycsb;
 
 use super::target::{Connection, Fault, Row};
 
@@ -20,18 +37,39 @@ pub(super) enum Ending {
     RolledBack,
 }
 
-pub(super) trait Workload: Send + Sync + 'static {
-    const NAME: &'static str;
+/// Who asks for the next transaction, and when.
+#[derive(Clone, Copy)]
+pub(super) struct Turn {
+    pub session: u32,
+    pub sessions: u32,
+    /// The share of the measured time that has passed.
+    pub progress: f64,
+}
 
+pub(super) trait Workload: Send + Sync + 'static {
     /// A transaction with its parameters, which stay the same when it is retried.
     type Job: Send + Sync;
 
+    /// Whether it, or its audit, scans ranges.
+    fn scans(&self) -> bool {
+        false
+    }
+
+    /// The rules to set once the data is loaded.
+    fn rules(&self) -> Vec<Rule> {
+        Vec::new()
+    }
+
+    /// About how many rows there are, for the progress bar.
     fn row_count(&self) -> u64;
 
     /// The data to start from.
     fn rows(&self) -> impl Iterator<Item = Row>;
 
-    fn choose(&self, random: &mut SmallRng) -> Self::Job;
+    /// `None` if the session has nothing to do for now.
+    fn choose(&self, turn: Turn, random: &mut SmallRng) -> Option<Self::Job>;
+
+    fn kind(job: &Self::Job) -> &'static str;
 
     /// Tries the job once. The caller rolls back unless it has committed.
     fn attempt(
@@ -40,30 +78,43 @@ pub(super) trait Workload: Send + Sync + 'static {
         txn: &mut dyn Connection,
     ) -> impl Future<Output = Result<Ending, Fault>> + Send;
 
-    /// Checks the data against the transactions that were acknowledged.
+    /// Checks the data against its invariants and the transactions that were acknowledged.
     async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault>;
 }
 
-fn encode_number(number: i64) -> Bytes {
-    Bytes::copy_from_slice(number.to_string().as_bytes())
+/// One of `choices`, each as often as its weight says.
+fn weighted<T: Copy>(choices: &[(u32, T)], random: &mut SmallRng) -> T {
+    choices.choose_weighted(random, |choice| choice.0).unwrap_or(&choices[0]).1
 }
 
-fn decode_number(value: Option<&Bytes>) -> Result<i64, Fault> {
-    let number = value.and_then(|bytes| str::from_utf8(bytes).ok()?.parse().ok());
-    number.ok_or_else(|| {
-        Fault::Fatal(anyhow!("a row of the workload is missing or is not a number: {value:?}"))
-    })
+/// A number below `count` other than `first`.
+fn another(first: u32, count: u32, random: &mut SmallRng) -> u32 {
+    (first + random.random_range(1..count)) % count
 }
 
-/// Reads keys that all hold numbers, in one round trip.
-async fn read_numbers<const N: usize>(
-    txn: &mut dyn Connection,
-    keys: [Bytes; N],
-) -> Result<[i64; N], Fault> {
-    let values = txn.read(&keys).await?;
-    let mut numbers = [0; N];
-    for (index, number) in numbers.iter_mut().enumerate() {
-        *number = decode_number(values.get(index).and_then(Option::as_ref))?;
+/// A generator for one part of the data, the same whenever it is made.
+fn part_random(seed: u64, part: u64) -> SmallRng {
+    SmallRng::seed_from_u64(seed.rotate_left(40) ^ part)
+}
+
+/// The faults that an audit finds.
+#[derive(Default)]
+struct Findings {
+    count: u64,
+    first: Option<String>,
+}
+
+impl Findings {
+    fn check(&mut self, holds: bool, fault: impl FnOnce() -> String) {
+        if !holds {
+            self.count += 1;
+            self.first.get_or_insert_with(fault);
+        }
     }
-    Ok(numbers)
+
+    fn verdict(self, passed: String) -> Audit {
+        self.first.map_or(Ok(passed), |first| {
+            Err(format!("{} broken; for one, {first}", crate::text::count(self.count)))
+        })
+    }
 }

@@ -1,0 +1,253 @@
+//! The command line of `sennitdb bench`.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::{ValueEnum, value_parser};
+use sennitdb_client::Isolation;
+
+const LOAD: &str = "Load";
+const WORKLOAD: &str = "For some workloads";
+const PRIVATE: &str = "For the targets local and engine";
+const COMPARE: &str = "Comparing";
+
+#[derive(Clone, clap::Args)]
+#[command(args_override_self = true)]
+pub(crate) struct Args {
+    /// What to run
+    pub workload: WorkloadName,
+    /// What to run it on: local (a private server), engine (no network), or a postgres://, redis://
+    /// or etcd:// URL [default: the server at --addr, or local with --compare]
+    #[arg(long)]
+    pub target: Option<String>,
+    /// The size of the data: customers, accounts, rows, subscribers or items [default: 100000, or
+    /// 100 for sibench]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=16_000_000))]
+    keys: Option<u32>,
+    /// The level to ask for
+    #[arg(long, value_name = "LEVEL", default_value = "serializable")]
+    pub isolation: Level,
+    /// Seeds the data and the choice of transactions
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub seed: u64,
+    /// Prints one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Writes a self-contained page with plots
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
+
+    /// The transactions in flight at once
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u32).range(1..=100_000), help_heading = LOAD)]
+    pub sessions: u32,
+    /// How long to measure
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = positive_time, help_heading = LOAD)]
+    pub duration: Duration,
+    /// How long to run before measuring
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time, help_heading = LOAD)]
+    pub warm_up: Duration,
+    /// Starts this many transactions a second at random moments, however slow the target is, and
+    /// counts latency from those moments
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = LOAD)]
+    pub rate: Option<u32>,
+    /// The mean pause of a session between two transactions
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = time, conflicts_with = "rate", help_heading = LOAD)]
+    pub think: Duration,
+    /// The connections to a SennitDB server [default: one for each 1000 sessions]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000), help_heading = LOAD)]
+    pub connections: Option<u32>,
+    /// Makes one gRPC call per operation instead of sharing a Session stream
+    #[arg(long, help_heading = LOAD)]
+    pub unary: bool,
+    /// The threads that generate load [default: a quarter of the cores]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024), help_heading = LOAD)]
+    threads: Option<u32>,
+
+    /// ycsb: a to f, waudby, scan or ingest [default: a]. tpcc: standard, credit-check, stock-level,
+    /// reward or classes [default: standard]
+    #[arg(long, value_name = "NAME", help_heading = WORKLOAD)]
+    mix: Option<String>,
+    /// ycsb: the Zipfian skew [default: 0.99; 0.8 for waudby; 0.6 for scan and ingest]
+    #[arg(long, value_name = "X", value_parser = |text: &str| number(text, 2.0), help_heading = WORKLOAD)]
+    pub theta: Option<f64>,
+    /// ycsb waudby, sibench: the share of transactions that write [default: 0.5]
+    #[arg(long, value_name = "SHARE", value_parser = share, help_heading = WORKLOAD)]
+    pub update_share: Option<f64>,
+    /// ycsb: the share of transactions that keep --isolation; the rest are read committed or, one
+    /// in ten, read uncommitted [default: 1]
+    #[arg(long, value_name = "SHARE", value_parser = share, help_heading = WORKLOAD)]
+    pub omega: Option<f64>,
+    /// ycsb e and scan, tpcc reward: the most rows in a scan [default: 100]
+    #[arg(long, value_name = "Q", value_parser = value_parser!(u32).range(1..=100_000), help_heading = WORKLOAD)]
+    pub scan_length: Option<u32>,
+    /// smallbank: the customers in a hot spot [default: none]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = WORKLOAD)]
+    pub hot_spot: Option<u32>,
+    /// smallbank: the share of accesses that go to the hot spot [default: 0.25]
+    #[arg(long, value_name = "SHARE", value_parser = share, requires = "hot_spot", help_heading = WORKLOAD)]
+    pub hot_share: Option<f64>,
+    /// hot-counter: what the counter starts at [default: a million million]
+    #[arg(long, value_name = "N", value_parser = value_parser!(i64).range(0..1 << 50), help_heading = WORKLOAD)]
+    pub stock: Option<i64>,
+    /// tpcc: the number of warehouses [default: 4]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000), help_heading = WORKLOAD)]
+    pub warehouses: Option<u32>,
+    /// tpcc: picks a warehouse for each transaction instead of one for each session
+    #[arg(long, help_heading = WORKLOAD)]
+    pub random_warehouse: bool,
+
+    /// The concurrency-control protocol; with --compare, a list with commas [default: ssn, or all]
+    #[arg(long, value_name = "NAME", help_heading = PRIVATE)]
+    pub protocol: Option<String>,
+    /// A setting of the protocol; may be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = assignment, help_heading = PRIVATE)]
+    pub settings: Vec<(String, String)>,
+    /// When a commit is acknowledged [default: sync]
+    #[arg(long, value_name = "MODE", value_parser = ["sync", "async", "off"], help_heading = PRIVATE)]
+    pub durability: Option<String>,
+    /// The threads that run transactions [default: half of the cores]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024), help_heading = PRIVATE)]
+    pub workers: Option<u32>,
+    /// Where to make the temporary data folder [default: the system's temporary folder]
+    #[arg(long, value_name = "DIR", help_heading = PRIVATE)]
+    pub temp_dir: Option<PathBuf>,
+
+    /// Runs every protocol, and any peers, in interleaved rounds, and ranks them
+    #[arg(long, help_heading = COMPARE)]
+    pub compare: bool,
+    /// The URL of another database to include; may be repeated
+    #[arg(long = "peer", value_name = "URL", requires = "compare", help_heading = COMPARE)]
+    pub peers: Vec<String>,
+    /// How often each contender runs
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u32).range(1..=100), requires = "compare", help_heading = COMPARE)]
+    pub rounds: u32,
+    /// Repeats the comparison for each value of a flag or a protocol setting, as in theta=0.6,0.9
+    #[arg(long, value_name = "NAME=A,B,...", value_parser = assignment, requires = "compare", help_heading = COMPARE)]
+    pub sweep: Option<(String, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum WorkloadName {
+    /// Five short banking transactions, with a write skew among them
+    Smallbank,
+    /// Read two accounts and write both
+    Transfer,
+    /// Update an account, then take one from a shared counter with a floor of zero
+    HotCounter,
+    /// Reads, updates and scans of skewed keys, in several mixes
+    Ycsb,
+    /// A telephone network's subscriber register; mostly reads
+    Tatp,
+    /// Order entry, with inserts, scans and hot rows
+    Tpcc,
+    /// A scan of the whole table against updates of single rows
+    Sibench,
+    /// A long read-mostly transaction among short writers
+    AssetEval,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Level {
+    Serializable,
+    RepeatableRead,
+    Snapshot,
+    ReadCommitted,
+    ReadUncommitted,
+}
+
+impl From<Level> for Isolation {
+    fn from(level: Level) -> Self {
+        match level {
+            Level::Serializable => Self::Serializable,
+            Level::RepeatableRead => Self::RepeatableRead,
+            Level::Snapshot => Self::Snapshot,
+            Level::ReadCommitted => Self::ReadCommitted,
+            Level::ReadUncommitted => Self::ReadUncommitted,
+        }
+    }
+}
+
+/// A value as it is spelled on the command line.
+pub(super) fn spelling(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+impl Args {
+    pub(crate) fn threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        self.threads.map_or((cores / 4).max(1), |threads| threads as usize)
+    }
+
+    pub(super) fn keys(&self) -> u32 {
+        self.keys.unwrap_or(if self.workload == WorkloadName::Sibench { 100 } else { 100_000 })
+    }
+
+    /// The mix named by `--mix`, or the first of `M`.
+    pub(super) fn mix<M: ValueEnum>(&self) -> Result<M> {
+        let mixes = M::value_variants();
+        let is_chosen = |mix: &&M| {
+            self.mix.as_ref().is_none_or(|name| name.eq_ignore_ascii_case(&spelling(*mix)))
+        };
+        let Some(mix) = mixes.iter().find(is_chosen) else {
+            let names: Vec<_> = mixes.iter().map(spelling).collect();
+            bail!("--mix for {} must be one of {}", spelling(&self.workload), names.join(", "));
+        };
+        Ok(mix.clone())
+    }
+
+    /// Whether every transaction is serializable, so that a broken invariant is a fault.
+    pub(super) fn is_serializable(&self) -> bool {
+        self.isolation == Level::Serializable && self.omega.is_none_or(|omega| omega >= 1.0)
+    }
+
+    /// Flags that would be ignored are refused, so that no figure is credited to them.
+    pub(super) fn check_workload_flags(&self) -> Result<()> {
+        use WorkloadName::*;
+        let mix = self.mix.as_deref().unwrap_or_default().to_lowercase();
+        let is = |workload| self.workload == workload;
+        let flags = [
+            ("--mix", self.mix.is_some(), is(Ycsb) || is(Tpcc)),
+            ("--theta", self.theta.is_some(), is(Ycsb)),
+            ("--update-share", self.update_share.is_some(), is(Sibench) || mix == "waudby"),
+            ("--omega", self.omega.is_some(), is(Ycsb)),
+            ("--scan-length", self.scan_length.is_some(), ["e", "scan", "reward"].contains(&&*mix)),
+            ("--hot-spot", self.hot_spot.is_some(), is(Smallbank)),
+            ("--stock", self.stock.is_some(), is(HotCounter)),
+            ("--warehouses", self.warehouses.is_some(), is(Tpcc)),
+            ("--random-warehouse", self.random_warehouse, is(Tpcc)),
+        ];
+        match flags.iter().find(|(_, is_given, applies)| *is_given && !applies) {
+            Some((flag, ..)) => bail!("{flag} does not apply to this workload or mix; see --help"),
+            None => Ok(()),
+        }
+    }
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+    let time = humantime::parse_duration(text).ok().filter(|time| *time <= LONGEST);
+    time.ok_or("expected a time within a year, such as 500ms, 10s or 5m")
+}
+
+fn positive_time(text: &str) -> Result<Duration, &'static str> {
+    Some(time(text)?).filter(|time| !time.is_zero()).ok_or("expected a time above zero")
+}
+
+fn number(text: &str, most: f64) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|number| (0.0..=most).contains(number))
+        .ok_or_else(|| format!("expected a number from 0 to {most}"))
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    number(text, 1.0)
+}
+
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("expected NAME=VALUE")
+}

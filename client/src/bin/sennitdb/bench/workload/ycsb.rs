@@ -1,0 +1,280 @@
+//! YCSB (Cooper et al., 2010): rows of 1,000 bytes, chosen by a Zipfian distribution.
+//!
+//! | mix      | a transaction                                                                    |
+//! | -------- | -------------------------------------------------------------------------------- |
+//! | `a`..`f` | one operation of the core workload of that letter                                |
+//! | `waudby` | ten distinct rows: all read, or five read and five written (Waudby, 2.3.2)       |
+//! | `scan`   | five operations: 80% reads, 10% scans of up to Q rows, 10% writes (Guo, 6.2)     |
+//! | `ingest` | `scan` in four phases, with Q = 100, 800, 800, 100; in the last two, the idle    |
+//! |          | half of the sessions write ten rows at a time (Guo, 6.4)                         |
+//!
+//! A write replaces the whole row. A row names itself and counts its read-modify-writes, and each
+//! write carries the number of its transaction, so the audit can tell where a value came from.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use clap::ValueEnum;
+use parking_lot::Mutex;
+use rand::prelude::*;
+use sennitdb_client::Isolation;
+
+use super::rows::{decode_fields, encode_fields, read_each, under};
+use super::skew::Zipfian;
+use super::{Audit, Ending, Findings, Turn, Workload, weighted};
+use crate::bench::Args;
+use crate::bench::target::{Access, Connection, Fault, Mode, Row, Span};
+use crate::keyspace::{Keyspace, LARGEST_PART};
+use crate::text::count;
+
+const ROW_BYTES: usize = 1000;
+const TABLE: u8 = b'u';
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Mix {
+    A,
+    B,
+    C,
+    D,
+    E,
+    F,
+    Waudby,
+    Scan,
+    Ingest,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Op {
+    Read,
+    Update,
+    Insert,
+    /// Of this many rows.
+    Scan(u32),
+    ReadModifyWrite,
+}
+
+pub(crate) struct Job {
+    kind: &'static str,
+    ops: Vec<(Op, u32)>,
+    isolation: Option<Isolation>,
+    /// Its number, if it writes. The loaded rows have 0.
+    stamp: i64,
+}
+
+pub(crate) struct Ycsb {
+    keyspace: Keyspace,
+    mix: Mix,
+    zipfian: Zipfian,
+    update_share: f64,
+    omega: f64,
+    scan_length: u32,
+    /// The acknowledged writes of each loaded row.
+    writes: Vec<AtomicU32>,
+    next_row: AtomicU32,
+    inserted: Mutex<Vec<u32>>,
+    last_stamp: AtomicI64,
+    unacknowledged: Mutex<HashSet<i64>>,
+}
+
+impl Ycsb {
+    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Result<Self> {
+        let (mix, rows) = (args.mix()?, args.keys());
+        ensure!(
+            rows >= 20 || !matches!(mix, Mix::Waudby | Mix::Scan | Mix::Ingest),
+            "this mix needs --keys of at least 20"
+        );
+        let theta = args.theta.unwrap_or(match mix {
+            Mix::Waudby => 0.8,
+            Mix::Scan | Mix::Ingest => 0.6,
+            _ => 0.99,
+        });
+        Ok(Self {
+            keyspace: keyspace.clone(),
+            mix,
+            zipfian: Zipfian::new(rows, theta)?,
+            update_share: args.update_share.unwrap_or(0.5),
+            omega: args.omega.unwrap_or(1.0),
+            scan_length: args.scan_length.unwrap_or(100),
+            writes: (0..rows).map(|_| AtomicU32::new(0)).collect(),
+            next_row: AtomicU32::new(rows),
+            inserted: Mutex::default(),
+            last_stamp: AtomicI64::new(0),
+            unacknowledged: Mutex::default(),
+        })
+    }
+
+    fn key(&self, row: u32) -> Bytes {
+        self.keyspace.key(TABLE, &[row])
+    }
+
+    /// Gives each operation a row of its own.
+    fn distinct(&self, ops: impl IntoIterator<Item = Op>, random: &mut SmallRng) -> Vec<(Op, u32)> {
+        let mut chosen: Vec<(Op, u32)> = Vec::new();
+        for op in ops {
+            let row = std::iter::repeat_with(|| self.zipfian.row(random))
+                .find(|row| chosen.iter().all(|(_, taken)| taken != row));
+            chosen.extend(row.map(|row| (op, row)));
+        }
+        chosen
+    }
+
+    fn core(&self, random: &mut SmallRng) -> (&'static str, Vec<(Op, u32)>) {
+        let (read, update, insert) =
+            (("read", Op::Read), ("update", Op::Update), ("insert", Op::Insert));
+        let choices = match self.mix {
+            Mix::A => [(50, read), (50, update)],
+            Mix::B => [(95, read), (5, update)],
+            Mix::D => [(95, read), (5, insert)],
+            Mix::E => {
+                [(95, ("scan", Op::Scan(random.random_range(1..=self.scan_length)))), (5, insert)]
+            }
+            Mix::F => [(50, read), (50, ("read-modify-write", Op::ReadModifyWrite))],
+            _ => [(100, read), (0, update)],
+        };
+        let (kind, op) = weighted(&choices, random);
+        let row = match op {
+            Op::Insert => self.next_row.fetch_add(1, Relaxed).min(LARGEST_PART),
+            // The newest rows are the popular ones.
+            _ if self.mix == Mix::D => {
+                self.next_row.load(Relaxed).min(LARGEST_PART) - 1 - self.zipfian.rank(random)
+            }
+            _ => self.zipfian.row(random),
+        };
+        (kind, vec![(op, row)])
+    }
+
+    fn with_scans(&self, longest: u32, random: &mut SmallRng) -> (&'static str, Vec<(Op, u32)>) {
+        let op = |()| {
+            weighted(
+                &[
+                    (80, Op::Read),
+                    (10, Op::Scan(random.random_range(1..=longest))),
+                    (10, Op::Update),
+                ],
+                random,
+            )
+        };
+        let ops = [(); 5].map(op);
+        ("mixed", self.distinct(ops, random))
+    }
+}
+
+impl Workload for Ycsb {
+    type Job = Job;
+
+    fn scans(&self) -> bool {
+        matches!(self.mix, Mix::E | Mix::Scan | Mix::Ingest)
+    }
+
+    fn row_count(&self) -> u64 {
+        self.writes.len() as u64
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Row> {
+        (0..self.writes.len() as u32)
+            .map(|row| (self.key(row), encode_fields([row.into(), 0, 0], ROW_BYTES)))
+    }
+
+    fn choose(&self, turn: Turn, random: &mut SmallRng) -> Option<Job> {
+        let (kind, ops) = match self.mix {
+            Mix::Waudby if random.random_bool(self.update_share) => {
+                let mut ops = [[Op::Read; 5], [Op::Update; 5]].concat();
+                ops.shuffle(random);
+                ("update", self.distinct(ops, random))
+            }
+            Mix::Waudby => ("read", self.distinct([Op::Read; 10], random)),
+            Mix::Scan => self.with_scans(self.scan_length, random),
+            Mix::Ingest if turn.session < turn.sessions.div_ceil(2) => self
+                .with_scans(if (0.25..0.75).contains(&turn.progress) { 800 } else { 100 }, random),
+            Mix::Ingest if turn.progress < 0.5 => return None,
+            Mix::Ingest => ("ingest", self.distinct([Op::Update; 10], random)),
+            _ => self.core(random),
+        };
+        let is_weak = !random.random_bool(self.omega);
+        let isolation = is_weak.then(|| {
+            weighted(&[(9, Isolation::ReadCommitted), (1, Isolation::ReadUncommitted)], random)
+        });
+        let mut stamp = 0;
+        if ops.iter().any(|(op, _)| !matches!(op, Op::Read | Op::Scan(_))) {
+            stamp = self.last_stamp.fetch_add(1, Relaxed) + 1;
+            self.unacknowledged.lock().insert(stamp);
+        }
+        Some(Job { kind, ops, isolation, stamp })
+    }
+
+    fn kind(job: &Job) -> &'static str {
+        job.kind
+    }
+
+    /// The papers' transactions do not declare themselves read-only, so only the core mixes do.
+    async fn attempt(&self, job: &Job, txn: &mut dyn Connection) -> Result<Ending, Fault> {
+        if let [(Op::Read, row)] = job.ops[..] {
+            return txn.read_alone(self.key(row)).await.map(|_| Ending::Committed);
+        }
+        let access =
+            if job.stamp == 0 && job.ops.len() == 1 { Access::ReadOnly } else { Access::ReadWrite };
+        txn.begin(Mode { access, isolation: job.isolation });
+        for &(op, row) in &job.ops {
+            let value = |modified| encode_fields([row.into(), job.stamp, modified], ROW_BYTES);
+            match op {
+                Op::Read => _ = txn.read(&[self.key(row)]).await?,
+                Op::Scan(rows) => {
+                    _ = txn
+                        .scan(Span {
+                            start: self.key(row),
+                            ..under(self.keyspace.key(TABLE, &[]), rows)
+                        })
+                        .await?
+                }
+                Op::Update | Op::Insert => txn.put(self.key(row), value(0)),
+                Op::ReadModifyWrite => {
+                    let [_, _, modified] =
+                        decode_fields(txn.read(&[self.key(row)]).await?.pop().flatten().as_ref())?;
+                    txn.put(self.key(row), value(modified + 1));
+                }
+            }
+        }
+        txn.commit().await?;
+        for &(op, row) in &job.ops {
+            match op {
+                Op::Insert => self.inserted.lock().push(row),
+                Op::Update | Op::ReadModifyWrite => {
+                    _ = self.writes[row as usize].fetch_add(1, Relaxed)
+                }
+                Op::Read | Op::Scan(_) => {}
+            }
+        }
+        if job.stamp > 0 {
+            self.unacknowledged.lock().remove(&job.stamp);
+        }
+        Ok(Ending::Committed)
+    }
+
+    async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
+        let (mut findings, unacknowledged) =
+            (Findings::default(), self.unacknowledged.lock().clone());
+        let loaded = (0..).zip(&self.writes).map(|(row, writes)| (row, writes.load(Relaxed)));
+        let rows: Vec<(u32, u32)> =
+            loaded.chain(self.inserted.lock().iter().map(|row| (*row, 1))).collect();
+        let passed = format!(
+            "all {} rows hold an acknowledged write, and none that was written is as loaded",
+            count(rows.len() as u64)
+        );
+        let check = |(row, writes): (u32, u32), value: Option<&Bytes>| {
+            let [named, stamp, modified] = decode_fields(value).unwrap_or([-1; 3]);
+            let is_sound = named == i64::from(row)
+                && (stamp > 0) == (writes > 0)
+                && !unacknowledged.contains(&stamp);
+            findings.check(is_sound, || format!("row {row} is missing or holds the wrong write"));
+            let is_counted = self.mix != Mix::F || modified == i64::from(writes);
+            findings.check(is_counted, || {
+                format!("row {row} counts {modified} of its {writes} updates")
+            });
+            Ok(())
+        };
+        read_each(txn, rows.into_iter(), |(row, _)| self.key(*row), check).await?;
+        Ok(findings.verdict(passed))
+    }
+}
