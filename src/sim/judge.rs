@@ -247,7 +247,7 @@ impl<'a> Judge<'a> {
         allows: &dyn Fn(&Sighting) -> bool,
     ) -> Option<Writes> {
         let mut own = Writes::new();
-        for call in &txn.calls {
+        for (index, call) in txn.calls.iter().enumerate() {
             let sees = |sighting: Sighting| match own.get(sighting.key) {
                 // An unchecked read may apply the transaction's adds to a newer value.
                 Some(_) if sighting.unchecked && adds_to(txn, sighting.key) => true,
@@ -255,7 +255,7 @@ impl<'a> Judge<'a> {
                 Some(None)
                     if sighting.unchecked
                         && !state.contains_key(sighting.key)
-                        && !written_keys(txn).any(|key| key == sighting.key) =>
+                        && !keys_of(&txn.calls[..index]).any(|key| key == sighting.key) =>
                 {
                     allows(&sighting)
                 }
@@ -401,21 +401,26 @@ fn inside(bytes: &Blob, start: &Blob, end: &Blob) -> bool {
     bytes >= start && (end.is_empty() || bytes < end)
 }
 
-fn mutations(txn: &Observed) -> impl Iterator<Item = &Mutation> {
-    txn.calls
+fn mutations(calls: &[Answered]) -> impl Iterator<Item = &Mutation> {
+    calls
         .iter()
         .filter_map(|call| if let Request::Write(all) = &call.request { Some(all) } else { None })
         .flatten()
 }
 
 fn adds_to(txn: &Observed, key: &Blob) -> bool {
-    mutations(txn)
+    mutations(&txn.calls)
         .any(|mutation| matches!(mutation, Mutation::Add { key: added, .. } if added == key))
 }
 
 /// The keys that a transaction writes by name, which leaves out its range deletes.
 fn written_keys(txn: &Observed) -> impl Iterator<Item = &Blob> {
-    mutations(txn).filter_map(|mutation| match mutation {
+    keys_of(&txn.calls)
+}
+
+/// The keys that the calls write by name.
+fn keys_of(calls: &[Answered]) -> impl Iterator<Item = &Blob> {
+    mutations(calls).filter_map(|mutation| match mutation {
         Mutation::Put { key, .. } | Mutation::Delete { key } | Mutation::Add { key, .. } => {
             Some(key)
         }

@@ -16,9 +16,13 @@ use super::run::{Answered, History, Observed};
 use super::schedule::{Op, Schedule, Step};
 use super::{FakeClock, Sim, each_variant, generate, judge, scaled};
 use crate::clock::Clock;
+use crate::store::Timestamp;
 use crate::sync::Arc;
+use crate::txn::{Handle, TxnId};
 use crate::worker::{Next, Stepper};
-use crate::{Begin, Call, Config, Isolation, Mutation, Reply, Request, Response, Session, Tag};
+use crate::{
+    Begin, Call, Config, Error, Isolation, Mutation, Reply, Request, Response, Session, Tag,
+};
 
 const WORKERS: usize = 3;
 
@@ -238,4 +242,17 @@ fn bounds_against_adds_and_changes_of_rules() {
 #[test]
 fn random_transactions() {
     explore(2_000, || generate::random(shuttle::rand::thread_rng().r#gen(), &["serializable"]));
+}
+
+#[test]
+fn of_a_hit_and_a_commit_exactly_one_succeeds() {
+    let race = || {
+        let id = TxnId { worker: 0, serial: 1 };
+        let txn = Handle::<()>::new(id, &Begin::default(), Isolation::Serializable);
+        let victim = txn.clone();
+        let hit = thread::spawn(move || victim.doom(|| Error::aborted("hit", b"k", None, "")));
+        let commits = txn.start_commit(|| Timestamp(1)).is_ok();
+        assert_ne!(commits, hit.join().unwrap());
+    };
+    shuttle::check_dfs(race, None);
 }

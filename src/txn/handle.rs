@@ -124,7 +124,7 @@ impl<S> Handle<S> {
 
     /// Enters the commit with the timestamp that `take` hands out. The phase changes first, so
     /// whoever has a timestamp and still finds this transaction active knows that it is earlier.
-    pub(super) fn start_commit(
+    pub(crate) fn start_commit(
         &self,
         take: impl FnOnce() -> Timestamp,
     ) -> Result<Timestamp, Error> {
