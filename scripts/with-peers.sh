@@ -33,7 +33,8 @@ need() { command -v "$1" >/dev/null || fail "$1 is not installed; on Debian, ins
 # Starts a server, and waits up to 30 seconds for the line in its log that says it is ready.
 start() {
     local log=$folder/$1.log ready=$2
-    "$1" "${@:3}" >"$log" 2>&1 &
+    # In a session of its own, so that Ctrl-C stops the command and not its peers.
+    setsid "$1" "${@:3}" >"$log" 2>&1 &
     started+=($!)
     for _ in $(seq 300); do
         ! grep -qs "$ready" "$log" || return 0

@@ -145,3 +145,17 @@ async fn the_audit_notices_money_that_no_transaction_accounts_for() {
     let ((code, out, _), ()) = tokio::join!(bench, meddle);
     assert!(code == 1 && out.contains("FAILED: 1 broken"), "{out}");
 }
+
+#[tokio::test]
+async fn a_peer_that_fails_is_left_out_of_a_comparison() {
+    // A port that is ours, and on which nothing listens.
+    let reserved = tokio::net::TcpSocket::new_v4().unwrap();
+    reserved.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let closed = reserved.local_addr().unwrap().to_string();
+    let flags = format!(
+        "transfer --keys 10 --duration 100ms --compare --protocol ssn --rounds 1 --peer redis://{closed}"
+    );
+    let comparison = bench(&closed, &flags).await;
+    assert_eq!(comparison["contenders"][0]["name"], "ssn");
+    assert!(comparison["left_out"][0].as_str().unwrap().contains("cannot reach Redis"));
+}

@@ -21,6 +21,8 @@ use crate::text::count;
 const LOAD_ROWS: usize = 2_000;
 /// How often the bar is drawn, and the longest that a session sleeps without looking up.
 const TICK: Duration = Duration::from_millis(100);
+/// The timer may wake a session this late, which is not the target's latency.
+const TIMER_STEP: Duration = Duration::from_millis(1);
 /// A transaction that has lost this often starts to pause between attempts.
 const HASTY_ATTEMPTS: u32 = 8;
 /// The measured time is cut into this many slices for the timeline.
@@ -30,7 +32,7 @@ const SLICES: usize = 40;
 #[derive(Clone)]
 pub(super) struct Tally {
     pub elapsed: Duration,
-    /// By kind of transaction.
+    /// By kind of transaction. A kind that has only aborted is there with 0.
     pub commits: BTreeMap<&'static str, u64>,
     /// Transactions that chose to roll back, or that a bound refused.
     pub rollbacks: u64,
@@ -41,6 +43,8 @@ pub(super) struct Tally {
     pub commits_by_slice: Vec<u64>,
     /// In an open loop, how far behind the arrivals the sessions were at the end.
     pub lag: Duration,
+    /// The age at the end of the oldest transaction that had not ended, and so has no latency.
+    pub unfinished: Duration,
 }
 
 pub(super) struct Driver<'a> {
@@ -59,6 +63,8 @@ struct Shared<W> {
     /// Set when the time is up, by Ctrl-C, or by a failure.
     over: Stop,
     tally: Mutex<Tally>,
+    /// When each session began the transaction that it is on.
+    began: Vec<Mutex<Option<Instant>>>,
 }
 
 impl Driver<'_> {
@@ -97,6 +103,7 @@ impl Driver<'_> {
             duration,
             over: Stop::default(),
             tally: Mutex::new(Tally::new(duration)?),
+            began: (0..sessions).map(|_| Mutex::default()).collect(),
         });
         let mut seeds = SmallRng::seed_from_u64(seed);
         let start = |(session, connection)| {
@@ -110,7 +117,7 @@ impl Driver<'_> {
             && let Some(left) = (warm_up + duration).checked_sub(started.elapsed())
         {
             tokio::time::sleep(left.min(TICK)).await;
-            let commits: u64 = shared.tally.lock().commits.values().sum();
+            let commits: u64 = shared.tally.lock().commits_by_slice.iter().sum();
             let rate = commits as f64 / shared.measured_from.elapsed().as_secs_f64();
             bar.set_position(started.elapsed().as_millis() as u64);
             bar.set_message(if commits == 0 {
@@ -119,10 +126,12 @@ impl Driver<'_> {
                 format!("{} commits/s", count(rate as u64))
             });
         }
+        let oldest = shared.began.iter().filter_map(|began| *began.lock()).min();
+        let unfinished = oldest.map_or(Duration::ZERO, |began| began.elapsed());
         shared.over.set();
         let (elapsed, lag) =
             (shared.measured_from.elapsed().min(duration), shared.pacing.lag(Instant::now()));
-        let tally = Tally { elapsed, lag, ..shared.tally.lock().clone() };
+        let tally = Tally { elapsed, lag, unfinished, ..shared.tally.lock().clone() };
         // Every session finishes its attempt, so that the audit knows the fate of each commit.
         running.join_all().await.into_iter().collect::<Result<()>>()?;
         Ok(tally)
@@ -141,6 +150,7 @@ impl Tally {
             slice: duration / SLICES as u32,
             commits_by_slice: vec![0; SLICES],
             lag: Duration::ZERO,
+            unfinished: Duration::ZERO,
         })
     }
 }
@@ -154,6 +164,7 @@ impl<W: Workload> Shared<W> {
     ) -> Result<()> {
         loop {
             let intended = self.pacing.next(&mut random);
+            let is_early = intended.is_some_and(|intended| intended > Instant::now());
             while !self.over.is_set()
                 && let Some(left) =
                     intended.and_then(|intended| intended.checked_duration_since(Instant::now()))
@@ -171,10 +182,15 @@ impl<W: Workload> Shared<W> {
                 .choose(Turn { session, sessions: self.sessions, progress }, &mut random)
             {
                 Some(job) => {
-                    let since = intended.filter(|_| self.pacing.is_open()).unwrap_or(now);
+                    let rounding = if is_early { TIMER_STEP } else { Duration::ZERO };
+                    let arrival = intended.filter(|_| self.pacing.is_open());
+                    let since = arrival.map_or(now, |arrival| now.min(arrival + rounding));
+                    let began = &self.began[session as usize];
+                    *began.lock() = Some(since);
                     self.complete(&job, &mut *connection, since)
                         .await
                         .inspect_err(|_| self.over.set())?;
+                    *began.lock() = None;
                 }
                 None => tokio::time::sleep(TICK / 10).await,
             }
@@ -200,7 +216,7 @@ impl<W: Workload> Shared<W> {
                 Err(Fault::Fatal(error)) => return Err(error),
             };
             let has_ended = ending.is_ok();
-            self.record(W::kind(job), ending, since);
+            self.record(job, ending, since);
             if has_ended || self.over.is_set() {
                 break;
             }
@@ -215,7 +231,7 @@ impl<W: Workload> Shared<W> {
     }
 
     /// Counts an attempt, if it ended within the measured time.
-    fn record(&self, kind: &'static str, ending: Result<Ending, String>, since: Instant) {
+    fn record(&self, job: &W::Job, ending: Result<Ending, String>, since: Instant) {
         let now = Instant::now();
         let Some(offset) =
             now.checked_duration_since(self.measured_from).filter(|offset| *offset < self.duration)
@@ -223,11 +239,13 @@ impl<W: Workload> Shared<W> {
             return;
         };
         let mut tally = self.tally.lock();
+        *tally.commits.entry(W::kind(job)).or_default() +=
+            u64::from(matches!(ending, Ok(Ending::Committed)));
         match ending {
+            _ if W::is_background(job) => return,
             Err(rule) => return *tally.aborts.entry(rule).or_default() += 1,
             Ok(Ending::RolledBack) => tally.rollbacks += 1,
             Ok(Ending::Committed) => {
-                *tally.commits.entry(kind).or_default() += 1;
                 tally.commits_by_slice
                     [((offset.div_duration_f64(self.duration) * SLICES as f64) as usize)
                         .min(SLICES - 1)] += 1;

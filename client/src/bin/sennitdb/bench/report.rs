@@ -21,7 +21,7 @@ pub(super) struct Report {
     seconds: f64,
     commits: u64,
     pub commits_per_second: f64,
-    commits_by_kind: BTreeMap<String, u64>,
+    pub commits_by_kind: BTreeMap<String, u64>,
     /// The commits per second in each slice of the run, with the slice's middle in seconds.
     pub timeline: Vec<(f64, f64)>,
     rollbacks: u64,
@@ -32,6 +32,8 @@ pub(super) struct Report {
     pub latency_ms: Latency,
     /// In an open loop, how far behind the arrivals the run was at its end.
     lag_seconds: f64,
+    /// The age of the oldest transaction that was still running at the end.
+    unfinished_seconds: f64,
     pub invariants_hold: bool,
     pub audit: String,
     #[serde(skip)]
@@ -52,7 +54,7 @@ impl Report {
     pub(super) fn new(target: String, args: &Args, tally: &Tally, audit: Audit) -> Self {
         let (seconds, slice) = (tally.elapsed.as_secs_f64(), tally.slice.as_secs_f64());
         let (commits, aborts): (u64, u64) =
-            (tally.commits.values().sum(), tally.aborts.values().sum());
+            (tally.commits_by_slice.iter().sum(), tally.aborts.values().sum());
         let attempts = commits + tally.rollbacks + aborts;
         let quantiles = [0.5, 0.9, 0.99, 0.999, 1.0];
         let [p50, p90, p99, p999, max] =
@@ -85,6 +87,7 @@ impl Report {
             attempts,
             latency_ms: Latency { p50, p90, p99, p999, max },
             lag_seconds: tally.lag.as_secs_f64(),
+            unfinished_seconds: tally.unfinished.as_secs_f64(),
             invariants_hold: audit.is_ok(),
             audit: audit.unwrap_or_else(|fault| fault),
             is_serializable: args.is_serializable(),
@@ -120,9 +123,13 @@ impl Report {
             ("by kind", counts(&self.commits_by_kind)),
             (
                 "latency",
-                format!(
-                    "p50 {p50:.2} ms, p90 {p90:.2}, p99 {p99:.2}, p99.9 {p999:.2}, max {max:.2}"
-                ),
+                if self.commits + self.rollbacks == 0 {
+                    "unknown, since no transaction ended".into()
+                } else {
+                    format!(
+                        "p50 {p50:.2} ms, p90 {p90:.2}, p99 {p99:.2}, p99.9 {p999:.2}, max {max:.2}"
+                    )
+                },
             ),
             (
                 "aborts",
@@ -134,7 +141,14 @@ impl Report {
         let lag = (self.lag_seconds >= 0.1).then(|| {
             ("overload", format!("{:.1} s behind the arrivals at the end", self.lag_seconds))
         });
-        rows.into_iter().chain(lag).map(|(name, value)| [name.into(), value]).collect()
+        let age = self.unfinished_seconds;
+        let starved = (age >= 0.1 && age * 1000.0 > max)
+            .then(|| ("unfinished", format!("a transaction was still running after {age:.1} s")));
+        rows.into_iter()
+            .chain(lag)
+            .chain(starved)
+            .map(|(name, value)| [name.into(), value])
+            .collect()
     }
 }
 

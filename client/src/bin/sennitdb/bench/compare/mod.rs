@@ -14,7 +14,7 @@ use super::args::spelling;
 use super::target::{Inexpressible, peer_name};
 use super::{Args, run_once};
 use crate::progress::Stop;
-use crate::text::count;
+use crate::text::{count, one_line};
 pub(super) use ranking::{Comparison, Contender, Point};
 
 /// One protocol or peer, and how to run it.
@@ -43,6 +43,14 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
                     Ok(report) => report.filter(|_| !stop.is_set()),
                     Err(error) if error.is::<Inexpressible>() => {
                         left_out.push((entrant.name.clone(), error.to_string()));
+                        entrant.runs.iter_mut().for_each(Vec::clear);
+                        continue;
+                    }
+                    Err(_) if stop.is_set() => break 'rounds,
+                    Err(error) if entrant.peer.is_some() => {
+                        let why = one_line(&format!("{} failed: {error:#}", entrant.name));
+                        left_out.push((entrant.name.clone(), why));
+                        entrant.runs.iter_mut().for_each(Vec::clear);
                         continue;
                     }
                     Err(error) => return Err(error.context(entrant.name.clone())),
@@ -60,7 +68,7 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
         entrants.into_iter().map(|entrant| (entrant.name, entrant.peer.is_some(), entrant.runs));
     let sweep = args.sweep.as_ref().map(|(name, _)| name.clone());
     let left_out = left_out.into_iter().map(|(_, why)| why).collect();
-    Comparison::new(spelling(&args.workload), sweep, &values, runs, left_out)
+    Comparison::new(spelling(&args.workload), sweep, &values, runs, left_out, args.rate.is_some())
         .context("interrupted before anything was measured")
 }
 

@@ -9,6 +9,8 @@ use crate::text::{count, one_line, table};
 
 /// A contender this close to the best is tied with it, however steady its rounds were.
 const TIE: f64 = 0.95;
+/// The same for the 99th percentile of latency, which is noisier.
+const LATENCY_TIE: f64 = 1.25;
 
 #[derive(Serialize)]
 pub(crate) struct Comparison {
@@ -21,6 +23,8 @@ pub(crate) struct Comparison {
     pub left_out: Vec<String>,
     /// The best protocol, and those tied with it.
     pub recommended: Vec<String>,
+    /// Those that keep up with a fixed rate all commit as much, so their latency decides.
+    is_open_loop: bool,
 }
 
 #[derive(Serialize)]
@@ -52,6 +56,12 @@ fn median(values: impl Iterator<Item = f64>) -> f64 {
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
+/// A zero counts as a thousandth, so that it does not erase the other values.
+fn geometric_mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
+    let count = values.len() as f64;
+    (values.map(|value| value.max(0.001).ln()).sum::<f64>() / count).exp()
+}
+
 impl Point {
     fn new(value: &str, runs: Vec<Report>) -> Self {
         let of = |figure: fn(&Report) -> f64| median(runs.iter().map(figure));
@@ -72,9 +82,7 @@ impl Point {
 
 impl Contender {
     fn new(name: String, is_peer: bool, points: Vec<Point>) -> Self {
-        let mean = |figure: fn(&Point) -> f64| {
-            (points.iter().map(|point| figure(point).ln()).sum::<f64>() / points.len() as f64).exp()
-        };
+        let mean = |figure: fn(&Point) -> f64| geometric_mean(points.iter().map(figure));
         Self {
             name,
             is_peer,
@@ -92,17 +100,42 @@ impl Contender {
     fn holds(&self) -> bool {
         self.runs().all(|run| run.invariants_hold)
     }
+
+    /// Why its speed does not count, if it does not.
+    fn flaw(&self) -> Option<String> {
+        let commits =
+            |kind| self.runs().filter_map(|run| run.commits_by_kind.get(kind)).sum::<u64>();
+        let starved =
+            self.runs().flat_map(|run| run.commits_by_kind.keys()).find(|kind| commits(*kind) == 0);
+        match starved {
+            _ if !self.holds() => Some("its audit failed".into()),
+            _ if self.commits_per_second < 0.01 => Some("it committed nothing".into()),
+            starved => {
+                starved.map(|kind| format!("it never committed a transaction of the kind {kind}"))
+            }
+        }
+    }
+
+    fn keeps_up_with(&self, best: &Self) -> bool {
+        self.highest >= best.lowest || self.commits_per_second >= TIE * best.commits_per_second
+    }
+
+    fn p99_ms(&self) -> f64 {
+        geometric_mean(self.points.iter().map(|point| point.p99_ms))
+    }
 }
 
-/// The best protocol whose audits passed, and those that the rounds cannot tell from it.
-fn recommend(ranked: &[Contender]) -> Vec<String> {
-    let eligible: Vec<_> =
-        ranked.iter().filter(|contender| !contender.is_peer && contender.holds()).collect();
-    let is_tied = |other: &&&Contender| {
-        other.highest >= eligible[0].lowest
-            || other.commits_per_second >= TIE * eligible[0].commits_per_second
-    };
-    eligible.iter().filter(is_tied).map(|contender| contender.name.clone()).collect()
+/// The best protocol without a flaw, and those that the rounds cannot tell from it.
+fn recommend(ranked: &[Contender], is_open_loop: bool) -> Vec<String> {
+    let mut chosen: Vec<_> = ranked.iter().filter(|c| !c.is_peer && c.flaw().is_none()).collect();
+    if let Some(&best) = chosen.first() {
+        chosen.retain(|other| other.keeps_up_with(best));
+    }
+    if is_open_loop {
+        let lowest = chosen.iter().map(|contender| contender.p99_ms()).fold(f64::MAX, f64::min);
+        chosen.retain(|other| other.p99_ms() <= LATENCY_TIE * lowest);
+    }
+    chosen.into_iter().map(|contender| contender.name.clone()).collect()
 }
 
 impl Comparison {
@@ -114,6 +147,7 @@ impl Comparison {
         values: &[String],
         entrants: impl Iterator<Item = (String, bool, Vec<Vec<Report>>)>,
         left_out: Vec<String>,
+        is_open_loop: bool,
     ) -> Option<Self> {
         let entrants: Vec<_> = entrants.filter(|(.., runs)| !runs[0].is_empty()).collect();
         let complete = entrants
@@ -133,7 +167,14 @@ impl Comparison {
         };
         let mut contenders: Vec<_> = entrants.into_iter().map(contender).collect();
         contenders.sort_by(|a, b| b.commits_per_second.total_cmp(&a.commits_per_second));
-        Some(Self { workload, sweep, recommended: recommend(&contenders), contenders, left_out })
+        Some(Self {
+            workload,
+            sweep,
+            recommended: recommend(&contenders, is_open_loop),
+            contenders,
+            left_out,
+            is_open_loop,
+        })
     }
 
     pub(in crate::bench) fn runs(&self) -> impl Iterator<Item = &Report> {
@@ -187,17 +228,30 @@ impl Comparison {
 
     pub(crate) fn recommendation(&self) -> String {
         let mut text = match &self.recommended[..] {
-            [] => "No protocol is recommended: none ran with its invariants intact.".into(),
+            [] => "No protocol is recommended: none ran without a flaw.".into(),
+            chosen if self.is_open_loop => format!(
+                "Use {}: the highest rate with the lowest p99, give or take a quarter.",
+                chosen.join(" or ")
+            ),
             [best] => format!(
-                "Use {best}: no other protocol came within 5% or matched one of its rounds."
+                "Use {best}: no other sound protocol came within 5% or matched one of its rounds."
             ),
             tied => format!(
                 "Use any of {}: they are within 5% of the best, or their rounds overlap with its.",
                 tied.join(", ")
             ),
         };
-        if self.contenders[0].is_peer {
-            text += &format!(" {} was faster than every protocol.", self.contenders[0].name);
+        for contender in &self.contenders {
+            if let Some(flaw) = contender.flaw() {
+                text += &format!(" {} does not count: {flaw}.", contender.name);
+            }
+        }
+        let mut protocols = self.contenders.iter().filter(|contender| !contender.is_peer);
+        if let Some(best) = self.contenders.iter().find(|contender| contender.flaw().is_none())
+            && best.is_peer
+            && !protocols.any(|protocol| protocol.keeps_up_with(best))
+        {
+            text += &format!(" {} was faster than every protocol.", best.name);
         }
         if self
             .contenders
@@ -214,6 +268,13 @@ impl Comparison {
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", table(&self.rows()))?;
+        // The protocols run alike, so one of them stands for all.
+        let protocol = self.contenders.iter().find(|contender| !contender.is_peer);
+        let peers = self.contenders.iter().filter(|contender| contender.is_peer);
+        for run in protocol.into_iter().chain(peers).filter_map(|contender| contender.runs().next())
+        {
+            writeln!(f, "Ran on {}.", one_line(&run.target))?;
+        }
         self.left_out.iter().try_for_each(|why| writeln!(f, "Left out: {why}."))?;
         writeln!(f, "{}", self.recommendation())
     }
@@ -235,7 +296,7 @@ mod tests {
                     highest,
                     points: Vec::new(),
                 };
-            recommend(&Vec::from_iter(contenders.iter().map(contender))).join(" ")
+            recommend(&Vec::from_iter(contenders.iter().map(contender)), false).join(" ")
         };
         assert_eq!(
             recommended(&[
@@ -258,5 +319,23 @@ mod tests {
             (median([3., 1., 2.].into_iter()), median([4., 1., 2., 3.].into_iter())),
             (2., 2.5)
         );
+        assert_eq!(recommended(&[("idle", 0., 0., 0.)]), "");
+        assert!(geometric_mean([0., 9.].into_iter()) > geometric_mean([0., 4.].into_iter()));
+    }
+
+    #[test]
+    fn at_a_fixed_rate_latency_decides() {
+        let contender = |(name, p99_ms): (&str, f64)| {
+            let (value, runs) = Default::default();
+            let point =
+                Point { value, commits_per_second: 500., p50_ms: 1., p99_ms, abort_rate: 0., runs };
+            Contender {
+                lowest: 500.,
+                highest: 500.,
+                ..Contender::new(name.into(), false, vec![point])
+            }
+        };
+        let ranked = [("slow", 90.), ("quick", 2.), ("close", 2.2)].map(contender);
+        assert_eq!(recommend(&ranked, true), ["quick", "close"]);
     }
 }

@@ -128,6 +128,11 @@ pub(super) trait Connection: Send {
     /// Reads one key as a whole transaction, in one round trip.
     async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault>;
 
+    /// Whether a transaction of bounded adds runs on the server as one script, which cannot abort.
+    fn runs_scripts(&self) -> bool {
+        false
+    }
+
     /// Stores new rows in a transaction of their own.
     async fn load(&mut self, rows: Vec<Row>) -> Result<(), Fault> {
         self.begin(Mode::default());
@@ -205,6 +210,10 @@ pub(super) async fn open(
         (Some("engine"), _) => Box::new(engine::Embedded::open(args, needs.rules)?),
         (Some(url), Some("PostgreSQL")) => {
             Box::new(postgres::Postgres::open(url, args, keyspace, needs.rules).await?)
+        }
+        (Some(_), Some(peer)) if !args.is_serializable() => {
+            let why = format!("{peer} cannot run {} at a weaker isolation level", needs.workload);
+            return Err(Inexpressible(why).into());
         }
         (Some(_), Some("Redis")) if needs.scans => {
             let why = format!(

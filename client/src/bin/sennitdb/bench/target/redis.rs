@@ -131,6 +131,10 @@ impl Watcher {
 impl Connection for Watcher {
     fn begin(&mut self, _: Mode) {}
 
+    fn runs_scripts(&self) -> bool {
+        true
+    }
+
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
         let (mut pipeline, keys) =
             (self.pipeline(), Vec::from_iter(keys.iter().map(|key| &key[..])));

@@ -58,8 +58,12 @@ impl Workload for HotCounter {
 
     async fn attempt(&self, account: &u32, txn: &mut dyn Connection) -> Result<Ending, Fault> {
         txn.start(Access::WritesWhatItReads);
-        let [taken] = read_numbers(txn, [self.accounts.key(*account)]).await?;
-        txn.put(self.accounts.key(*account), encode_number(taken + 1));
+        if txn.runs_scripts() {
+            txn.add(self.accounts.key(*account), 1);
+        } else {
+            let [taken] = read_numbers(txn, [self.accounts.key(*account)]).await?;
+            txn.put(self.accounts.key(*account), encode_number(taken + 1));
+        }
         txn.add(self.counter.key(0), -1);
         txn.commit().await?;
         self.accounts.acknowledge(*account, 1);

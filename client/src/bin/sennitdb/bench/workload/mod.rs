@@ -71,6 +71,11 @@ pub(super) trait Workload: Send + Sync + 'static {
 
     fn kind(job: &Self::Job) -> &'static str;
 
+    /// Whether the job is there to disturb the others, and so is counted only by its kind.
+    fn is_background(_: &Self::Job) -> bool {
+        false
+    }
+
     /// Tries the job once. The caller rolls back unless it has committed.
     fn attempt(
         &self,

@@ -11,7 +11,7 @@
 //! A write replaces the whole row. A row names itself and counts its read-modify-writes, and each
 //! write carries the number of its transaction, so the audit can tell where a value came from.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 use sennitdb_client::Isolation;
 
-use super::rows::{decode_fields, encode_fields, read_each, under};
+use super::rows::{decode_fields, encode_fields, read_each};
 use super::skew::Zipfian;
 use super::{Audit, Ending, Findings, Turn, Workload, weighted};
 use crate::bench::Args;
@@ -73,7 +73,11 @@ pub(crate) struct Ycsb {
     /// The acknowledged writes of each loaded row.
     writes: Vec<AtomicU32>,
     next_row: AtomicU32,
+    /// The rows whose inserts have been chosen and not yet acknowledged.
+    inserting: Mutex<BTreeSet<u32>>,
     inserted: Mutex<Vec<u32>>,
+    /// What reads and scans have returned wrongly.
+    misreads: Mutex<Findings>,
     last_stamp: AtomicI64,
     unacknowledged: Mutex<HashSet<i64>>,
 }
@@ -84,6 +88,10 @@ impl Ycsb {
         ensure!(
             rows >= 20 || !matches!(mix, Mix::Waudby | Mix::Scan | Mix::Ingest),
             "this mix needs --keys of at least 20"
+        );
+        ensure!(
+            mix != Mix::Ingest || args.rate.is_none(),
+            "--mix ingest divides the sessions between two jobs, and cannot run at a --rate"
         );
         let theta = args.theta.unwrap_or(match mix {
             Mix::Waudby => 0.8,
@@ -99,7 +107,9 @@ impl Ycsb {
             scan_length: args.scan_length.unwrap_or(100),
             writes: (0..rows).map(|_| AtomicU32::new(0)).collect(),
             next_row: AtomicU32::new(rows),
+            inserting: Mutex::default(),
             inserted: Mutex::default(),
+            misreads: Mutex::default(),
             last_stamp: AtomicI64::new(0),
             unacknowledged: Mutex::default(),
         })
@@ -107,6 +117,29 @@ impl Ycsb {
 
     fn key(&self, row: u32) -> Bytes {
         self.keyspace.key(TABLE, &[row])
+    }
+
+    /// Every row below this number exists.
+    fn dense_rows(&self) -> u32 {
+        let inserting = self.inserting.lock();
+        inserting.first().copied().unwrap_or(self.next_row.load(Relaxed).min(LARGEST_PART))
+    }
+
+    fn check_read(&self, row: u32, value: Option<&Bytes>) {
+        if !decode_fields(value).is_ok_and(|[named]| named == i64::from(row)) {
+            self.misreads.lock().check(false, || format!("a read of row {row} did not return it"));
+        }
+    }
+
+    /// The loaded rows have no gaps, so a scan must return each of those that it covers.
+    async fn scan(&self, txn: &mut dyn Connection, first: u32, rows: u32) -> Result<(), Fault> {
+        let end = first.saturating_add(rows).min(LARGEST_PART);
+        let span = Span { start: self.key(first), end: self.key(end), limit: rows, reverse: false };
+        let mut found = txn.scan(span).await?.into_iter().map(|(_, value)| value);
+        for row in first..end.min(self.writes.len() as u32) {
+            self.check_read(row, found.next().as_ref());
+        }
+        Ok(())
     }
 
     /// Gives each operation a row of its own.
@@ -135,11 +168,14 @@ impl Ycsb {
         };
         let (kind, op) = weighted(&choices, random);
         let row = match op {
-            Op::Insert => self.next_row.fetch_add(1, Relaxed).min(LARGEST_PART),
-            // The newest rows are the popular ones.
-            _ if self.mix == Mix::D => {
-                self.next_row.load(Relaxed).min(LARGEST_PART) - 1 - self.zipfian.rank(random)
+            Op::Insert => {
+                let mut inserting = self.inserting.lock();
+                let row = self.next_row.fetch_add(1, Relaxed).min(LARGEST_PART);
+                inserting.insert(row);
+                row
             }
+            // The newest rows are the popular ones.
+            _ if self.mix == Mix::D => self.dense_rows() - 1 - self.zipfian.rank(random),
             _ => self.zipfian.row(random),
         };
         (kind, vec![(op, row)])
@@ -208,26 +244,27 @@ impl Workload for Ycsb {
         job.kind
     }
 
+    fn is_background(job: &Job) -> bool {
+        job.kind == "ingest"
+    }
+
     /// The papers' transactions do not declare themselves read-only, so only the core mixes do.
     async fn attempt(&self, job: &Job, txn: &mut dyn Connection) -> Result<Ending, Fault> {
         if let [(Op::Read, row)] = job.ops[..] {
-            return txn.read_alone(self.key(row)).await.map(|_| Ending::Committed);
+            self.check_read(row, txn.read_alone(self.key(row)).await?.as_ref());
+            return Ok(Ending::Committed);
         }
-        let access =
-            if job.stamp == 0 && job.ops.len() == 1 { Access::ReadOnly } else { Access::ReadWrite };
+        let access = match job.ops[..] {
+            [(Op::Scan(_), _)] => Access::ReadOnly,
+            [_] => Access::WritesWhatItReads,
+            _ => Access::ReadWrite,
+        };
         txn.begin(Mode { access, isolation: job.isolation });
         for &(op, row) in &job.ops {
             let value = |modified| encode_fields([row.into(), job.stamp, modified], ROW_BYTES);
             match op {
-                Op::Read => _ = txn.read(&[self.key(row)]).await?,
-                Op::Scan(rows) => {
-                    _ = txn
-                        .scan(Span {
-                            start: self.key(row),
-                            ..under(self.keyspace.key(TABLE, &[]), rows)
-                        })
-                        .await?
-                }
+                Op::Read => self.check_read(row, txn.read(&[self.key(row)]).await?[0].as_ref()),
+                Op::Scan(rows) => self.scan(txn, row, rows).await?,
                 Op::Update | Op::Insert => txn.put(self.key(row), value(0)),
                 Op::ReadModifyWrite => {
                     let [_, _, modified] =
@@ -239,7 +276,10 @@ impl Workload for Ycsb {
         txn.commit().await?;
         for &(op, row) in &job.ops {
             match op {
-                Op::Insert => self.inserted.lock().push(row),
+                Op::Insert => {
+                    self.inserted.lock().push(row);
+                    self.inserting.lock().remove(&row);
+                }
                 Op::Update | Op::ReadModifyWrite => {
                     _ = self.writes[row as usize].fetch_add(1, Relaxed)
                 }
@@ -254,7 +294,7 @@ impl Workload for Ycsb {
 
     async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
         let (mut findings, unacknowledged) =
-            (Findings::default(), self.unacknowledged.lock().clone());
+            (std::mem::take(&mut *self.misreads.lock()), self.unacknowledged.lock().clone());
         let loaded = (0..).zip(&self.writes).map(|(row, writes)| (row, writes.load(Relaxed)));
         let rows: Vec<(u32, u32)> =
             loaded.chain(self.inserted.lock().iter().map(|row| (*row, 1))).collect();
