@@ -100,11 +100,12 @@ start_etcd() {
     need etcd etcd-server
     local client peer
     client=http://127.0.0.1:$(free_port) peer=http://127.0.0.1:$(free_port)
+    # Each read copies the write buffer, which stays as large as the largest batch ever was.
     start etcd "serving insecure client requests\|serving client traffic insecurely" \
         --data-dir "$folder/etcd" --listen-client-urls "$client" --advertise-client-urls "$client" \
         --listen-peer-urls "$peer" --initial-advertise-peer-urls "$peer" \
         --initial-cluster "default=$peer" --max-txn-ops 100000 --max-request-bytes 10000000 \
-        --quota-backend-bytes 8000000000
+        --quota-backend-bytes 8000000000 --backend-batch-limit 500
     export ETCD_URL="etcd://${client#http://}"
 }
 

@@ -21,6 +21,7 @@ use messages::*;
 
 /// etcd's default limit on the operations of one call.
 const MOST_OPERATIONS: usize = 128;
+const DELETED_AT_ONCE: u32 = 1000;
 
 pub(super) struct Etcd {
     channel: Channel,
@@ -80,9 +81,25 @@ impl Target for Etcd {
         }))
     }
 
+    /// It deletes a page at a time. etcd 3.4 copies its write buffer for each read, and the buffer
+    /// never shrinks, so one large delete would slow every later run.
     async fn close(self: Box<Self>) -> Result<()> {
-        let everything = delete(self.prefix.clone().into(), prefix_end(&self.prefix).into());
-        Ok(call(&self.channel, Vec::new(), vec![everything]).await.map(drop)?)
+        let (mut start, end) =
+            (Bytes::from(self.prefix.clone()), Bytes::from(prefix_end(&self.prefix)));
+        let mut connection = self.connect().await?;
+        loop {
+            connection.begin(Mode::default());
+            let page = Span {
+                start: start.clone(),
+                end: end.clone(),
+                limit: DELETED_AT_ONCE,
+                reverse: false,
+            };
+            let Some((last, _)) = connection.scan(page).await?.pop() else { return Ok(()) };
+            let next = Bytes::from([&last, &[0][..]].concat());
+            call(&self.channel, Vec::new(), vec![delete(start, next.clone())]).await?;
+            start = next;
+        }
     }
 }
 
