@@ -41,14 +41,13 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
                 let report = match run_once("", &entrant.args(args), stop).await {
                     // A run that Ctrl-C has cut short is not comparable.
                     Ok(report) => report.filter(|_| !stop.is_set()),
-                    Err(error) if error.is::<Inexpressible>() => {
-                        left_out.push((entrant.name.clone(), error.to_string()));
-                        entrant.runs.iter_mut().for_each(Vec::clear);
-                        continue;
-                    }
                     Err(_) if stop.is_set() => break 'rounds,
                     Err(error) if entrant.peer.is_some() => {
-                        let why = one_line(&format!("{} failed: {error:#}", entrant.name));
+                        let why = if error.is::<Inexpressible>() {
+                            error.to_string()
+                        } else {
+                            one_line(&format!("{} failed: {error:#}", entrant.name))
+                        };
                         left_out.push((entrant.name.clone(), why));
                         entrant.runs.iter_mut().for_each(Vec::clear);
                         continue;

@@ -56,6 +56,10 @@ async fn call(
     response.map(tonic::Response::into_inner).map_err(|status| failed(&status.message()))
 }
 
+fn successor(key: &[u8]) -> Bytes {
+    [key, &[0]].concat().into()
+}
+
 fn put(key: Bytes, value: Bytes) -> Operation {
     Operation { put: Some(Pair(key, value)), ..Operation::default() }
 }
@@ -96,7 +100,7 @@ impl Target for Etcd {
                 reverse: false,
             };
             let Some((last, _)) = connection.scan(page).await?.pop() else { return Ok(()) };
-            let next = Bytes::from([&last, &[0][..]].concat());
+            let next = successor(&last);
             call(&self.channel, Vec::new(), vec![delete(start, next.clone())]).await?;
             start = next;
         }
@@ -199,7 +203,7 @@ impl Connection for Swapper {
         let rows = self.ranges([range].into_iter()).await?.pop().unwrap_or_default();
         let (key, range_end) = match rows.last().filter(|_| rows.len() == limit as usize) {
             Some(last) if reverse => (last.key.clone(), end),
-            Some(last) => (start, [&last.key, &[0][..]].concat().into()),
+            Some(last) => (start, successor(&last.key)),
             None => (start, end),
         };
         // The range shows inserts and updates. Only the rows themselves show deletes.
