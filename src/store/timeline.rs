@@ -50,6 +50,7 @@ impl Timeline {
 }
 
 /// The open snapshots of one worker.
+#[derive(Default)]
 pub(crate) struct Snapshots {
     worker: usize,
     /// Each time with the number of snapshots open at it, oldest first.

@@ -51,7 +51,16 @@ pub(crate) enum Trace {
     Nothing,
 }
 
-pub(crate) trait Historian: Protocol<Marks = History<<Self as Protocol>::Shared>> {}
+/// A protocol built on this module.
+pub(crate) trait Historian: Protocol<Marks = History<<Self as Protocol>::Shared>> {
+    /// How a transaction remembers a predecessor.
+    type Name: Send;
+
+    fn name(txn: &TxnRef<Self::Shared>) -> Self::Name;
+
+    /// `None` for a transaction that ended so long ago that it is forgotten.
+    fn look_up(&self, name: &Self::Name) -> Option<TxnRef<Self::Shared>>;
+}
 
 pub(crate) struct History<S> {
     lock: Lock<S>,
@@ -117,13 +126,13 @@ pub(crate) struct Seen<S> {
 type Source<P> = (TxnRef<<P as Protocol>::Shared>, Rec<P>);
 
 /// One transaction's entries in the histories.
-pub(crate) struct Accesses<P: Protocol> {
+pub(crate) struct Accesses<P: Historian> {
     keys: Vec<Rec<P>>,
     pub ranges: RangeSet,
-    sources: Vec<Source<P>>,
+    sources: Vec<(P::Name, Rec<P>)>,
 }
 
-impl<P: Protocol> Default for Accesses<P> {
+impl<P: Historian> Default for Accesses<P> {
     fn default() -> Self {
         Self { keys: Vec::new(), ranges: RangeSet::default(), sources: Vec::new() }
     }
@@ -150,7 +159,7 @@ impl<P: Historian> Accesses<P> {
                     cx.saw_uncommitted(record.key(), &write.txn);
                     if trace != Trace::Nothing && !write.dependents.iter().any(|txn| txn.is(&me)) {
                         write.dependents.push(me.clone());
-                        self.sources.push((write.txn.clone(), record.clone()));
+                        self.sources.push((P::name(&write.txn), record.clone()));
                     }
                     write.value.clone()
                 }
@@ -221,21 +230,24 @@ impl<P: Historian> Accesses<P> {
 
     /// The writers that this transaction has read from and that have not committed yet, each with
     /// a key. Fails if one of them has aborted.
-    pub(crate) fn unconfirmed(&mut self, cx: &mut Cx<P>) -> Result<&[Source<P>], Error> {
-        let mut cascade = None;
-        self.sources.retain(|(writer, record)| {
-            let phase = writer.phase();
-            match phase {
-                Phase::Committed => cx.rest_on(record),
-                Phase::Aborted => {
-                    cascade =
-                        Some(Error::aborted(CASCADE, record.key(), writer.label.clone(), CASCADED))
+    pub(crate) fn unconfirmed(&mut self, cx: &mut Cx<P>) -> Result<Vec<Source<P>>, Error> {
+        let (mut open, mut cascade) = (Vec::new(), None);
+        self.sources.retain(|(name, record)| {
+            match cx.core.protocol.look_up(name).map(|writer| (writer.phase(), writer)) {
+                // Had a forgotten writer aborted, it would have doomed this transaction.
+                None | Some((Phase::Committed, _)) => {
+                    cx.rest_on(record);
+                    return false;
                 }
-                Phase::Active | Phase::Committing => {}
+                Some((Phase::Aborted, writer)) => {
+                    cascade =
+                        Some(Error::aborted(CASCADE, record.key(), writer.label.clone(), CASCADED));
+                }
+                Some((_, writer)) => open.push((writer, record.clone())),
             }
-            phase != Phase::Committed
+            true
         });
-        cascade.map_or(Ok(&self.sources), Err)
+        cascade.map_or(Ok(open), Err)
     }
 
     /// Aborts the readers of this transaction's values, which will never be committed. Returns how

@@ -97,7 +97,17 @@ pub(crate) struct State<const MIXED: bool> {
     locks: Locks<Sgt<MIXED>>,
 }
 
-impl<const MIXED: bool> Historian for Sgt<MIXED> {}
+impl<const MIXED: bool> Historian for Sgt<MIXED> {
+    type Name = TxnRef<Node>;
+
+    fn name(txn: &TxnRef<Node>) -> TxnRef<Node> {
+        txn.clone()
+    }
+
+    fn look_up(&self, txn: &TxnRef<Node>) -> Option<TxnRef<Node>> {
+        Some(txn.clone())
+    }
+}
 
 /// Whether a cycle with such an edge is an anomaly at `level`.
 fn is_relevant(conflict: Conflict, level: Isolation) -> bool {

@@ -202,3 +202,19 @@ fn sgt_aborts_only_for_a_real_cycle_or_a_cascade() {
     };
     assert!(plain_schedules().any(is_needless), "the check cannot fail");
 }
+
+#[test]
+fn a_reader_shares_the_fate_of_a_writer_that_the_termination_list_has_forgotten() {
+    for (end, commits) in [("commit", true), ("abort", false)] {
+        let mut sim = Sim::new(config("wait-hit"));
+        sim.ok(2, "begin; put x=1");
+        assert_eq!(sim.ok(1, "begin; get x"), "1");
+        sim.ok(2, end);
+        for _ in 0..10 {
+            sim.ok(0, "put other=1");
+            sim.collect();
+        }
+        assert_eq!(sim.try_calls(1, "put y=1; commit").is_ok(), commits);
+        sim.assert_clean();
+    }
+}

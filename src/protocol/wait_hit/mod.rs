@@ -19,14 +19,16 @@
 //! Two writers can wait for each other. Nothing detects that; instead a writer's patience runs out
 //! (section 3.5.2). A transaction without writes has nobody waiting for it, so it may wait longer.
 //!
+//! Predecessors are looked up in the [`termination`] lists, which epochs keep short.
+//!
 //! # Differences from the thesis
 //!
 //! - Being hit and entering the commit are each one compare-and-swap on the transaction's phase.
 //!   In Algorithms 2 and 4 a hit can land between the last check and the commit.
 //! - The wait comes before the hits. The other way round, a transaction that reads and then
 //!   overwrites an uncommitted value hits the writer that it depends on, and both abort.
-//! - The termination lists are counted references to the transactions. An entry is freed when its
-//!   last successor ends, which the thesis approximates with epochs.
+
+mod termination;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -36,8 +38,10 @@ use super::common::ranges::RangeTable;
 use super::{Fraction, Protocol, Setting, Settings, Time};
 use crate::clock::Moment;
 use crate::key_range::KeyRange;
-use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnId, TxnRef};
+use crate::store::Timestamp;
+use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef};
 use crate::{Blob, Error, Filter, Isolation};
+use termination::{Enrolment, Epoch, TerminationLists, Ticket};
 
 const FIRST_WAIT: Setting = Setting::new::<Time>(
     "wait-hit-wait",
@@ -65,7 +69,8 @@ const CASCADES: usize = 1;
 const WAITS: usize = 2;
 
 pub(crate) struct WaitHit {
-    scans: RangeTable<()>,
+    scans: RangeTable<Enrolment>,
+    lists: TerminationLists,
     first_wait: Duration,
     increase: Duration,
     decrease: f64,
@@ -76,7 +81,9 @@ pub(crate) struct WaitHit {
 pub(crate) struct State {
     /// It includes the predecessors upon read.
     accesses: Accesses<WaitHit>,
-    upon_write: BTreeMap<TxnId, (TxnRef<()>, Blob)>,
+    upon_write: BTreeMap<Ticket, Blob>,
+    /// Set by its first access.
+    began: Option<Epoch>,
     cycle: Option<WaitCycle>,
 }
 
@@ -91,16 +98,30 @@ struct WaitCycle {
     awaited: usize,
 }
 
-impl Historian for WaitHit {}
+impl Historian for WaitHit {
+    type Name = Ticket;
+
+    fn name(txn: &TxnRef<Enrolment>) -> Ticket {
+        *txn.shared.get().expect("a transaction enrols before its first access")
+    }
+
+    fn look_up(&self, ticket: &Ticket) -> Option<TxnRef<Enrolment>> {
+        self.lists.look_up(*ticket)
+    }
+}
 
 impl State {
-    fn follow(&mut self, predecessors: Predecessors<()>, key: &[u8]) {
+    fn follow(&mut self, predecessors: Predecessors<Enrolment>, key: &[u8]) {
         let open = predecessors.into_iter().filter(|(txn, _)| txn.phase() == Phase::Active);
-        self.upon_write.extend(open.map(|(txn, _)| (txn.id, (txn, key.into()))));
+        self.upon_write.extend(open.map(|(txn, _)| (WaitHit::name(&txn), key.into())));
     }
 }
 
 impl WaitHit {
+    fn enrol(&self, cx: &Cx<Self>, state: &mut State) {
+        state.began.get_or_insert_with(|| self.lists.enrol(&cx.txn.handle));
+    }
+
     /// The wait phase. The wait grows by a step after progress and shrinks by a factor without.
     fn wait(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         let awaited = state.accesses.unconfirmed(cx)?;
@@ -142,13 +163,14 @@ impl Protocol for WaitHit {
     const COUNTERS: &'static [&'static str] = &["hits", "cascades", "wait-cycles"];
 
     type State = State;
-    type Shared = ();
+    type Shared = Enrolment;
     type Stamps = ();
-    type Marks = History<()>;
+    type Marks = History<Enrolment>;
 
     fn new(settings: &Settings) -> Result<Self, Error> {
         Ok(Self {
             scans: RangeTable::new(),
+            lists: TerminationLists::new(settings),
             first_wait: settings.get::<Time>(&FIRST_WAIT)?.0,
             increase: settings.get::<Time>(&INCREASE)?.0,
             decrease: settings.get::<Fraction>(&DECREASE)?.0,
@@ -161,6 +183,7 @@ impl Protocol for WaitHit {
     }
 
     fn read(&self, cx: &mut Cx<Self>, state: &mut State, key: &[u8]) -> Step<Option<Blob>, Self> {
+        self.enrol(cx, state);
         let record = cx.record(key);
         Ok(state.accesses.read(cx, &record, Trace::Key)?.value)
     }
@@ -171,6 +194,7 @@ impl Protocol for WaitHit {
         state: &mut State,
         record: &Rec<Self>,
     ) -> Step<(), Self> {
+        self.enrol(cx, state);
         state.follow(Accesses::probe(cx, &self.scans, record)?, record.key());
         Ok(())
     }
@@ -182,12 +206,14 @@ impl Protocol for WaitHit {
         record: &Rec<Self>,
         value: Option<&Blob>,
     ) -> Step<(), Self> {
+        self.enrol(cx, state);
         let predecessors = state.accesses.write(cx, &self.scans, record, value)?;
         state.follow(predecessors, record.key());
         Ok(())
     }
 
     fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, window: &KeyRange, _: bool) {
+        self.enrol(cx, state);
         self.scans.open(&mut state.accesses.ranges, &cx.txn.handle, window);
     }
 
@@ -214,7 +240,8 @@ impl Protocol for WaitHit {
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         self.wait(cx, state)?;
         cx.check_not_doomed()?;
-        for (predecessor, key) in std::mem::take(&mut state.upon_write).into_values() {
+        for (ticket, key) in std::mem::take(&mut state.upon_write) {
+            let Some(predecessor) = self.lists.look_up(ticket) else { continue };
             let why = "this transaction used the key before the other wrote it, and the other reached its commit first";
             let hit = cx.doom(&predecessor, "hit", &key, why);
             cx.count(HITS, hit.into());
@@ -228,10 +255,17 @@ impl Protocol for WaitHit {
             cx.count(CASCADES, cascades);
         }
         state.accesses.erase(&cx.txn.handle, &self.scans);
+        if let Some(began) = state.began {
+            self.lists.terminate(Self::name(&cx.txn.handle), began);
+        }
+    }
+
+    fn collect(&self, worker: usize, _: Timestamp) -> bool {
+        self.lists.collect(worker)
     }
 
     #[cfg(test)]
     fn is_clean(&self) -> bool {
-        self.scans.is_empty()
+        self.scans.is_empty() && self.lists.is_empty()
     }
 }
