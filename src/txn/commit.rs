@@ -83,11 +83,12 @@ impl<P: Protocol> Cx<'_, P> {
         Ok(())
     }
 
+    /// The wait here has no time limit, which would let a commit fail in spite of its reservation.
     fn stage_keys(&self) -> Step<(), P> {
         let me = &self.txn.handle;
         self.txn.writes.keys().try_for_each(|record| {
             record.with(|key| match key.committer {
-                Some(other) if !other.is(me) => Err(Stop::wait_for(other, record.key())),
+                Some(other) if !other.is(me) => Err(Stop::wait_to_stage(other, record.key())),
                 _ => {
                     *key.committer = Some(me.clone());
                     record.set_staged(true);

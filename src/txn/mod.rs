@@ -109,8 +109,18 @@ pub(crate) struct Wait<S> {
     pub blockers: SmallVec<[TxnRef<S>; 2]>,
     /// The key that the wait is about.
     pub key: Blob,
-    /// The longest that it may last, if that is less than the configured limit.
-    pub patience: Duration,
+    pub patience: Patience,
+}
+
+/// How long a wait may last. None outlasts its transaction's lifetime.
+#[derive(Clone, Copy)]
+pub(crate) enum Patience {
+    /// The configured limit.
+    Usual,
+    /// This long, if that is less than the configured limit.
+    AtMost(Duration),
+    /// For blockers that are committing, and so end whatever their clients do.
+    Endless,
 }
 
 impl<S> Stop<S> {
@@ -119,7 +129,12 @@ impl<S> Stop<S> {
     }
 
     pub(crate) fn wait_for_all(blockers: SmallVec<[TxnRef<S>; 2]>, key: &[u8]) -> Self {
-        Self::Wait(Wait { blockers, key: key.into(), patience: Duration::MAX })
+        Self::Wait(Wait { blockers, key: key.into(), patience: Patience::Usual })
+    }
+
+    fn wait_to_stage(committer: &TxnRef<S>, key: &[u8]) -> Self {
+        let blockers = SmallVec::from_iter([committer.clone()]);
+        Self::Wait(Wait { blockers, key: key.into(), patience: Patience::Endless })
     }
 }
 

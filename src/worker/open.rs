@@ -7,7 +7,7 @@ use crate::clock::Moment;
 use crate::protocol::Protocol;
 use crate::session::{Outlet, PageCharge};
 use crate::sync::Arc;
-use crate::txn::{Core, Cx, Handle, Local, Progress, Step, Txn, TxnId};
+use crate::txn::{Core, Cx, Handle, Local, Patience, Progress, Step, Txn, TxnId};
 use crate::{Begin, Blob, Call, Error, Limits, Reply, Request, Response, Tag};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
@@ -53,7 +53,7 @@ pub(super) enum Activity {
 pub(super) struct Waited {
     pub key: Blob,
     pub since: Moment,
-    pub patience: Duration,
+    pub patience: Patience,
     pub blocker: TxnId,
     pub blocker_label: Option<Arc<str>>,
 }
@@ -160,9 +160,11 @@ impl<P: Protocol> Open<P> {
     pub(super) fn deadline(&self, limits: &Limits) -> Moment {
         let limit = match (self.activity, &self.waited) {
             (Activity::Idle(since), _) => since.after(limits.idle),
-            (Activity::Parked, Some(waited)) => {
-                waited.since.after(limits.wait.min(waited.patience))
-            }
+            (Activity::Parked, Some(waited)) => match waited.patience {
+                Patience::Usual => waited.since.after(limits.wait),
+                Patience::AtMost(patience) => waited.since.after(limits.wait.min(patience)),
+                Patience::Endless => self.expires,
+            },
             (Activity::Sleeping(until), _) => until,
             _ => self.expires,
         };

@@ -36,7 +36,7 @@ use crate::clock::Moment;
 use crate::key_range::KeyRange;
 use crate::rules::Table;
 use crate::store::Timestamp;
-use crate::txn::{self, Cx, Delta, Rec, Step, Stop};
+use crate::txn::{self, Cx, Delta, Patience, Rec, Step, Stop};
 use crate::{Blob, Error, Filter, Isolation, KeyClass};
 use adaptation::{Adaptation, Move, Sample};
 use escrow::Reservations;
@@ -168,7 +168,7 @@ impl Orpe {
             && !barrier.is_zero()
             && declared_class(cx, record.key()) != Some(KeyClass::Pessimistic)
         {
-            wait.patience = barrier;
+            wait.patience = Patience::AtMost(barrier);
         }
         locked
     }

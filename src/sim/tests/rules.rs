@@ -198,3 +198,42 @@ fn an_add_after_a_range_delete_is_not_refused_over_a_row_that_came_between() {
         }
     }
 }
+
+/// Transaction 2 has staged `n` and is slow to validate, and the commit of transaction 1, which
+/// has a reservation on `n`, waits for it. Only worker 1 is run from here on.
+fn reservation_behind_a_slow_commit() -> (Sim, Tag) {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "put n=5; rule n* escrow min=0");
+    sim.ok(1, "begin; add n -1");
+    sim.ok(2, "begin; get a b c d e f g h i j; add n -1");
+    sim.send(2, "commit");
+    sim.machine.workers[0].step();
+    let commit = sim.send(1, "commit");
+    sim.machine.workers[1].step();
+    sim.flush();
+    assert!(sim.reply(commit).is_none());
+    (sim, commit)
+}
+
+#[test]
+fn a_reservation_commits_however_long_other_commits_keep_its_key() {
+    let (mut sim, commit) = reservation_behind_a_slow_commit();
+    sim.clock.0.lock().0 += sim.config.limits.wait * 2;
+    sim.machine.workers[1].step();
+    sim.settle();
+    assert_eq!(sim.reply(commit).unwrap().unwrap(), Response::Committed);
+    assert_eq!(sim.ok(0, "get n"), "3");
+}
+
+#[test]
+fn an_operator_can_abort_a_commit_that_waits_to_stage() {
+    let (mut sim, commit) = reservation_behind_a_slow_commit();
+    let (abort, aborted) = channel();
+    assert!(sim.machine.shared.common.inboxes[1].send(Message::Abort(1, abort)).is_ok());
+    sim.machine.workers[1].step();
+    assert!(aborted.recv().unwrap());
+    assert_eq!(sim.reply(commit).unwrap().unwrap_err().conflict().unwrap().rule, "operator");
+    sim.settle();
+    assert_eq!(sim.ok(0, "get n"), "4");
+    sim.assert_clean();
+}
