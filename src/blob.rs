@@ -32,6 +32,14 @@ impl Blob {
         bytes[..source.len()].copy_from_slice(source);
         Self(Repr::Inline { len: source.len() as u8, bytes })
     }
+
+    /// The size of its allocation, with the counts in front and an allocator's usual rounding.
+    pub(crate) fn heap_bytes(&self) -> usize {
+        match &self.0 {
+            Repr::Inline { .. } => 0,
+            Repr::Shared(bytes) => 16 + bytes.len() + bytes.len() / 8,
+        }
+    }
 }
 
 impl Default for Blob {

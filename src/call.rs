@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::session::PageCharge;
+use crate::account::PageCharge;
 use crate::{Blob, Error, Rule};
 
 /// One request on behalf of one transaction.
@@ -73,6 +73,19 @@ pub enum Request {
     /// Ends the transaction with this error, in its turn among the transaction's calls. It stands
     /// in for a request that the caller found malformed.
     Reject(Error),
+    /// Commits, unless a commit with this idempotency key has taken effect within
+    /// [`Limits::idempotency_window`](crate::Limits). The answer is then [`Response::Duplicate`],
+    /// even if the transaction is not open.
+    CommitOnce(Blob),
+    /// Reads the next piece of a backup, in a read-only transaction that does nothing else. The
+    /// backup counts once that has committed. The limit on its lifetime does not apply.
+    Backup,
+}
+
+impl Request {
+    pub(crate) fn is_commit(&self) -> bool {
+        matches!(self, Self::Commit | Self::CommitOnce(_))
+    }
 }
 
 /// The result of a [`Request`] that succeeded.
@@ -96,6 +109,15 @@ pub enum Response {
     Committed,
     /// The transaction is not open any more.
     Aborted,
+    /// Another commit has used the idempotency key, and this one changed nothing.
+    Duplicate,
+    /// A piece of a backup. The pieces in order are a file that [`restore`](crate::restore) reads.
+    Backup {
+        /// Its bytes.
+        bytes: Vec<u8>,
+        /// Whether more pieces follow.
+        more: bool,
+    },
 }
 
 /// An isolation level, as Adya defines them.

@@ -1,6 +1,6 @@
 //! Elapsed time, behind a trait so that tests can make it pass at will.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 /// A point in time, as the time since the engine started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,11 +18,25 @@ impl Moment {
 
 pub(crate) trait Clock: Send + Sync {
     fn now(&self) -> Moment;
+    /// When the engine started, as the time since 1970.
+    fn started(&self) -> Duration;
 }
 
-/// The system's monotonic clock, counted from this instant.
-impl Clock for Instant {
+/// The date is read only at the start, so setting it later moves no deadline.
+pub(crate) struct SystemClock(Instant, Duration);
+
+impl SystemClock {
+    pub(crate) fn start() -> Self {
+        Self(Instant::now(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+}
+
+impl Clock for SystemClock {
     fn now(&self) -> Moment {
-        Moment(self.elapsed())
+        Moment(self.0.elapsed())
+    }
+
+    fn started(&self) -> Duration {
+        self.1
     }
 }

@@ -96,6 +96,11 @@ pub struct Limits {
     pub lifetime: Duration,
     /// How long a call may wait for other transactions on one key.
     pub wait: Duration,
+    /// The memory for the data and the open transactions. Old versions, idempotency keys and scan
+    /// pages may each take an eighth as much again. The default is no limit.
+    pub memory_bytes: usize,
+    /// How long an idempotency key is remembered.
+    pub idempotency_window: Duration,
 }
 
 impl Default for Limits {
@@ -109,6 +114,8 @@ impl Default for Limits {
             idle: Duration::from_secs(30),
             lifetime: Duration::from_secs(600),
             wait: Duration::from_secs(5),
+            memory_bytes: usize::MAX,
+            idempotency_window: Duration::from_secs(600),
         }
     }
 }

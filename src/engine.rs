@@ -3,18 +3,19 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::mpsc::channel;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use crate::clock::SystemClock;
 use crate::log::{Disk, Folder};
 use crate::machine::{Machine, Shared, World};
-use crate::pool::Pool;
+use crate::pool::{Pool, take_checkpoint};
 use crate::sync::Arc;
 use crate::txn::TxnId;
 use crate::worker::Message;
 use crate::{
-    Config, Durability, Error, HotKey, OpenTransaction, Reply, Rule, Session, Status, protocol,
+    Account, Config, Durability, Error, HotKey, OpenTransaction, Reply, Rule, Session, Status,
+    protocol,
 };
 
 /// A database with its threads. Dropping it shuts it down.
@@ -41,7 +42,7 @@ impl Engine {
             Durability::Sync | Durability::Async => Some(Arc::new(Folder::open(&config.data_dir)?)),
         };
         let disk = folder.clone().map(|folder| folder as Arc<dyn Disk>);
-        let machine = Machine::open(config, World { disk, clock: Arc::new(Instant::now()) })?;
+        let machine = Machine::open(config, World { disk, clock: Arc::new(SystemClock::start()) })?;
         let shared = machine.shared.clone();
         let pool = Pool::start(machine, config.pin_workers)?;
         Ok(Self { config: config.clone(), settings, shared, folder, pool: Mutex::new(Some(pool)) })
@@ -52,7 +53,31 @@ impl Engine {
     /// `sink` is called on the engine's threads and must not block. It is dropped once the session
     /// is, and all its calls have been answered.
     pub fn session(&self, sink: impl Fn(Vec<Reply>) + Send + Sync + 'static) -> Session {
-        Session::new(self.shared.common.clone(), sink)
+        self.session_as(&self.account(), sink)
+    }
+
+    /// Opens an account for one client. At a limit, the client that holds the most gives way.
+    pub fn account(&self) -> Account {
+        self.shared.common.accounts.open()
+    }
+
+    /// [`Engine::session`] for a client that has several sessions.
+    pub fn session_as(
+        &self,
+        account: &Account,
+        sink: impl Fn(Vec<Reply>) + Send + Sync + 'static,
+    ) -> Session {
+        Session::new(self.shared.common.clone(), account.clone(), sink)
+    }
+
+    /// Takes a checkpoint now, after any that is under way, and blocks until it is durable.
+    pub fn checkpoint(&self) -> Result<(), Error> {
+        let no_log = || Error::precondition("there are no checkpoints while durability is off");
+        let log = self.shared.log.as_ref().ok_or_else(no_log)?;
+        // The lock keeps a shutdown from unlocking the folder meanwhile.
+        let pool = self.pool.lock();
+        let is_complete = pool.is_some() && take_checkpoint(log, &*self.shared.core)?;
+        is_complete.then_some(()).ok_or_else(Error::stopping)
     }
 
     /// The settings that the engine was opened with.
@@ -139,6 +164,7 @@ impl Engine {
     ///
     /// Returns the storage failure that stopped commits, if there was one.
     pub fn shut_down(&self) -> Result<(), Error> {
+        self.shared.log.iter().for_each(|log| log.stop_checkpoints());
         let mut pool = self.pool.lock();
         *pool = None;
         self.folder.iter().for_each(|folder| folder.unlock());

@@ -35,6 +35,8 @@ pub enum ErrorKind {
     Unavailable,
     /// The call asks for something that this version cannot do.
     Unimplemented,
+    /// The caller may not make the call. The engine itself never says so.
+    PermissionDenied,
 }
 
 /// The conflict that aborted a transaction.
@@ -44,7 +46,7 @@ pub struct Conflict {
     /// The name of the rule that fired, such as `write-conflict`.
     pub rule: &'static str,
     /// The key that the transactions met on. For a phantom it is the key written into the range.
-    /// It is empty if an operator aborted the transaction.
+    /// It is empty if the abort was not over a key, as when an operator asked for it.
     pub key: Blob,
     /// The other transaction's label, if it had one and it is still known.
     pub other_label: Option<Arc<str>>,

@@ -23,6 +23,7 @@
 //! session ─▶ worker ─▶ txn ─▶ protocol ─▶ store ─▶ log ─▶ reply
 //! ```
 
+mod account;
 mod blob;
 mod call;
 mod clock;
@@ -33,8 +34,10 @@ mod hot_table;
 mod key_range;
 mod log;
 mod machine;
+mod memory;
 mod pool;
 mod protocol;
+mod receipts;
 mod rules;
 mod session;
 #[cfg(test)]
@@ -46,6 +49,7 @@ mod txn;
 mod views;
 mod worker;
 
+pub use account::Account;
 pub use blob::Blob;
 pub use call::{
     Begin, Call, Entry, Filter, Isolation, Mutation, Read, Reply, Request, Response, Scan, Tag,
@@ -53,6 +57,9 @@ pub use call::{
 pub use config::{Config, Durability, Limits};
 pub use engine::Engine;
 pub use error::{Conflict, Error, ErrorKind};
+#[cfg(fuzzing)]
+pub use log::fuzz;
+pub use log::{BackupContents, check_backup, restore};
 pub use protocol::{ProtocolInfo, Setting, protocols};
 pub use rules::{KeyClass, Rule};
 pub use session::Session;

@@ -2,9 +2,12 @@
 
 use crossbeam_utils::CachePadded;
 
+use crate::account::Accounts;
 use crate::clock::Clock;
-use crate::log::{Disk, Flusher, Log, RedoLog, Source, recover};
+use crate::log::{Disk, Flusher, Item, Log, RedoLog, Source, recover};
+use crate::memory::Memory;
 use crate::protocol::{self, Protocol, Settings};
+use crate::receipts::Receipts;
 use crate::rules::{self, RuleBook, Table};
 use crate::stats::WorkerStats;
 use crate::store::{Store, Timeline};
@@ -72,22 +75,35 @@ impl Machine {
         let workers = config.workers.get();
         let protocol = P::new(&Settings::new(config))?;
         let store = Store::new();
-        let (mut log, mut flusher, mut table) = (None, None, Some(Table::default()));
+        let receipts = Receipts::new(&config.limits, world.clock.started());
+        let (mut log, mut flusher, mut table) = (None, None, Table::default());
+        let mut data_bytes = 0;
         if let Some(disk) = world.disk {
-            let recovered = recover(&*disk, &mut |(key, value)| match key {
-                rules::KEY => table = value.and_then(Table::decode),
-                _ => store.restore(key, value.map(Blob::new)),
+            let recovered = recover(&*disk, &mut |item| {
+                match item {
+                    Item::Write(rules::KEY, value) => match value.and_then(Table::decode) {
+                        Some(decoded) => table = decoded,
+                        None => return false,
+                    },
+                    Item::Write(key, value) => {
+                        data_bytes += store.restore(key, value.map(Blob::new))
+                    }
+                    Item::Receipt(receipt) => receipts.restore(receipt),
+                }
+                true
             })?;
+            receipts.restored();
             (log, flusher) = Some(RedoLog::open(disk, config, recovered)?).unzip();
         }
-        let table = table
-            .ok_or_else(|| Error::unavailable("the rules in the data folder are malformed"))?;
         let common = Arc::new(Common {
             limits: config.limits.clone(),
             clock: world.clock,
             timeline: Timeline::new(workers),
             log: log.clone().map(|log| log as Arc<dyn Log>),
             rules: RuleBook::new(table),
+            receipts,
+            memory: Memory::new(config.limits.memory_bytes, data_bytes),
+            accounts: Accounts::new(config.limits.memory_bytes),
             labels: Labels::new(),
             contention: Contention::new(),
             open_transactions: CachePadded::new(AtomicUsize::new(0)),
@@ -119,6 +135,8 @@ impl Shared {
             WorkerStats::sum(self.common.stats.iter().map(|stats| &**stats), self.counters);
         status.uptime = self.common.clock.now().0;
         status.open_transactions = self.common.open_transactions.load(Relaxed) as u64;
+        status.idempotency_keys = self.common.receipts.len() as u64;
+        self.common.memory.report(&mut status);
         if let Some(log) = &self.log {
             log.report(&mut status);
         }

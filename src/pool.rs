@@ -97,7 +97,7 @@ fn take_checkpoints(log: &Arc<RedoLog>, source: &dyn Source) {
     let mut pause = Duration::ZERO;
     while log.await_checkpoint(pause) {
         pause = match take_checkpoint(log, source) {
-            Ok(()) => Duration::ZERO,
+            Ok(_) => Duration::ZERO,
             Err(error) => {
                 tracing::error!("a checkpoint failed, so the log keeps growing: {error}");
                 CHECKPOINT_RETRY
@@ -106,12 +106,14 @@ fn take_checkpoints(log: &Arc<RedoLog>, source: &dyn Source) {
     }
 }
 
-fn take_checkpoint(log: &Arc<RedoLog>, source: &dyn Source) -> Result<(), Error> {
+/// Returns false if checkpoints were stopped first.
+pub(crate) fn take_checkpoint(log: &Arc<RedoLog>, source: &dyn Source) -> Result<bool, Error> {
+    let _only_one = log.checkpointing.lock();
     let mut checkpoint = Checkpoint::begin(log)?;
     while !checkpoint.is_complete() && !log.checkpoints_stopped() {
         if !checkpoint.step(source)? {
             std::thread::sleep(CHECKPOINT_POLL);
         }
     }
-    Ok(())
+    Ok(checkpoint.is_complete())
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use crate::sync::{Arc, Relaxed};
 use crate::txn::Common;
 use crate::worker::Message;
-use crate::{Call, Error, Reply, Request, Response};
+use crate::{Account, Call, Error, Reply, Request, Response};
 
 /// A space of transaction names with one destination for replies. Any number of its transactions
 /// may be open at once, and replies keep their order only within each.
@@ -21,40 +21,11 @@ pub struct Session {
 /// Where the replies of a session go.
 pub(crate) struct Outlet {
     pub session: u64,
-    /// The bytes of the scan pages being built or not yet dropped by the receiver.
-    page_bytes: Arc<AtomicUsize>,
-    sink: Box<dyn Fn(Vec<Reply>) + Send + Sync>,
-}
-
-/// Beyond this, a session's pages end after their first row. A client that asks for many pages and
-/// takes none then costs a bounded amount of memory, and has to wait for nothing.
-const UNTAKEN_PAGE_BYTES: usize = 64 << 20;
-
-/// The share of one page in its session's `page_bytes`.
-#[derive(Debug, Default)]
-pub(crate) struct PageCharge(Option<(Arc<AtomicUsize>, usize)>);
-
-impl PageCharge {
-    pub(crate) fn raise_to(&mut self, outlet: &Outlet, bytes: usize) {
-        let (total, charged) = self.0.get_or_insert_with(|| (outlet.page_bytes.clone(), 0));
-        total.fetch_add(bytes - *charged, Relaxed);
-        *charged = bytes;
-    }
-}
-
-impl Drop for PageCharge {
-    fn drop(&mut self) {
-        if let Some((total, charged)) = &self.0 {
-            total.fetch_sub(*charged, Relaxed);
-        }
-    }
+    pub account: Account,
+    sink: Arc<dyn Fn(Vec<Reply>) + Send + Sync>,
 }
 
 impl Outlet {
-    pub(crate) fn has_room_for_pages(&self) -> bool {
-        self.page_bytes.load(Relaxed) < UNTAKEN_PAGE_BYTES
-    }
-
     pub(crate) fn deliver(&self, replies: Vec<Reply>) {
         (self.sink)(replies);
     }
@@ -63,14 +34,12 @@ impl Outlet {
 impl Session {
     pub(crate) fn new(
         common: Arc<Common>,
+        account: Account,
         sink: impl Fn(Vec<Reply>) + Send + Sync + 'static,
     ) -> Self {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
-        let outlet = Outlet {
-            session: SESSIONS.fetch_add(1, Relaxed),
-            page_bytes: Arc::default(),
-            sink: Box::new(sink),
-        };
+        let outlet =
+            Outlet { session: SESSIONS.fetch_add(1, Relaxed), account, sink: Arc::new(sink) };
         Self { common, outlet: Arc::new(outlet), turn: AtomicUsize::new(0) }
     }
 
@@ -78,9 +47,20 @@ impl Session {
     ///
     /// The caller bounds the queue, by limiting how many of its calls are unanswered.
     pub fn submit(&self, calls: impl IntoIterator<Item = Call>) {
+        self.spread(&self.outlet, calls);
+    }
+
+    /// [`Session::submit`] for a session that several clients share. The transactions that these
+    /// calls begin are charged to `account`.
+    pub fn submit_as(&self, account: &Account, calls: impl IntoIterator<Item = Call>) {
+        let (session, sink) = (self.outlet.session, self.outlet.sink.clone());
+        self.spread(&Arc::new(Outlet { session, account: account.clone(), sink }), calls);
+    }
+
+    fn spread(&self, outlet: &Arc<Outlet>, calls: impl IntoIterator<Item = Call>) {
         let workers = self.common.inboxes.len();
         if workers == 1 {
-            return self.send(0, calls.into_iter().collect());
+            return self.send(outlet, 0, calls.into_iter().collect());
         }
         let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
         for call in calls {
@@ -90,14 +70,22 @@ impl Session {
             };
             batches[worker].push(call);
         }
-        batches.into_iter().enumerate().for_each(|(worker, calls)| self.send(worker, calls));
+        batches
+            .into_iter()
+            .enumerate()
+            .for_each(|(worker, calls)| self.send(outlet, worker, calls));
     }
 
-    pub(crate) fn send(&self, worker: usize, calls: Vec<Call>) {
+    #[cfg(test)]
+    pub(crate) fn submit_to(&self, worker: usize, calls: Vec<Call>) {
+        self.send(&self.outlet, worker, calls);
+    }
+
+    fn send(&self, outlet: &Arc<Outlet>, worker: usize, calls: Vec<Call>) {
         if calls.is_empty() {
             return;
         }
-        let sent = self.common.inboxes[worker].send(Message::Calls(self.outlet.clone(), calls));
+        let sent = self.common.inboxes[worker].send(Message::Calls(outlet.clone(), calls));
         if let Err(Message::Calls(outlet, calls)) = sent {
             let refuse = |call: Call| match call.request {
                 Request::Abort => Reply::new(call.tag, Ok(Response::Aborted)),
@@ -110,9 +98,6 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        for inbox in &self.common.inboxes {
-            // A worker that has stopped has already aborted everything.
-            let _ = inbox.send(Message::Close(self.outlet.clone()));
-        }
+        self.common.broadcast(|| Message::Close(self.outlet.clone()));
     }
 }

@@ -32,6 +32,14 @@ pub struct Status {
     pub checkpoints: u64,
     /// The storage failure that has stopped all commits, if there was one.
     pub failure: Option<String>,
+    /// The estimated memory of the keys with their newest values.
+    pub data_bytes: u64,
+    /// That of old versions, and of keys that have no value.
+    pub history_bytes: u64,
+    /// That of the open transactions.
+    pub transaction_bytes: u64,
+    /// The idempotency keys in memory, some of which may have expired.
+    pub idempotency_keys: u64,
 }
 
 /// A number that one thread changes and any thread reads.

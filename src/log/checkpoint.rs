@@ -16,8 +16,9 @@
 use std::io;
 
 use super::frame::{FRAME_HEADER_BYTES, FrameWriter, Magic, empty_frame};
-use super::{Lsn, RedoLog, encode_record};
+use super::{Disk, Lsn, RedoLog, encode_receipt, encode_record};
 use crate::key_range::KeyRange;
+use crate::receipts::{Digest, Receipt};
 use crate::sync::Arc;
 use crate::{Entry, Error};
 
@@ -34,6 +35,9 @@ pub(crate) trait Source: Send + Sync {
     /// The newest committed values in a leading part of `range`. They include every commit that
     /// was appended to the log before the call.
     fn chunk(&self, range: &KeyRange) -> Chunk;
+
+    /// The next few receipts, of which the same holds.
+    fn receipts(&self, after: Option<Digest>) -> Vec<Receipt>;
 }
 
 pub(crate) struct Chunk {
@@ -53,6 +57,8 @@ pub(crate) struct Checkpoint {
 }
 
 enum Phase {
+    /// Copying the receipts after this one.
+    Receipts(Option<Digest>),
     Copying(KeyRange),
     AwaitingLog(Lsn),
     Complete,
@@ -64,7 +70,7 @@ impl Checkpoint {
         let frames = (log.disk.create(TEMPORARY))
             .and_then(|file| FrameWriter::new(file, MAGIC, base))
             .map_err(|cause| log.disk.error("write", TEMPORARY, &cause))?;
-        let phase = Phase::Copying(KeyRange::default());
+        let phase = Phase::Receipts(None);
         Ok(Self { log: log.clone(), base, frames, frame: empty_frame(), synced_bytes: 0, phase })
     }
 
@@ -75,6 +81,19 @@ impl Checkpoint {
     /// Does a bounded amount of work. Returns false if it has to wait for a commit or the log.
     pub(crate) fn step(&mut self, source: &dyn Source) -> Result<bool, Error> {
         match &self.phase {
+            &Phase::Receipts(after) => {
+                let receipts = source.receipts(after);
+                let Some(last) = receipts.last() else {
+                    self.phase = Phase::Copying(KeyRange::default());
+                    return self.step(source);
+                };
+                self.phase = Phase::Receipts(Some(last.digest));
+                receipts.into_iter().for_each(|receipt| encode_receipt(&mut self.frame, receipt));
+                encode_record(&mut self.frame, std::iter::empty());
+                self.write_full_frame()
+                    .map_err(|cause| self.log.disk.error("write", TEMPORARY, &cause))?;
+                Ok(true)
+            }
             Phase::Copying(range) => {
                 let chunk = source.chunk(range);
                 let moved = chunk.rest.as_ref() != Some(range);
@@ -85,7 +104,7 @@ impl Checkpoint {
             &Phase::AwaitingLog(end) if self.log.durable() >= end => {
                 self.publish(end).map_err(|cause| self.log.disk.error("write", NAME, &cause))?;
                 self.phase = Phase::Complete;
-                self.log.checkpointed(self.base, self.frames.offset)?;
+                self.log.checkpointed(self.base, self.frames.offset())?;
                 Ok(true)
             }
             Phase::AwaitingLog(_) => self.log.failure().map_or(Ok(false), Err),
@@ -103,9 +122,7 @@ impl Checkpoint {
                 Some((&*entry.key, Some(&*entry.value)))
             });
             encode_record(&mut self.frame, fitting);
-            if self.frame.len() >= FRAME_BYTES {
-                self.write_frame()?;
-            }
+            self.write_full_frame()?;
         }
         self.phase = match rest {
             Some(range) => Phase::Copying(range),
@@ -114,26 +131,38 @@ impl Checkpoint {
         Ok(())
     }
 
+    fn write_full_frame(&mut self) -> io::Result<()> {
+        if self.frame.len() >= FRAME_BYTES { self.write_frame() } else { Ok(()) }
+    }
+
     fn write_frame(&mut self) -> io::Result<()> {
         self.frames.write(&mut self.frame, self.base)?;
         self.frame.truncate(FRAME_HEADER_BYTES);
-        if self.frames.offset - self.synced_bytes >= SYNC_BYTES {
+        if self.frames.offset() - self.synced_bytes >= SYNC_BYTES {
             self.frames.file.sync()?;
-            self.synced_bytes = self.frames.offset;
+            self.synced_bytes = self.frames.offset();
         }
         Ok(())
     }
 
-    /// Ends the file with an empty frame that names `end`, and puts it in place.
     fn publish(&mut self, end: Lsn) -> io::Result<()> {
         if self.frame.len() > FRAME_HEADER_BYTES {
             self.write_frame()?;
         }
-        self.frames.write(&mut empty_frame(), end)?;
-        self.frames.file.sync()?;
-        self.log.disk.rename(TEMPORARY, NAME)?;
-        self.log.disk.sync()
+        end_file(&mut self.frames, end)?;
+        put_in_place(&*self.log.disk)
     }
+}
+
+/// Ends the file with an empty frame that names `end`.
+pub(super) fn end_file(frames: &mut FrameWriter, end: Lsn) -> io::Result<()> {
+    frames.write(&mut empty_frame(), end)?;
+    frames.file.sync()
+}
+
+pub(super) fn put_in_place(disk: &dyn Disk) -> io::Result<()> {
+    disk.rename(TEMPORARY, NAME)?;
+    disk.sync()
 }
 
 impl Drop for Checkpoint {

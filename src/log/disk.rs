@@ -15,14 +15,19 @@ pub(crate) trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
+    #[cfg_attr(test, track_caller)]
     fn sync(&self) -> io::Result<()>;
     /// The file as messages should name it.
     fn path(&self, name: &str) -> PathBuf;
 
     /// The error for a failed attempt to `verb` the file.
     fn error(&self, verb: &str, name: &str, cause: &io::Error) -> Error {
-        Error::unavailable(format!("cannot {verb} {:?}: {cause}", self.path(name)))
+        file_error(verb, &self.path(name), cause)
     }
+}
+
+pub(super) fn file_error(verb: &str, path: &Path, cause: &io::Error) -> Error {
+    Error::unavailable(format!("cannot {verb} {path:?}: {cause}"))
 }
 
 /// An open file. Changes to it survive a power loss only after [`File::sync`].
@@ -31,6 +36,7 @@ pub(crate) trait File: Send {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
+    #[cfg_attr(test, track_caller)]
     fn sync(&self) -> io::Result<()>;
 }
 

@@ -1,53 +1,76 @@
-//! The layout that log segments and checkpoints share: a file header, then checksummed frames.
+//! The layout that log segments, checkpoints and backups share: a header, then checksummed frames.
 //!
 //! A frame's header checksum covers the file's random salt and the frame's own offset. Bytes of a
 //! user's value, or left over from another file, therefore never pass for a frame.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::path::PathBuf;
 
 use super::Lsn;
-use super::disk::{Disk, File};
+use super::disk::{Disk, File, file_error};
 use crate::Error;
 
-pub(super) const FORMAT_VERSION: u32 = 1;
+/// Each version only adds to the one before, so one reader serves them all.
+const FORMAT_VERSION: u32 = 2;
 const FILE_HEADER_BYTES: usize = 32;
 pub(super) const FRAME_HEADER_BYTES: usize = 24;
 
 /// The first eight bytes of a file, which say what it is.
 pub(super) type Magic = [u8; 8];
 
-/// Appends frames to a new file.
-pub(super) struct FrameWriter {
-    pub file: Box<dyn File>,
+/// Fills in the headers of one file's frames.
+pub(super) struct Framer {
     salt: u64,
     /// Where the next frame goes.
-    pub offset: u64,
+    offset: u64,
 }
 
-impl FrameWriter {
-    /// Writes the file header. `base` is the last record before those that the file accounts for.
-    pub(super) fn new(file: Box<dyn File>, magic: Magic, base: Lsn) -> io::Result<Self> {
+impl Framer {
+    /// Also returns the file header. `base` is the last record before those that the file
+    /// accounts for.
+    pub(super) fn new(magic: Magic, base: Lsn) -> (Self, Vec<u8>) {
         let salt = RandomState::new().hash_one(base.0);
         let version = FORMAT_VERSION.to_le_bytes();
         let mut header =
             [&magic[..], &version, &salt.to_le_bytes(), &base.0.to_le_bytes()].concat();
         header.extend(crc32fast::hash(&header).to_le_bytes());
-        file.write(0, &header)?;
-        Ok(Self { file, salt, offset: FILE_HEADER_BYTES as u64 })
+        (Self { salt, offset: FILE_HEADER_BYTES as u64 }, header)
     }
 
-    /// Writes `frame`, whose first [`FRAME_HEADER_BYTES`] are left free for the header.
-    pub(super) fn write(&mut self, frame: &mut [u8], lsn: Lsn) -> io::Result<()> {
+    /// Completes the next `frame`, whose first [`FRAME_HEADER_BYTES`] are left free for the header.
+    pub(super) fn seal(&mut self, frame: &mut [u8], lsn: Lsn) {
         let (header, payload) = frame.split_at_mut(FRAME_HEADER_BYTES);
         header[..8].copy_from_slice(&(payload.len() as u64).to_le_bytes());
         header[8..16].copy_from_slice(&lsn.0.to_le_bytes());
         header[16..20].copy_from_slice(&crc32fast::hash(payload).to_le_bytes());
         let checksum = header_checksum(self.salt, self.offset, header);
         header[20..].copy_from_slice(&checksum);
-        self.file.write(self.offset, frame)?;
         self.offset += frame.len() as u64;
-        Ok(())
+    }
+}
+
+/// Appends frames to a new file. It is not used again after an error.
+pub(super) struct FrameWriter {
+    pub file: Box<dyn File>,
+    framer: Framer,
+}
+
+impl FrameWriter {
+    pub(super) fn new(file: Box<dyn File>, magic: Magic, base: Lsn) -> io::Result<Self> {
+        let (framer, header) = Framer::new(magic, base);
+        file.write(0, &header).map(|()| Self { file, framer })
+    }
+
+    /// Where the next frame goes.
+    pub(super) fn offset(&self) -> u64 {
+        self.framer.offset
+    }
+
+    pub(super) fn write(&mut self, frame: &mut [u8], lsn: Lsn) -> io::Result<()> {
+        let offset = self.offset();
+        self.framer.seal(frame, lsn);
+        self.file.write(offset, frame)
     }
 }
 
@@ -69,9 +92,8 @@ fn u64_at(bytes: &[u8], offset: usize) -> u64 {
 }
 
 /// Reads the frames of a file, up to the first that is not whole.
-pub(super) struct FrameReader<'a> {
-    disk: &'a dyn Disk,
-    name: &'a str,
+pub(super) struct FrameReader {
+    path: PathBuf,
     pub file: Box<dyn File>,
     salt: u64,
     pub base: Lsn,
@@ -84,27 +106,36 @@ pub(super) struct FrameReader<'a> {
     pub payload: Vec<u8>,
 }
 
-impl<'a> FrameReader<'a> {
-    pub(super) fn open(disk: &'a dyn Disk, name: &'a str, magic: Magic) -> Result<Self, Error> {
-        let unreadable = |cause| disk.error("read", name, &cause);
-        let file = disk.open(name).map_err(unreadable)?;
+impl FrameReader {
+    pub(super) fn open(disk: &dyn Disk, name: &str, magic: Magic) -> Result<Self, Error> {
+        Self::new(disk.open(name), disk.path(name), magic)
+    }
+
+    pub(super) fn new(
+        file: io::Result<Box<dyn File>>,
+        path: PathBuf,
+        magic: Magic,
+    ) -> Result<Self, Error> {
+        let unreadable = |cause| file_error("read", &path, &cause);
+        let file = file.map_err(unreadable)?;
         let size = file.size().map_err(unreadable)?;
         let (salt, base, payload) = (0, Lsn(0), Vec::new());
-        let mut reader =
-            Self { disk, name, file, salt, base, size, offset: 0, last_start: 0, payload };
+        let mut reader = Self { path, file, salt, base, size, offset: 0, last_start: 0, payload };
 
         let mut header = [0; FILE_HEADER_BYTES];
         if size >= FILE_HEADER_BYTES as u64 {
             reader.read(0, &mut header)?;
         }
         if header[..8] != magic || header[28..] != crc32fast::hash(&header[..28]).to_le_bytes() {
-            return Err(reader.damaged("its header is not valid"));
+            return Err(
+                reader.damaged(&format!("it lacks a valid {} header", magic.escape_ascii()))
+            );
         }
         let version = u64_at(&header, 8) as u32;
-        if version != FORMAT_VERSION {
+        if !(1..=FORMAT_VERSION).contains(&version) {
             return Err(Error::unavailable(format!(
-                "{:?} has format version {version}, and this server reads version {FORMAT_VERSION}",
-                disk.path(name)
+                "{:?} has format version {version}, and this release reads 1 to {FORMAT_VERSION}",
+                reader.path
             )));
         }
         (reader.salt, reader.base) = (u64_at(&header, 12), Lsn(u64_at(&header, 20)));
@@ -113,7 +144,7 @@ impl<'a> FrameReader<'a> {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Error> {
-        self.file.read(offset, buffer).map_err(|cause| self.disk.error("read", self.name, &cause))
+        self.file.read(offset, buffer).map_err(|cause| file_error("read", &self.path, &cause))
     }
 
     fn is_header(&self, offset: u64, header: &[u8]) -> bool {
@@ -159,9 +190,13 @@ impl<'a> FrameReader<'a> {
         Ok(false)
     }
 
+    pub(super) fn malformed(&self) -> Error {
+        self.damaged("the frame that ends there does not hold the records it should")
+    }
+
     /// The error for damage at the current offset.
     pub(super) fn damaged(&self, why: &str) -> Error {
-        let path = self.disk.path(self.name);
+        let path = &self.path;
         Error::unavailable(format!("{path:?} is damaged at offset {}: {why}", self.offset))
     }
 }

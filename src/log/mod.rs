@@ -17,19 +17,28 @@
 //! 3. A frame is written only after the frame before it was synced. Only the last can be torn.
 //! 4. After a failed write or sync, nothing is appended or acknowledged again.
 
+mod backup;
 mod checkpoint;
 mod disk;
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(any(fuzzing, feature = "race-tests"), allow(dead_code))]
+mod fake_disk;
 mod frame;
+#[cfg(any(all(test, not(feature = "race-tests")), fuzzing))]
+#[allow(unreachable_pub)]
+pub mod fuzz;
 mod record;
 mod recovery;
 mod redo;
 mod segment;
 
+pub(crate) use backup::BackupWriter;
+pub use backup::{BackupContents, check_backup, restore};
 pub(crate) use checkpoint::{Checkpoint, Chunk, Source};
-#[cfg(test)]
-pub(crate) use disk::File;
 pub(crate) use disk::{Disk, Folder};
-pub(crate) use record::encode_record;
+#[cfg(test)]
+pub(crate) use fake_disk::FakeDisk;
+pub(crate) use record::{Item, encode_receipt, encode_record};
 pub(crate) use recovery::recover;
 pub(crate) use redo::{Flusher, RedoLog};
 

@@ -1,11 +1,28 @@
-//! The encoding of one commit: its writes, then an end mark.
+//! The encoding of one commit: its receipt if it has one, its writes, then an end mark.
+
+use crate::receipts::{Digest, Receipt};
 
 const END: u8 = 0;
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
+const RECEIPT: u8 = 3;
 
 /// A key with its new value, or with `None` if it is deleted.
-pub(super) type Write<'a> = (&'a [u8], Option<&'a [u8]>);
+type Write<'a> = (&'a [u8], Option<&'a [u8]>);
+
+/// One entry of a record.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Item<'a> {
+    Write(&'a [u8], Option<&'a [u8]>),
+    Receipt(Receipt),
+}
+
+/// Adds to the record that the next [`encode_record`] completes.
+pub(crate) fn encode_receipt(out: &mut Vec<u8>, receipt: Receipt) {
+    out.push(RECEIPT);
+    out.extend(receipt.digest.0);
+    out.extend(receipt.issued_ms.to_le_bytes());
+}
 
 pub(crate) fn encode_record<'a>(out: &mut Vec<u8>, writes: impl Iterator<Item = Write<'a>>) {
     for (key, value) in writes {
@@ -18,19 +35,24 @@ pub(crate) fn encode_record<'a>(out: &mut Vec<u8>, writes: impl Iterator<Item = 
     out.push(END);
 }
 
-/// Hands the writes of the first record of `input` to `apply`, and moves `input` past it.
-/// Returns `None` if the bytes are not a record.
+/// Hands the entries of the first record of `input` to `apply`, and moves `input` past it.
+/// Returns `None` if the bytes are not a record, or `apply` refuses an entry.
 pub(super) fn decode_record<'a>(
     input: &mut &'a [u8],
-    mut apply: impl FnMut(Write<'a>),
+    mut apply: impl FnMut(Item<'a>) -> bool,
 ) -> Option<()> {
     loop {
-        match *input.split_off_first()? {
+        let is_accepted = match *input.split_off_first()? {
             END => return Some(()),
-            PUT => apply((decode_bytes(input)?, Some(decode_bytes(input)?))),
-            DELETE => apply((decode_bytes(input)?, None)),
-            _ => return None,
-        }
+            PUT => apply(Item::Write(decode_bytes(input)?, Some(decode_bytes(input)?))),
+            DELETE => apply(Item::Write(decode_bytes(input)?, None)),
+            RECEIPT => apply(Item::Receipt(Receipt {
+                digest: Digest(input.split_off(..16)?.try_into().ok()?),
+                issued_ms: u64::from_le_bytes(input.split_off(..8)?.try_into().ok()?),
+            })),
+            _ => false,
+        };
+        is_accepted.then_some(())?;
     }
 }
 
@@ -66,13 +88,25 @@ mod tests {
         let long = [7; 300];
         let writes: [Write; 3] = [(b"a", Some(b"")), (b"b", None), (&long, Some(&long))];
         let mut bytes = Vec::new();
+        let receipt = Receipt { issued_ms: 1 << 40, digest: Digest::of(b"key") };
+        encode_receipt(&mut bytes, receipt);
         encode_record(&mut bytes, writes.into_iter());
 
         let (mut input, mut decoded) = (&bytes[..], Vec::new());
-        assert_eq!(decode_record(&mut input, |write| decoded.push(write)), Some(()));
-        assert_eq!((&decoded[..], input.len()), (&writes[..], 0));
+        assert_eq!(
+            decode_record(&mut input, |item| {
+                decoded.push(item);
+                true
+            }),
+            Some(())
+        );
+        let writes = writes.map(|(key, value)| Item::Write(key, value));
+        assert_eq!(
+            (&decoded[0], &decoded[1..], input.len()),
+            (&Item::Receipt(receipt), &writes[..], 0)
+        );
         for cut in 0..bytes.len() {
-            assert_eq!(decode_record(&mut &bytes[..cut], |_| {}), None);
+            assert_eq!(decode_record(&mut &bytes[..cut], |_| true), None);
         }
     }
 }

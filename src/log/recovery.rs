@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 
 use super::disk::Disk;
 use super::frame::FrameReader;
-use super::record::{Write, decode_record};
+use super::record::{Item, decode_record};
 use super::{Lsn, checkpoint, segment};
 use crate::Error;
 
@@ -21,8 +21,11 @@ pub(crate) struct Recovered {
     pub(super) checkpoint_bytes: u64,
 }
 
-/// Hands every stored write to `apply`, in order.
-pub(crate) fn recover(disk: &dyn Disk, apply: &mut dyn FnMut(Write)) -> Result<Recovered, Error> {
+/// Hands every stored entry to `apply`, in order, which says whether it is well formed.
+pub(crate) fn recover(
+    disk: &dyn Disk,
+    apply: &mut dyn FnMut(Item) -> bool,
+) -> Result<Recovered, Error> {
     // A killed server may have left a rename unsynced. What is read here must not vanish later.
     disk.sync().map_err(|cause| disk.error("sync", "", &cause))?;
     let names = disk.list().map_err(|cause| disk.error("list", "", &cause))?;
@@ -41,7 +44,7 @@ pub(crate) fn recover(disk: &dyn Disk, apply: &mut dyn FnMut(Write)) -> Result<R
         return Err(Error::unavailable(format!(
             "the data folder {:?} lacks the checkpoint or the log segment that comes before record {}",
             disk.path(""),
-            bases.first().unwrap_or(&base).0 + 1,
+            bases.first().unwrap_or(&base).0.saturating_add(1),
         )));
     };
     for (index, &segment_base) in bases.iter().enumerate().skip(first) {
@@ -81,7 +84,7 @@ pub(crate) fn recover(disk: &dyn Disk, apply: &mut dyn FnMut(Write)) -> Result<R
 /// Returns the log positions at which the copy began and ended, and the file's size.
 fn load_checkpoint(
     disk: &dyn Disk,
-    apply: &mut dyn FnMut(Write),
+    apply: &mut dyn FnMut(Item) -> bool,
 ) -> Result<(Lsn, Lsn, u64), Error> {
     let mut reader = FrameReader::open(disk, checkpoint::NAME, checkpoint::MAGIC)?;
     while let Some(lsn) = reader.next()? {
@@ -90,35 +93,31 @@ fn load_checkpoint(
             return Ok((reader.base, lsn, reader.size));
         }
         while !payload.is_empty() {
-            decode_record(&mut payload, &mut *apply).ok_or_else(|| malformed(&reader))?;
+            decode_record(&mut payload, &mut *apply).ok_or_else(|| reader.malformed())?;
         }
     }
     Err(reader.damaged("a frame is missing or fails its checksum"))
 }
 
 /// Applies the segment's records after `base`, and returns the position of its last one.
-fn replay(reader: &mut FrameReader, base: Lsn, apply: &mut dyn FnMut(Write)) -> Result<Lsn, Error> {
+fn replay(
+    reader: &mut FrameReader,
+    base: Lsn,
+    apply: &mut dyn FnMut(Item) -> bool,
+) -> Result<Lsn, Error> {
     let mut last = reader.base;
     while let Some(lsn) = reader.next()? {
         let mut payload = &reader.payload[..];
         while !payload.is_empty() {
             last.0 = last.0.saturating_add(1);
-            let decoded = decode_record(&mut payload, |write| {
-                if last > base {
-                    apply(write);
-                }
-            });
-            decoded.ok_or_else(|| malformed(reader))?;
+            let decoded = decode_record(&mut payload, |item| last <= base || apply(item));
+            decoded.ok_or_else(|| reader.malformed())?;
         }
         if last != lsn {
-            return Err(malformed(reader));
+            return Err(reader.malformed());
         }
     }
     Ok(last)
-}
-
-fn malformed(reader: &FrameReader) -> Error {
-    reader.damaged("the frame that ends there does not hold the records it should")
 }
 
 /// Drops the torn tail and makes the last whole frame durable. That frame is written again,

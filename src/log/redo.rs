@@ -22,6 +22,8 @@ const ASYNC_PAUSE: Duration = Duration::from_millis(5);
 
 pub(crate) struct RedoLog {
     pub(super) disk: Arc<dyn Disk>,
+    /// Held while a checkpoint is taken.
+    pub checkpointing: Mutex<()>,
     durability: Durability,
     checkpoint_log_bytes: u64,
     pending: Mutex<Pending>,
@@ -74,6 +76,7 @@ impl RedoLog {
         segments.push_back((last, segment.used_bytes()));
         let log = Arc::new(Self {
             disk,
+            checkpointing: Mutex::new(()),
             durability: config.durability,
             checkpoint_log_bytes: config.checkpoint_log_bytes,
             pending: Mutex::new(Pending {

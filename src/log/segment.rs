@@ -40,7 +40,7 @@ impl Segment {
             frames.file.sync().map(|()| frames)
         };
         let frames = prepare().map_err(|cause| disk.error("create", TEMPORARY, &cause))?;
-        Ok(Self { name: name(base), size: frames.offset, frames })
+        Ok(Self { name: name(base), size: frames.offset(), frames })
     }
 
     /// Gives the file its name, which it gets only now so that a header is never torn.
@@ -55,13 +55,13 @@ impl Segment {
     }
 
     pub(super) fn used_bytes(&self) -> u64 {
-        self.frames.offset
+        self.frames.offset()
     }
 
     /// Writes one frame, whose last record is `last`, and makes it durable.
     pub(super) fn append(&mut self, frame: &mut [u8], last: Lsn) -> io::Result<()> {
         self.frames.write(frame, last)?;
-        let end = self.frames.offset;
+        let end = self.frames.offset();
         if end > self.size {
             let ahead = end.min(ZERO_AHEAD_BYTES);
             self.frames.file.write(end, &vec![0; ahead as usize])?;
@@ -74,7 +74,7 @@ impl Segment {
     /// can be told from a torn write.
     pub(super) fn seal(&mut self, last: Lsn) -> io::Result<()> {
         self.frames.write(&mut empty_frame(), last)?;
-        self.frames.file.truncate(self.frames.offset)?;
+        self.frames.file.truncate(self.frames.offset())?;
         self.frames.file.sync()
     }
 }

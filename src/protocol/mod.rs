@@ -86,6 +86,10 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         None
     }
 
+    /// The number of keys, rows and ranges that the transaction keeps track of, which it is charged
+    /// for. It is asked after every turn.
+    fn tracked_keys(state: &Self::State) -> usize;
+
     /// The level to run at, never weaker than the one requested.
     fn grant(&self, requested: Isolation) -> Isolation;
 

@@ -135,6 +135,10 @@ impl Protocol for Ssi {
         Ok(Self { tracker: Tracker::new(settings), victim: settings.get(&VICTIM)? })
     }
 
+    fn tracked_keys(footprint: &Self::State) -> usize {
+        footprint.len()
+    }
+
     fn grant(&self, requested: Isolation) -> Isolation {
         snapshot::grant(requested)
     }

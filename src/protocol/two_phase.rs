@@ -69,6 +69,10 @@ impl Protocol for TwoPhase {
         Ok(Self { range_locks: RangeTable::new() })
     }
 
+    fn tracked_keys(held: &Self::State) -> usize {
+        held.keys.len() + held.ranges.len()
+    }
+
     fn grant(&self, requested: Isolation) -> Isolation {
         if requested == Isolation::ReadUncommitted { Isolation::ReadCommitted } else { requested }
     }

@@ -6,7 +6,6 @@
 // The race tests use only a few of these helpers.
 #![cfg_attr(feature = "race-tests", allow(dead_code))]
 
-mod disk;
 mod generate;
 mod judge;
 #[cfg(feature = "race-tests")]
@@ -26,26 +25,30 @@ use parking_lot::Mutex;
 
 use crate::clock::{Clock, Moment};
 use crate::key_range::KeyRange;
-use crate::log::Checkpoint;
+use crate::log::{Checkpoint, FakeDisk};
 use crate::machine::{Machine, World};
+use crate::memory::{Usage, data_bytes};
 use crate::protocol::Protocol;
 use crate::store::Timestamp;
 use crate::sync::Arc;
 use crate::txn::{Core, Marks};
 use crate::worker::Next;
 use crate::{Blob, Call, Config, Error, Reply, Request, Response, Session, Tag, protocols};
-use disk::FakeDisk;
 
 /// The keys that have a value.
 type State = BTreeMap<Blob, Blob>;
 type Outcome = Result<Response, Error>;
 
 #[derive(Default)]
-struct FakeClock(Mutex<Moment>);
+struct FakeClock(Mutex<Moment>, Duration);
 
 impl Clock for FakeClock {
     fn now(&self) -> Moment {
         *self.0.lock()
+    }
+
+    fn started(&self) -> Duration {
+        self.1
     }
 }
 
@@ -111,7 +114,12 @@ impl Sim {
     }
 
     fn open(config: Config, disk: FakeDisk) -> Result<Self, Error> {
-        let clock = Arc::new(FakeClock::default());
+        Self::open_at(config, disk, Duration::ZERO)
+    }
+
+    /// `date` is the time since 1970.
+    fn open_at(config: Config, disk: FakeDisk, date: Duration) -> Result<Self, Error> {
+        let clock = Arc::new(FakeClock(Mutex::default(), date));
         let world = World { disk: Some(Arc::new(disk.clone())), clock: clock.clone() };
         let mut machine = Machine::open(&config, world)?;
         machine.workers.iter_mut().for_each(|worker| worker.collect_only_when_told());
@@ -122,7 +130,10 @@ impl Sim {
 
     fn new_session(machine: &Machine, replies: &Arc<Mutex<Vec<Reply>>>) -> Session {
         let replies = replies.clone();
-        Session::new(machine.shared.common.clone(), move |batch| replies.lock().extend(batch))
+        let common = &machine.shared.common;
+        Session::new(common.clone(), common.accounts.open(), move |batch| {
+            replies.lock().extend(batch)
+        })
     }
 
     /// Ends the session, as a client that vanishes does, and opens another.
@@ -133,7 +144,11 @@ impl Sim {
 
     /// Starts a new engine on what this one has written, as after a kill.
     fn restart(&self) -> Result<Self, Error> {
-        Self::open(self.config.clone(), self.disk.after_kill())
+        Self::open_at(
+            self.config.clone(),
+            self.disk.after_kill(),
+            self.clock.1 + self.clock.now().0,
+        )
     }
 
     /// Queues a call. Odd transactions run on one worker, even ones on the other.
@@ -141,7 +156,7 @@ impl Sim {
         self.calls += 1;
         let tag = Tag(self.calls, txn);
         let worker = txn as usize % self.machine.workers.len();
-        self.session.send(worker, vec![Call::new(tag, txn, request)]);
+        self.session.submit_to(worker, vec![Call::new(tag, txn, request)]);
         tag
     }
 
@@ -245,7 +260,13 @@ impl Sim {
         if status.open_transactions > 0 {
             found.push(format!("{} open transactions", status.open_transactions));
         }
-        if status.keys != self.state().len() as u64 {
+        let state = self.state();
+        let data: isize = state.iter().map(|(key, value)| data_bytes(key, Some(value))).sum();
+        let usage = self.machine.shared.common.memory.usage(&mut Usage::default());
+        if (usage.data, usage.stored, usage.transactions) != (data, data, 0) {
+            found.push(format!("a count of {usage:?} for {data} bytes of data"));
+        }
+        if status.keys != state.len() as u64 {
             found.push(format!("a count of {} keys", status.keys));
         }
         found

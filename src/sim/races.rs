@@ -144,7 +144,7 @@ impl Client {
                 name
             };
             let tag = Tag(txn.calls.len() as u64, name);
-            self.session.send(self.index, vec![Call::new(tag, txn_name, request.clone())]);
+            self.session.submit_to(self.index, vec![Call::new(tag, txn_name, request.clone())]);
             let (position, outcome) = self.await_reply(tag, &flush);
             txn.committed = matches!(outcome, Ok(Response::Committed)).then_some(position);
             txn.calls.push(Answered {

@@ -12,7 +12,7 @@
 //!
 //! The calls are `get`, `claim` (a read for update) and `peek` (an unchecked one); `put k=v`,
 //! `delete k`, `clear RANGE` and `add k N`; `scan RANGE [limit=N] [reverse] [keys] [values=RANGE]`;
-//! `commit` and `abort`. `quit-if found` and `quit-if missing` abort if the last read did, or did
+//! `commit [key=K]` and `abort`. `quit-if found` and `quit-if missing` abort if the last read did, or did
 //! not, find something. A range is `a..b`, `a..` or `prefix*`. Transaction 0 autocommits.
 
 use std::fmt;
@@ -178,7 +178,7 @@ pub(super) fn request(text: &str) -> Request {
             max: option("max=").map(|max| max.parse().unwrap()),
         }),
         "unrule" => Request::DeleteRule(range(words[1]).0),
-        "commit" => Request::Commit,
+        "commit" => option("key=").map_or(Request::Commit, |key| Request::CommitOnce(key.into())),
         "abort" => Request::Abort,
         _ => panic!("unknown call: {text}"),
     }
@@ -269,6 +269,8 @@ impl fmt::Display for Op {
             Self::Call(Request::DeleteRule(prefix)) => {
                 vec![Some(format!("unrule {}*", text(prefix)))]
             }
+            Self::Call(Request::CommitOnce(key)) => vec![Some(format!("commit key={}", text(key)))],
+            Self::Call(Request::Backup) => vec![flag(true, "backup")],
             Self::Call(Request::Commit) => vec![flag(true, "commit")],
             Self::Call(Request::Abort | Request::Reject(_)) => vec![flag(true, "abort")],
         };

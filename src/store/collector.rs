@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 
 use super::{Record, Store, Timestamp, versions};
+use crate::memory::record_bytes;
 use crate::sync::SeqCst;
 
 /// One worker's queue of records that may hold garbage. A record is in at most one queue.
@@ -15,11 +16,13 @@ pub(crate) struct Collector<M> {
     queue: VecDeque<(Timestamp, Record<M>)>,
     /// Versions were retired since the last [`Collector::rest`].
     retired: bool,
+    /// The size of the records that it was given when they were made, less all that it has freed.
+    pub stored_bytes: isize,
 }
 
 impl<M: Default> Collector<M> {
     pub(crate) fn new() -> Self {
-        Self { queue: VecDeque::new(), retired: false }
+        Self { queue: VecDeque::new(), retired: false, stored_bytes: 0 }
     }
 
     /// Looks at `record` once the horizon has reached `due`.
@@ -50,7 +53,7 @@ impl<M: Default> Collector<M> {
                 break;
             };
             self.retired = true;
-            record.versions().trim(horizon);
+            self.stored_bytes -= record.versions().trim(horizon);
             let is_dead = || {
                 let newest = record.versions().newest();
                 newest.value.is_none() && newest.committed <= horizon
@@ -61,7 +64,9 @@ impl<M: Default> Collector<M> {
                 if !record.versions().is_settled() {
                     self.watch(&record, latest);
                 }
-            } else if !(is_dead() && store.remove_if(&record, || is_dead() && forget(&record))) {
+            } else if is_dead() && store.remove_if(&record, || is_dead() && forget(&record)) {
+                self.stored_bytes -= record_bytes(record.key()) + record.versions().bytes();
+            } else {
                 self.queue.push_back((latest, record));
                 continue;
             }

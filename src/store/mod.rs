@@ -37,6 +37,7 @@ pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
 pub(crate) use versions::Version;
 
 use crate::Blob;
+use crate::memory::{data_bytes, record_bytes};
 use crate::sync::DashSet;
 use ordered::OrderedIndex;
 
@@ -64,26 +65,31 @@ impl<M: Default> Store<M> {
                 return theirs;
             }
         }
+        collector.stored_bytes += record_bytes(key);
         collector.watch(&record, Timestamp::NEVER);
         record
     }
 
-    /// Replays one recovered write, before any transaction runs.
-    pub(crate) fn restore(&self, key: &[u8], value: Option<Blob>) {
-        match (self.find(key), value) {
+    /// Replays one recovered write, before any transaction runs. Returns how much it grew the data.
+    pub(crate) fn restore(&self, key: &[u8], value: Option<Blob>) -> isize {
+        let added = data_bytes(key, value.as_ref());
+        let replaced = match (self.find(key), value) {
             (Some(record), Some(value)) => record.versions().reset(value),
             (None, Some(value)) => {
                 let record = Record::new(key);
                 record.versions().reset(value);
                 self.ordered.insert(&record);
                 self.hashed.insert(record);
+                None
             }
             (Some(record), None) => {
                 let removed = self.remove_if(&record, || true);
                 debug_assert!(removed, "nothing else holds records during recovery");
+                record.versions().newest_bytes()
             }
-            (None, None) => {}
-        }
+            (None, None) => None,
+        };
+        added - replaced.map_or(0, |version| record_bytes(key) + version)
     }
 
     /// Takes `record` out of the indexes if the caller is its only holder and `agree` says so.

@@ -15,6 +15,7 @@ use crossbeam_epoch::{self as epoch, Atomic, Guard, Owned, Shared};
 
 use super::Timestamp;
 use crate::Blob;
+use crate::memory::version_bytes;
 use crate::sync::{Acquire, Relaxed, SeqCst, race_point};
 
 /// One committed state of a key.
@@ -36,6 +37,12 @@ pub(crate) struct Versions {
 struct Node {
     version: Version,
     older: Versions,
+}
+
+impl Node {
+    fn value_bytes(&self) -> Option<isize> {
+        self.version.value.as_ref().map(|value| version_bytes(Some(value)))
+    }
 }
 
 impl Versions {
@@ -72,6 +79,16 @@ impl Versions {
         self.nodes(&guard).next().map_or(Timestamp::NEVER, |node| node.version.committed)
     }
 
+    /// The size of the newest version, if it has a value.
+    pub(crate) fn newest_bytes(&self) -> Option<isize> {
+        self.nodes(&epoch::pin()).next().and_then(Node::value_bytes)
+    }
+
+    /// The size of all versions.
+    pub(super) fn bytes(&self) -> isize {
+        self.nodes(&epoch::pin()).map(|node| version_bytes(node.version.value.as_ref())).sum()
+    }
+
     /// Whether the chain is one version with a value, which leaves nothing to collect.
     pub(super) fn is_settled(&self) -> bool {
         let guard = epoch::pin();
@@ -79,8 +96,8 @@ impl Versions {
         nodes.next().is_some_and(|node| node.version.value.is_some()) && nodes.next().is_none()
     }
 
-    /// Adds the newest version, and says whether the one before it had a value.
-    pub(crate) fn push(&self, version: Version) -> bool {
+    /// Adds the newest version, and returns the size of the one before it if that had a value.
+    pub(crate) fn push(&self, version: Version) -> Option<isize> {
         let guard = epoch::pin();
         let mut node = Owned::new(Node { version, older: Self::default() });
         loop {
@@ -93,26 +110,28 @@ impl Versions {
                 Ok(_) => {
                     // SAFETY: `older` was reachable after `guard` was pinned (rule 2).
                     let older = unsafe { older.as_ref() };
-                    return older.is_some_and(|node| node.version.value.is_some());
+                    return older.and_then(Node::value_bytes);
                 }
                 Err(failed) => node = failed.new,
             }
         }
     }
 
-    /// Replaces the whole chain with one recovered value.
-    pub(super) fn reset(&self, value: Blob) {
+    /// Replaces the whole chain with one recovered value. Returns what [`Versions::push`] does.
+    pub(super) fn reset(&self, value: Blob) -> Option<isize> {
         let committed = Timestamp::RECOVERED;
-        self.push(Version { value: Some(value), committed, note: Timestamp::MAX });
-        self.trim(committed);
+        let replaced = self.push(Version { value: Some(value), committed, note: Timestamp::MAX });
+        replaced.inspect(|_| _ = self.trim(committed))
     }
 
-    /// Drops the versions that no snapshot at or after `horizon` can read.
-    pub(super) fn trim(&self, horizon: Timestamp) {
+    /// Drops the versions that no snapshot at or after `horizon` can read, and returns their size.
+    pub(super) fn trim(&self, horizon: Timestamp) -> isize {
         let guard = epoch::pin();
-        if let Some(last) = self.nodes(&guard).find(|node| node.version.committed <= horizon) {
+        self.nodes(&guard).find(|node| node.version.committed <= horizon).map_or(0, |last| {
+            let bytes = last.older.bytes();
             retire(&last.older, &guard);
-        }
+            bytes
+        })
     }
 }
 

@@ -23,6 +23,8 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
         Request::SetRule(_)
         | Request::DeleteRule(_)
         | Request::Commit
+        | Request::CommitOnce(_)
+        | Request::Backup
         | Request::Abort
         | Request::Reject(_) => Ok(()),
     }

@@ -19,10 +19,11 @@
 use std::time::Duration;
 
 use super::{Cx, Phase, Step, Stop};
-use crate::Error;
-use crate::log::{Lsn, encode_record};
+use crate::log::{Lsn, encode_receipt, encode_record};
+use crate::memory::{data_bytes, record_bytes, version_bytes};
 use crate::protocol::Protocol;
 use crate::store::{Timestamp, Version};
+use crate::{Error, receipts};
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
@@ -45,7 +46,11 @@ impl<P: Protocol> Cx<'_, P> {
             self.check_not_doomed()?;
         }
         if self.txn.stage == Stage::Preparing {
-            let logs = writes || self.txn.proposal.is_some();
+            if self.txn.receipt.and_then(|key| common.receipts.find(key, self.local.now)).is_some()
+            {
+                return Err(receipts::used().into());
+            }
+            let logs = writes || self.txn.proposal.is_some() || self.txn.receipt.is_some();
             if logs && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
                 return Err(Stop::Sleep(BACKLOG_PAUSE));
             }
@@ -74,6 +79,8 @@ impl<P: Protocol> Cx<'_, P> {
         if writes {
             let lsn = self.log()?;
             self.install(timestamp, note, lsn);
+        } else if self.txn.receipt.is_some() {
+            self.txn.rests_on = self.log()?;
         }
         if let Some(table) = self.txn.proposal.take() {
             self.local.logged = true;
@@ -99,15 +106,24 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     fn log(&mut self) -> Result<Lsn, Error> {
-        let Some(log) = &self.core.common.log else { return Ok(Lsn::default()) };
-        let buffer = &mut self.local.log_record;
+        let (common, buffer) = (&self.core.common, &mut self.local.log_record);
         let writes = self.txn.writes.iter().map(|(record, value)| (record.key(), value.as_deref()));
-        encode_record(buffer, writes);
-        let appended = log.append(buffer);
-        buffer.clear();
-        buffer.shrink_to(SPARE_BYTES);
+        let append = |receipt: Option<_>| {
+            let Some(log) = &common.log else { return Ok(Lsn::default()) };
+            receipt.into_iter().for_each(|receipt| encode_receipt(buffer, receipt));
+            encode_record(buffer, writes);
+            let appended = log.append(buffer);
+            buffer.clear();
+            buffer.shrink_to(SPARE_BYTES);
+            appended
+        };
         self.local.logged = true;
-        appended
+        match self.txn.receipt {
+            Some(key) => {
+                common.receipts.issue(key, self.local.now, |receipt| append(Some(receipt)))
+            }
+            None => append(None),
+        }
     }
 
     fn install(&mut self, committed: Timestamp, note: Timestamp, lsn: Lsn) {
@@ -118,8 +134,13 @@ impl<P: Protocol> Cx<'_, P> {
         let mut new_keys = 0;
         for (record, value) in &self.txn.writes {
             record.set_lsn(lsn);
-            let existed = record.versions().push(Version { value: value.clone(), committed, note });
-            new_keys += i64::from(value.is_some()) - i64::from(existed);
+            let replaced =
+                record.versions().push(Version { value: value.clone(), committed, note });
+            new_keys += i64::from(value.is_some()) - i64::from(replaced.is_some());
+            let (key, value) = (record.key(), value.as_ref());
+            self.local.usage.stored += version_bytes(value);
+            self.local.usage.data +=
+                data_bytes(key, value) - replaced.map_or(0, |bytes| record_bytes(key) + bytes);
             self.local.collector.watch(record, committed);
         }
         common.stats[self.local.worker].keys.add(new_keys);
@@ -150,5 +171,10 @@ impl<P: Protocol> Cx<'_, P> {
             self.local.snapshots.close(&self.core.common.timeline, snapshot);
         }
         self.local.woken.extend(me.take_waiters());
+        self.refund();
+        if !committed {
+            // A doomed transaction stays until its next call, and is no longer charged.
+            (*state, self.txn.writes, self.txn.deltas, self.txn.backup) = Default::default();
+        }
     }
 }

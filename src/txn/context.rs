@@ -4,16 +4,19 @@ use crossbeam_utils::CachePadded;
 
 use super::key_state::KeyState;
 use super::{Labels, Rec, Step, Stop, Txn, TxnId, TxnRef};
+use crate::account::Accounts;
 use crate::clock::{Clock, Moment};
 use crate::key_range::KeyRange;
 use crate::log::{Chunk, Log, Source};
+use crate::memory::{Memory, Usage, record_bytes};
 use crate::protocol::Protocol;
+use crate::receipts::{Digest, Receipt, Receipts};
 use crate::rules::{self, RuleBook, Rules};
 use crate::stats::WorkerStats;
 use crate::store::{Collector, Snapshots, Store, Timeline, Timestamp, Version};
 use crate::sync::{Arc, AtomicUsize};
 use crate::views::Contention;
-use crate::worker::Inbox;
+use crate::worker::{Inbox, Message};
 use crate::{Blob, Entry, Error, ErrorKind, Limits};
 
 /// What all workers share, whichever the protocol.
@@ -24,11 +27,21 @@ pub(crate) struct Common {
     /// `None` when durability is off.
     pub log: Option<Arc<dyn Log>>,
     pub rules: RuleBook,
+    pub receipts: Receipts,
+    pub memory: Memory,
+    pub accounts: Accounts,
     pub labels: Labels,
     pub contention: Contention,
     pub open_transactions: CachePadded<AtomicUsize>,
     pub inboxes: Box<[CachePadded<Inbox>]>,
     pub stats: Box<[CachePadded<WorkerStats>]>,
+}
+
+impl Common {
+    /// A worker that has stopped has no transaction left that the message could concern.
+    pub(crate) fn broadcast(&self, message: impl Fn() -> Message) {
+        self.inboxes.iter().for_each(|inbox| drop(inbox.send(message())));
+    }
 }
 
 /// What all workers share under protocol `P`.
@@ -50,6 +63,8 @@ pub(crate) struct Local<P: Protocol> {
     pub woken: Vec<TxnId>,
     /// A commit was appended to the log in this batch.
     pub logged: bool,
+    /// The changes in memory that the other workers do not know of yet.
+    pub usage: Usage,
     pub(super) rules: Rules,
     pub(super) snapshots: Snapshots,
     pub(super) log_record: Vec<u8>,
@@ -64,6 +79,7 @@ impl<P: Protocol> Local<P> {
             collector: Collector::new(),
             woken: Vec::new(),
             logged: false,
+            usage: Usage::default(),
             rules: Rules::default(),
             snapshots: Snapshots::new(worker),
             log_record: Vec::new(),
@@ -89,6 +105,7 @@ impl<P: Protocol> Cx<'_, P> {
     pub(crate) fn record(&mut self, key: &[u8]) -> Rec<P> {
         self.core.store.find(key).unwrap_or_else(|| {
             self.txn.created_bytes += key.len();
+            self.txn.charge.record_bytes += record_bytes(key).cast_unsigned();
             self.core.store.create(key, &mut self.local.collector)
         })
     }
@@ -184,6 +201,10 @@ impl<P: Protocol> Cx<'_, P> {
 }
 
 impl<P: Protocol> Source for Core<P> {
+    fn receipts(&self, after: Option<Digest>) -> Vec<Receipt> {
+        self.common.receipts.after(after)
+    }
+
     fn chunk(&self, range: &KeyRange) -> Chunk {
         let mut covered = self.store.ordered.window(range, false);
         let mut entries = Vec::new();

@@ -5,7 +5,9 @@
 //! [`Step`]: done, failed, or not yet. A request that stops part-way keeps its place in a
 //! [`Progress`] and is run again later, so a worker never blocks.
 
+mod backup;
 mod bounds;
+mod charge;
 mod check;
 mod commit;
 mod context;
@@ -31,10 +33,11 @@ pub(crate) use labels::Labels;
 use crate::key_range::KeyRange;
 use crate::log::Lsn;
 use crate::protocol::Protocol;
+use crate::receipts::Digest;
 use crate::rules::Table;
 use crate::store::Timestamp;
 use crate::sync::Arc;
-use crate::{Blob, Entry, Error, Read, Request, Response};
+use crate::{Account, Blob, Entry, Error, Read, Request, Response};
 
 /// The engine's part of an open transaction. It is owned by one worker.
 pub(crate) struct Txn<P: Protocol> {
@@ -60,6 +63,10 @@ pub(crate) struct Txn<P: Protocol> {
     pub rests_on: Lsn,
     /// The key and the writer's label of the first uncommitted value that it was given.
     uncommitted: Option<(Blob, Option<Arc<str>>)>,
+    /// Its commit's idempotency key.
+    receipt: Option<Digest>,
+    backup: Option<Box<backup::Backup>>,
+    pub charge: charge::Charge,
     stage: commit::Stage,
 }
 
@@ -69,7 +76,7 @@ impl<P: Protocol> Txn<P> {
             + if self.stage == commit::Stage::Preparing { self.deltas.len() } else { 0 }
     }
 
-    pub(crate) fn new(handle: TxnRef<P::Shared>, is_autocommit: bool) -> Self {
+    pub(crate) fn new(handle: TxnRef<P::Shared>, is_autocommit: bool, account: Account) -> Self {
         Self {
             only_reads: handle.read_only,
             handle,
@@ -83,6 +90,9 @@ impl<P: Protocol> Txn<P> {
             proposal: None,
             created_bytes: 0,
             rests_on: Lsn::default(),
+            receipt: None,
+            backup: None,
+            charge: charge::Charge::new(account),
             stage: commit::Stage::Preparing,
         }
     }
@@ -155,9 +165,18 @@ pub(crate) struct Progress {
     rest: Option<KeyRange>,
     values: Vec<Option<Blob>>,
     entries: Vec<Entry>,
-    pub reply_bytes: usize,
+    /// How many `entries` there have been.
+    rows: usize,
+    reply_bytes: usize,
     /// The page should end as soon as it has a row.
     pub page_is_cut: bool,
+}
+
+impl Progress {
+    /// The memory of the page that is being built, or has just been.
+    pub(crate) fn page_bytes(&self) -> usize {
+        self.reply_bytes + self.rows * size_of::<Entry>()
+    }
 }
 
 impl<P: Protocol> Cx<'_, P> {
@@ -178,6 +197,11 @@ impl<P: Protocol> Cx<'_, P> {
             Request::Write(mutations) => self.write(state, mutations, progress),
             Request::Scan(scan) => self.scan(state, scan, progress),
             Request::Commit => self.commit(state).map(|()| Response::Committed),
+            Request::CommitOnce(key) => {
+                self.txn.receipt.get_or_insert_with(|| Digest::of(key));
+                self.commit(state).map(|()| Response::Committed)
+            }
+            Request::Backup => self.back_up(),
             Request::SetRule(rule) => self
                 .change_rules(&rule.prefix, |table| table.set(rule), progress)
                 .map(|()| Response::Written),

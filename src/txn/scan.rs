@@ -60,13 +60,14 @@ impl<P: Protocol> Cx<'_, P> {
             filter: scan.filter.as_ref(),
             listed: if scan.filter.is_some() { usize::MAX } else { limit.max(LEAST_LISTED) },
         };
-        let Progress { rest, entries, reply_bytes, page_is_cut, .. } = progress;
+        let Progress { rest, entries, rows, reply_bytes, page_is_cut, .. } = progress;
         let more = self.walk(state, &walk, rest, |_, _, record, value| {
             let value = if scan.keys_only { Blob::default() } else { value };
             *reply_bytes += record.key().len() + value.len() + ROW_OVERHEAD_BYTES;
             if (*reply_bytes > PAGE_BYTES || *page_is_cut) && !entries.is_empty() {
                 return Ok(Row::Refused);
             }
+            *rows += 1;
             entries.push(Entry { key: record.key().into(), value });
             Ok(if entries.len() == limit { Row::Last } else { Row::Next })
         })?;

@@ -5,6 +5,7 @@ use super::check::within;
 use super::{Cx, Progress, Rec, Step, Stop};
 use crate::config::size;
 use crate::key_range::KeyRange;
+use crate::memory::{data_bytes, record_bytes};
 use crate::protocol::Protocol;
 use crate::{Blob, Error, Mutation, Response};
 
@@ -71,9 +72,11 @@ impl<P: Protocol> Cx<'_, P> {
                 let record = self.listed_record(key);
                 let earlier = self.txn.deltas.get(&**key);
                 let bytes = self.grown(earlier.map_or(0, |_| key.len()), key.len())?;
+                let is_new = earlier.is_none() && record.versions().newest_bytes().is_none();
                 let mut delta = Delta::after(earlier, *delta);
                 self.core.protocol.defer_add(self, state, &record, &mut delta)?;
                 self.txn.write_bytes = bytes;
+                self.txn.charge.growth += data_bytes(key, is_new.then(Blob::default).as_ref());
                 self.txn.deltas.insert(record, delta);
                 Ok(())
             }
@@ -138,6 +141,11 @@ impl<P: Protocol> Cx<'_, P> {
         let bytes = self.grown(replaced, weigh(&value))?;
         self.core.protocol.write(self, state, &record, value.as_ref())?;
         self.txn.write_bytes = bytes;
+        let stored =
+            || record.versions().newest_bytes().map_or(0, |bytes| record_bytes(key) + bytes);
+        let before =
+            self.txn.writes.get(key).map_or_else(stored, |own| data_bytes(key, own.as_ref()));
+        self.txn.charge.growth += data_bytes(key, value.as_ref()) - before;
         self.txn.deltas.remove(key);
         self.txn.writes.insert(record, value);
         Ok(())

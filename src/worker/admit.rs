@@ -3,9 +3,11 @@
 use humantime::format_duration;
 
 use super::{Activity, Open, Worker};
+use crate::log::Lsn;
 use crate::protocol::Protocol;
+use crate::receipts::Digest;
 use crate::session::Outlet;
-use crate::sync::{Arc, Relaxed};
+use crate::sync::Arc;
 use crate::txn::{TxnId, check};
 use crate::{Begin, Call, Error, ErrorKind, Reply, Request, Response, Tag};
 
@@ -42,24 +44,34 @@ impl<P: Protocol> Worker<P> {
                 Ok(serial) => return self.enqueue(serial, tag, request),
                 Err(error) => Err(error),
             },
-            _ => Err(self.not_found()),
+            (request, _) => match self.earlier_commit(&request) {
+                Some(lsn) => {
+                    let reply = Reply::new(tag, Ok(Response::Duplicate));
+                    return self.outbox.send_last(outlet, reply, Some(lsn));
+                }
+                None => Err(self.not_found()),
+            },
         };
-        self.outbox.send_last(outlet, Reply::new(tag, result));
+        self.outbox.send_last(outlet, Reply::new(tag, result), None);
+    }
+
+    /// The log record of the commit that `request` is a duplicate of.
+    pub(super) fn earlier_commit(&self, request: &Request) -> Option<Lsn> {
+        let Request::CommitOnce(key) = request else { return None };
+        self.core.common.receipts.find(Digest::of(key), self.local.now)
     }
 
     fn begin(&mut self, outlet: &Arc<Outlet>, name: u64, begin: &Begin) -> Result<u64, Error> {
-        let common = &self.core.common;
-        let limit = common.limits.open_transactions;
-        if common.open_transactions.fetch_add(1, Relaxed) >= limit {
-            common.open_transactions.fetch_sub(1, Relaxed);
-            return Err(Error::exhausted(format!(
-                "the limit of {limit} open transactions is reached"
-            )));
-        }
+        self.take_slot(&outlet.account)?;
         self.last_serial += 1;
         let serial = self.last_serial;
         let id = TxnId { worker: self.local.worker, serial };
-        let open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
+        let mut open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
+        if let Err(error) = open.charge_memory(&self.core, &mut self.local) {
+            open.end(&self.core, &mut self.local);
+            self.free_slot(&outlet.account);
+            return Err(error);
+        }
         if !open.is_autocommit() {
             self.names.insert((outlet.session, name), serial);
         }
@@ -90,7 +102,7 @@ impl<P: Protocol> Worker<P> {
     }
 
     /// Ends a transaction now, unless it has a commit to run. Returns whether it did.
-    fn interrupt(&mut self, serial: u64, why: &str) -> bool {
+    pub(super) fn interrupt(&mut self, serial: u64, why: &str) -> bool {
         let interrupts = self.queued_commit(serial).is_none();
         if interrupts {
             self.refuse_calls(serial, 0, &ended(why));
@@ -101,7 +113,7 @@ impl<P: Protocol> Worker<P> {
 
     fn queued_commit(&self, serial: u64) -> Option<usize> {
         let calls = &self.open.get(&serial)?.calls;
-        calls.iter().position(|(_, request)| matches!(request, Request::Commit))
+        calls.iter().position(|(_, request)| request.is_commit())
     }
 
     /// Makes the queued calls from position `from` on fail, so that none begins a transaction.
@@ -117,7 +129,8 @@ impl<P: Protocol> Worker<P> {
         let (idle, lifetime) = (format_duration(limits.idle), format_duration(limits.lifetime));
         let message = format!(
             "the transaction is unknown, finished or expired (one expires after {idle} idle, \
-             after {lifetime} in all, or at its own timeout)"
+             after {lifetime} in all, at its own timeout, or when a limit is reached and its \
+             client holds the most)"
         );
         Error::new(ErrorKind::NotFound, message)
     }

@@ -4,7 +4,6 @@ use super::inspect::OPERATOR;
 use super::open::Waited;
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::protocol::Protocol;
-use crate::sync::Relaxed;
 use crate::txn::{Phase, Stop, Wait};
 use crate::{Call, Error, ErrorKind, Response};
 
@@ -83,7 +82,14 @@ impl<P: Protocol> Worker<P> {
 
     /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
     pub(super) fn fail(&mut self, serial: u64, error: Error) {
+        // Whatever else stands in the way of a commit, its client most needs to know this.
+        let request = self.open.get(&serial).and_then(|open| open.calls.front());
+        let earlier = request.and_then(|(_, request)| self.earlier_commit(request));
         let Some(open) = self.open.get_mut(&serial) else { return };
+        if let Some(lsn) = earlier {
+            open.txn.rests_on = lsn;
+            return self.conclude(serial, Ok(Response::Duplicate));
+        }
         if let Some(conflict) = error.conflict() {
             let (common, now) = (&self.core.common, self.local.now);
             common.stats[self.local.worker].count_abort(conflict.rule);
@@ -114,13 +120,14 @@ impl<P: Protocol> Worker<P> {
         self.names.remove(&(open.outlet.session, open.name));
         self.alarms.remove(&(open.alarm, serial));
         let common = &self.core.common;
-        common.open_transactions.fetch_sub(1, Relaxed);
+        self.free_slot(&open.outlet.account);
         let committed = open.txn.handle.phase() == Phase::Committed;
         common.stats[self.local.worker].commits.add(committed.into());
 
         // A failed precondition is a statement about the data, just as a commit is.
-        let is_verdict =
-            committed || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
+        let is_verdict = committed
+            || matches!(result, Ok(Response::Duplicate))
+            || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
         let Some(reply) = open.answer(result) else { return };
         if is_verdict {
             self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on);

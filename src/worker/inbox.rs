@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::Shortage;
 use crate::session::Outlet;
+use crate::store::Timestamp;
 use crate::sync::Arc;
-use crate::{Call, OpenTransaction};
+use crate::{Account, Call, OpenTransaction};
 
 pub(crate) enum Message {
     Calls(Arc<Outlet>, Vec<Call>),
@@ -19,6 +21,10 @@ pub(crate) enum Message {
     List(usize, Sender<Vec<OpenTransaction>>),
     /// Aborts the transaction with this serial number, and says whether that was possible.
     Abort(u64, Sender<bool>),
+    /// Ends transactions of this client while the shortage lasts.
+    Shed(Account, Shortage),
+    /// Aborts the transactions with a snapshot at or before this time.
+    Unpin(Timestamp),
     /// The last message.
     Stop,
 }

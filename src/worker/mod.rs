@@ -11,6 +11,7 @@ mod inbox;
 mod inspect;
 mod open;
 mod outbox;
+mod shed;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub(crate) use inbox::{Inbox, Message};
 use open::{Activity, Open};
 use outbox::Outbox;
+pub(crate) use shed::Shortage;
 
 use crate::Error;
 use crate::clock::Moment;
@@ -68,6 +70,8 @@ pub(crate) struct Worker<P: Protocol> {
     outbox: Outbox,
     /// The length of the collector's queue after the last collection.
     uncollected: usize,
+    /// It asks for no snapshot to be given up before then.
+    next_unpin: Moment,
     collects_each_step: bool,
 }
 
@@ -83,6 +87,7 @@ impl<P: Protocol> Worker<P> {
             batch: Vec::new(),
             outbox: Outbox::new(core.common.log.clone()),
             uncollected: 0,
+            next_unpin: Moment::default(),
             collects_each_step: true,
             core,
         }
@@ -102,6 +107,8 @@ impl<P: Protocol> Worker<P> {
                 Message::Wake(serial) => self.wake(serial),
                 Message::List(most, answer) => _ = answer.send(self.list(most)),
                 Message::Abort(serial, answer) => _ = answer.send(self.abort(serial)),
+                Message::Shed(greedy, shortage) => self.shed(&greedy, shortage),
+                Message::Unpin(time) => self.unpin(time),
                 Message::Stop => running = false,
             }
         }
@@ -167,6 +174,11 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
+    fn publish_usage(&mut self) {
+        self.local.usage.stored += std::mem::take(&mut self.local.collector.stored_bytes);
+        self.core.common.memory.publish(&mut self.local.usage);
+    }
+
     fn stop(&mut self) {
         let serials: Vec<u64> = self.open.keys().copied().collect();
         for serial in serials {
@@ -191,6 +203,7 @@ impl<P: Protocol> Stepper for Worker<P> {
             self.stop();
         }
         self.send_wakes();
+        self.publish_usage();
         self.outbox.flush(std::mem::take(&mut self.local.logged));
         if !running {
             return Next::Never;
@@ -217,12 +230,14 @@ impl<P: Protocol> Stepper for Worker<P> {
         let done = collector.collect(store, (horizon, latest), most, forget);
         self.uncollected = collector.len();
         let protocol_is_clean = protocol.collect(self.local.worker, horizon);
+        self.publish_usage();
+        self.watch_history((horizon, latest));
         if done > most / 2 && self.uncollected > 0 {
             Next::Now
         } else if done > 0 || self.uncollected > 0 || !protocol_is_clean {
             Next::After(COLLECTION_PAUSE)
         } else {
-            collector.rest();
+            self.local.collector.rest();
             Next::OnMessage
         }
     }

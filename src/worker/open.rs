@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::account::PageCharge;
 use crate::clock::Moment;
 use crate::protocol::Protocol;
-use crate::session::{Outlet, PageCharge};
+use crate::session::Outlet;
 use crate::sync::Arc;
-use crate::txn::{Core, Cx, Handle, Local, Patience, Progress, Step, Txn, TxnId};
+use crate::txn::{Core, Cx, Handle, Local, Patience, Progress, Step, Stop, Txn, TxnId};
 use crate::{Begin, Blob, Call, Error, Limits, Reply, Request, Response, Tag};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
@@ -71,6 +72,7 @@ impl<P: Protocol> Open<P> {
             txn: Txn::new(
                 Handle::new(id, begin, core.protocol.grant(begin.isolation)),
                 name == Call::AUTOCOMMIT,
+                outlet.account.clone(),
             ),
             state: P::State::default(),
             outlet: outlet.clone(),
@@ -102,15 +104,23 @@ impl<P: Protocol> Open<P> {
         let autocommit = self.is_autocommit();
         let (_, request) = self.calls.front()?;
         local.budget = TURN_KEYS;
+        if matches!(request, Request::Backup) {
+            self.expires = Moment(Duration::MAX);
+        }
         let mut cx = Cx { core, local, txn: &mut self.txn };
         let result = match self.result.take() {
             Some(result) => result,
             None => {
                 let scans = matches!(request, Request::Scan(_));
-                self.progress.page_is_cut = scans && !self.outlet.has_room_for_pages();
+                self.progress.page_is_cut = scans && !self.outlet.account.has_room_for_pages();
                 let step = cx.run(&mut self.state, request, &mut self.progress);
                 if scans {
-                    self.charge.raise_to(&self.outlet, self.progress.reply_bytes);
+                    self.charge.raise_to(&self.outlet.account, self.progress.page_bytes());
+                }
+                let may_take_memory = !request.is_commit()
+                    && !matches!(step, Ok(Response::Aborted) | Err(Stop::Fail(_)));
+                if may_take_memory && let Err(error) = cx.charge(&self.state) {
+                    return Some(Err(error.into()));
                 }
                 match step {
                     Ok(result) => result,
@@ -118,11 +128,22 @@ impl<P: Protocol> Open<P> {
                 }
             }
         };
-        if autocommit && let Err(stop) = cx.commit(&mut self.state) {
+        if autocommit
+            && !request.is_commit()
+            && let Err(stop) = cx.commit(&mut self.state)
+        {
             self.result = Some(result);
             return Some(Err(stop));
         }
         Some(Ok(result))
+    }
+
+    pub(super) fn charge_memory(
+        &mut self,
+        core: &Core<P>,
+        local: &mut Local<P>,
+    ) -> Result<(), Error> {
+        Cx { core, local, txn: &mut self.txn }.charge(&self.state)
     }
 
     /// Removes the first call, and makes its reply.
@@ -145,7 +166,11 @@ impl<P: Protocol> Open<P> {
     pub(super) fn restart(&mut self, core: &Core<P>, local: &mut Local<P>) -> Duration {
         self.end(core, local);
         let old = &self.txn.handle;
-        self.txn = Txn::new(Handle::new(old.id, &Begin::default(), old.isolation), true);
+        self.txn = Txn::new(
+            Handle::new(old.id, &Begin::default(), old.isolation),
+            true,
+            self.outlet.account.clone(),
+        );
         (self.state, self.progress, self.charge) = Default::default();
         (self.result, self.waited, self.has_ended) = (None, None, false);
         self.retries += 1;

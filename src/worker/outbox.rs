@@ -37,10 +37,14 @@ impl Outbox {
 
     /// Sends the reply to a call whose transaction is over. It must not overtake the reply that
     /// ended the transaction, which the log may still hold.
-    pub(super) fn send_last(&mut self, outlet: &Arc<Outlet>, reply: Reply) {
+    pub(super) fn send_last(&mut self, outlet: &Arc<Outlet>, reply: Reply, rests_on: Option<Lsn>) {
+        let unsettled =
+            rests_on.filter(|lsn| self.log.as_ref().is_some_and(|log| log.settled() < *lsn));
+        self.last_held = self.last_held.max(unsettled);
         match self.last_held {
             Some(until) => {
-                self.held.push(Held { until, rests_on_log: false, outlet: outlet.clone(), reply });
+                let rests_on_log = unsettled.is_some();
+                self.held.push(Held { until, rests_on_log, outlet: outlet.clone(), reply });
             }
             None => self.send(outlet, reply),
         }

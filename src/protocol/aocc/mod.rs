@@ -82,6 +82,8 @@ pub(crate) struct State {
     predicates: Predicates<Aocc>,
     /// The time that the open window is read as of, and its rows so far.
     window: (Timestamp, Vec<(Rec<Aocc>, Version)>),
+    /// How many rows its predicates have been given.
+    kept_rows: usize,
     /// Its timestamp, once its write set is in the ring.
     validating: Option<Timestamp>,
     /// How far along the ring the last predicate has been checked.
@@ -148,6 +150,10 @@ impl Protocol for Aocc {
         })
     }
 
+    fn tracked_keys(state: &Self::State) -> usize {
+        state.reads.len() + state.predicates.0.len() + state.kept_rows
+    }
+
     fn grant(&self, _: Isolation) -> Isolation {
         Isolation::Serializable
     }
@@ -201,13 +207,16 @@ impl Protocol for Aocc {
             return;
         }
         let mut new = Predicate::new(observed.clone(), filter, state.window.0);
-        new.examined = rows.len();
+        let examined = rows.len();
+        new.examined = examined;
         let matching = rows.into_iter().filter(|(_, version)| new.matches(version.value.as_ref()));
         new.rows = Some(matching.map(|(record, version)| (record, version.committed)).collect());
         let rows = state.predicates.add(new).examined;
         let tracking = self.choose(state, Query::Scan { rows, predictable: cx.txn.is_autocommit });
         if let (Tracking::Predicate, Some(predicate)) = (tracking, state.predicates.0.last_mut()) {
             predicate.rows = None;
+        } else {
+            state.kept_rows += examined;
         }
     }
 

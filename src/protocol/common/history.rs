@@ -139,6 +139,10 @@ impl<P: Historian> Default for Accesses<P> {
 }
 
 impl<P: Historian> Accesses<P> {
+    pub(crate) fn len(&self) -> usize {
+        self.keys.len() + self.ranges.len() + self.sources.len()
+    }
+
     pub(crate) fn read(
         &mut self,
         cx: &mut Cx<P>,

@@ -108,6 +108,10 @@ impl<P: Protocol> Default for Locks<P> {
 }
 
 impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub(crate) fn acquire(
         &mut self,
         me: &TxnRef<P::Shared>,

@@ -32,6 +32,10 @@ pub(crate) struct RangeSet {
 }
 
 impl RangeSet {
+    pub(crate) fn len(&self) -> usize {
+        self.observed.len()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.observed.is_empty()
     }

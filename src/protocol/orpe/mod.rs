@@ -229,6 +229,10 @@ impl Protocol for Orpe {
         Some(self.class(rules, key, Moment::default()))
     }
 
+    fn tracked_keys(state: &Self::State) -> usize {
+        state.reads.len() + state.predicates.0.len() + state.locked.len()
+    }
+
     fn grant(&self, _: Isolation) -> Isolation {
         Isolation::Serializable
     }

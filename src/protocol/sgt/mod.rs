@@ -192,6 +192,10 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         })
     }
 
+    fn tracked_keys(state: &Self::State) -> usize {
+        state.accesses.len()
+    }
+
     fn grant(&self, requested: Isolation) -> Isolation {
         if MIXED && requested != Isolation::Snapshot { requested } else { Isolation::Serializable }
     }

@@ -144,6 +144,10 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         })
     }
 
+    fn tracked_keys(state: &Self::State) -> usize {
+        state.footprint.len()
+    }
+
     fn grant(&self, requested: Isolation) -> Isolation {
         snapshot::grant(requested)
     }

@@ -178,6 +178,10 @@ impl Protocol for WaitHit {
         })
     }
 
+    fn tracked_keys(state: &Self::State) -> usize {
+        state.accesses.len()
+    }
+
     fn grant(&self, _: Isolation) -> Isolation {
         Isolation::Serializable
     }

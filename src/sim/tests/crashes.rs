@@ -3,7 +3,9 @@
 use rand::prelude::*;
 
 use super::*;
-use crate::sim::disk::FakeDisk;
+use crate::clock::Moment;
+use crate::log::FakeDisk;
+use crate::receipts::Digest;
 
 const ACCOUNTS: u32 = 6;
 
@@ -18,11 +20,11 @@ struct Bank {
 }
 
 impl Bank {
-    /// Runs until the work is done or the disk has stopped.
+    /// Runs a fixed amount of work, whether or not the disk has stopped.
     fn work(&mut self, sim: &mut Sim, random: &mut StdRng) {
         let (mut commits, mut rule) = (Vec::new(), None);
         let class = ["reconcile", "escrow"].choose(random).unwrap();
-        for round in 0..40 {
+        for round in 0..60 {
             if round == 8 {
                 rule = Some(sim.send(0, &format!("rule a* {class} min=-2")));
             }
@@ -33,8 +35,9 @@ impl Bank {
                     self.sent += 1;
                     let [from, to] = [(); 2].map(|()| random.random_range(0..ACCOUNTS));
                     let receipt = format!("r{}", self.sent);
-                    let calls =
-                        format!("begin; add a{from} -1 a{to} 1; put {receipt}={from}{to}; commit");
+                    let calls = format!(
+                        "begin; add a{from} -1 a{to} 1; put {receipt}={from}{to}; commit key={receipt}"
+                    );
                     commits.push((sim.send(self.sent, &calls), receipt));
                     sim.work();
                     sim.collect();
@@ -59,6 +62,13 @@ impl Bank {
             return Err(format!("the acknowledged commit {lost} is lost"));
         }
         let receipts = || state.iter().filter(|(key, _)| key[0] == b'r');
+        let common = &sim.machine.shared.common;
+        for receipt in (1..=self.sent).map(|number| format!("r{number}")) {
+            let is_used = common.receipts.find(Digest::of(receipt.as_bytes()), Moment::default());
+            if is_used.is_some() != state.contains_key(receipt.as_bytes()) {
+                return Err(format!("the commit {receipt} and its idempotency key are parted"));
+            }
+        }
         for account in 0..ACCOUNTS {
             let moves = |side: usize| {
                 receipts().filter(|(_, named)| u32::from(named[side] - b'0') == account).count()
@@ -76,16 +86,18 @@ impl Bank {
 }
 
 /// Three lives of an engine. In the first the disk stops after `operations`, in the others at
-/// random, recovery included. Returns the number of operations that the first life made.
+/// random, recovery included. Half of the time it works again after a failure or two. Returns the
+/// number of operations that the first life made.
 fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> Result<u64, String> {
     let (mut random, mut bank, mut disk) = (StdRng::seed_from_u64(seed), Bank::default(), disk);
     let mut first_life = None;
     for life in 0..3 {
         let stops_after =
             if life == 0 { operations } else { *[4, 12, 60].choose(&mut random).unwrap() };
+        let failures = *[1, 2, u64::MAX, u64::MAX].choose(&mut random).unwrap();
         disk.fail(
             if life == 0 { stops_after } else { random.random_range(0..stops_after) },
-            u64::MAX,
+            failures,
         );
         match Sim::open(config.clone(), disk.clone()) {
             Ok(mut sim) => {
@@ -96,6 +108,8 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
             Err(error) => return Err(error.to_string()),
         }
         first_life.get_or_insert(disk.operations());
+        // Each crash point of one seed gets a different aftermath.
+        random = StdRng::seed_from_u64(random.random::<u64>() ^ operations);
         let kills = life < 2 && random.random_bool(0.3);
         disk = if kills { disk.after_kill() } else { disk.after_power_loss(&mut random) };
     }
@@ -103,24 +117,38 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
     Ok(first_life.unwrap())
 }
 
-#[test]
-fn power_loss_at_any_operation_keeps_every_acknowledged_commit_whole() {
-    let configs: Vec<_> = each_protocol().collect();
-    let (wanted, mut crashes) = (scaled(10_000, "SENNITDB_CRASHES"), 0);
-    for seed in 0.. {
-        let config = &configs[seed as usize % configs.len()];
-        for operations in 0.. {
-            let made = three_lives(config, seed, operations, FakeDisk::default()).unwrap_or_else(
-                |fault| panic!("{}, seed {seed}, operation {operations}: {fault}", config.protocol),
-            );
-            crashes += 3;
-            if made <= operations {
-                break;
-            }
-        }
-        if crashes >= wanted && seed as usize >= configs.len() {
-            break;
+/// Stops the disk at each operation of one seed's work in turn. Returns the number of crashes.
+fn every_crash_point(seed: u64, disk: &FakeDisk) -> Result<u64, String> {
+    let config = each_protocol().nth(seed as usize % crate::protocols().len()).unwrap();
+    for operations in 0.. {
+        let made = three_lives(&config, seed, operations, disk.after_kill()).map_err(|fault| {
+            format!("{}, seed {seed}, operation {operations}: {fault}", config.protocol)
+        })?;
+        if made <= operations {
+            return Ok(3 * (operations + 1));
         }
     }
+    unreachable!("the work is finite")
+}
+
+#[test]
+fn power_loss_at_any_operation_keeps_every_acknowledged_commit_whole() {
+    let (wanted, mut crashes, mut seed) = (scaled(10_000, "SENNITDB_CRASHES"), 0, 0);
+    while crashes < wanted || seed < crate::protocols().len() as u64 {
+        crashes += every_crash_point(seed, &FakeDisk::default()).unwrap();
+        seed += 1;
+    }
     println!("{crashes} crashes");
+}
+
+#[test]
+fn the_simulation_fails_without_any_one_of_the_syncs() {
+    let disk = FakeDisk::default();
+    (0..3).for_each(|seed| _ = every_crash_point(seed, &disk).unwrap());
+    assert!(disk.sync_sites().len() >= 7, "{:?}", disk.sync_sites());
+    for site in disk.sync_sites() {
+        let fault =
+            (0..200).find_map(|seed| every_crash_point(seed, &FakeDisk::ignoring(site)).err());
+        println!("without {site}: {}", fault.unwrap_or_else(|| panic!("{site} is not missed")));
+    }
 }

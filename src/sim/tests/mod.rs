@@ -2,9 +2,13 @@
 
 mod adaptation;
 mod aocc;
+mod backup;
 mod contract;
 mod crashes;
 mod explore;
+mod idempotency;
+mod memory;
+mod readers;
 mod recovery;
 mod rules;
 mod scripts;

@@ -3,7 +3,7 @@
 use super::*;
 use crate::Durability;
 use crate::log::Disk;
-use crate::sim::disk::FakeDisk;
+use crate::log::FakeDisk;
 
 const FIRST_SEGMENT: &str = "00000000000000000000.log";
 

@@ -122,6 +122,10 @@ impl<P: Protocol> Default for Footprint<P> {
 }
 
 impl<P: Certifier> Footprint<P> {
+    pub(crate) fn len(&self) -> usize {
+        self.locks.len() + self.reads.len() + self.ranges.len()
+    }
+
     /// Reads a settled record, and says whether the version read has been overwritten.
     fn observe(&mut self, cx: &mut Cx<P>, record: &Rec<P>, time: Timestamp) -> (Version, bool) {
         let mut skipped = Skipped::default();

@@ -1,23 +1,32 @@
 //! A disk in memory that can fail, and can lose whatever was not synced.
 
-use std::collections::BTreeMap;
+#![allow(clippy::unwrap_used)]
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::panic::Location;
 use std::path::PathBuf;
 
 use parking_lot::Mutex;
 use rand::prelude::*;
 
-use crate::log::{Disk, File};
+use super::disk::{Disk, File};
 use crate::sync::Arc;
 
 /// A write that is not synced may survive in any subset of pieces of this size.
 const PIECE_BYTES: usize = 16;
 
 #[derive(Clone, Default)]
-pub(super) struct FakeDisk(Arc<Mutex<Contents>>);
+pub(crate) struct FakeDisk(Arc<Mutex<Contents>>);
+
+/// A line of the engine's source that syncs a file or the folder.
+pub(crate) type SyncSite = &'static Location<'static>;
 
 #[derive(Clone, Default)]
 struct Contents {
+    /// Shared with the disk's copies.
+    sync_sites: Arc<Mutex<BTreeSet<SyncSite>>>,
+    ignored_sync: Option<SyncSite>,
     /// By file number.
     files: Vec<Journaled<Vec<u8>, Change>>,
     names: Journaled<BTreeMap<String, usize>, Relink>,
@@ -107,24 +116,24 @@ impl Apply<BTreeMap<String, usize>> for Relink {
 
 impl FakeDisk {
     /// The number of operations so far that change or sync something.
-    pub(super) fn operations(&self) -> u64 {
+    pub(crate) fn operations(&self) -> u64 {
         self.0.lock().operations
     }
 
     /// Makes `count` operations fail, after letting `after` more succeed.
-    pub(super) fn fail(&self, after: u64, count: u64) {
+    pub(crate) fn fail(&self, after: u64, count: u64) {
         let mut contents = self.0.lock();
         let first = contents.operations + after;
         contents.failing = first..first.saturating_add(count);
     }
 
     /// A copy as the next process finds it: everything is there, but no more is synced than was.
-    pub(super) fn after_kill(&self) -> Self {
+    pub(crate) fn after_kill(&self) -> Self {
         Self(Arc::new(Mutex::new(Contents { failing: 0..0, ..self.0.lock().clone() })))
     }
 
     /// A copy in which each change that was not synced is there, or not, or there in part.
-    pub(super) fn after_power_loss(&self, random: &mut impl Rng) -> Self {
+    pub(crate) fn after_power_loss(&self, random: &mut impl Rng) -> Self {
         let copy = self.after_kill();
         let mut contents = copy.0.lock();
         for file in &mut contents.files {
@@ -137,12 +146,34 @@ impl FakeDisk {
         copy
     }
 
-    pub(super) fn bytes(&self, name: &str) -> Vec<u8> {
+    /// Every line that has synced this disk or a copy of it.
+    pub(crate) fn sync_sites(&self) -> BTreeSet<SyncSite> {
+        self.0.lock().sync_sites.lock().clone()
+    }
+
+    /// A disk on which the engine behaves as if that line were removed.
+    pub(crate) fn ignoring(site: SyncSite) -> Self {
+        Self(Arc::new(Mutex::new(Contents { ignored_sync: Some(site), ..Contents::default() })))
+    }
+
+    fn ignores(&self, site: SyncSite) -> bool {
+        let contents = self.0.lock();
+        contents.sync_sites.lock().insert(site);
+        contents.ignored_sync == Some(site)
+    }
+
+    /// The name and the bytes of every file.
+    pub(crate) fn files(&self) -> Vec<(String, Vec<u8>)> {
+        let names = self.list().unwrap_or_default().into_iter();
+        names.map(|name| (name.clone(), self.bytes(&name))).collect()
+    }
+
+    pub(crate) fn bytes(&self, name: &str) -> Vec<u8> {
         let contents = self.0.lock();
         contents.files[contents.names.current[name]].current.clone()
     }
 
-    pub(super) fn overwrite(&self, name: &str, bytes: &[u8]) {
+    pub(crate) fn overwrite(&self, name: &str, bytes: &[u8]) {
         self.create(name).and_then(|file| file.write(0, bytes)).unwrap();
     }
 
@@ -195,6 +226,9 @@ impl Disk for FakeDisk {
     }
 
     fn sync(&self) -> io::Result<()> {
+        if self.ignores(Location::caller()) {
+            return Ok(());
+        }
         self.operate(|contents| {
             contents.names.sync();
             Ok(())
@@ -245,6 +279,9 @@ impl File for FakeFile {
 
     /// As on Linux, what a failed sync did not write stays readable, and no later sync writes it.
     fn sync(&self) -> io::Result<()> {
+        if self.disk.ignores(Location::caller()) {
+            return Ok(());
+        }
         self.operate(Journaled::sync).inspect_err(|_| {
             let mut random = SmallRng::seed_from_u64(self.disk.operations());
             let file = &mut self.disk.0.lock().files[self.number];

@@ -1,0 +1,164 @@
+//! Backup files: writing one, checking one, and making a data folder from one.
+
+use std::io;
+use std::path::Path;
+
+use super::disk::{Disk, Folder};
+use super::frame::{FRAME_HEADER_BYTES, FrameReader, FrameWriter, Framer, Magic, empty_frame};
+use super::record::{Item, decode_record, encode_record};
+use super::segment::{self, Segment};
+use super::{Lsn, checkpoint};
+use crate::Error;
+use crate::rules::{self, Table};
+
+pub(super) const MAGIC: Magic = *b"SENNITBK";
+const PIECE_BYTES: usize = if cfg!(test) { 24 } else { 1 << 20 };
+/// A restored folder starts this far beyond the log that it replaces, so that no recovery can take
+/// the two for one.
+const RESTORE_GAP: u64 = 1 << 40;
+
+/// What a backup holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BackupContents {
+    /// The number of keys.
+    pub keys: u64,
+    /// The number of rules.
+    pub rules: u64,
+}
+
+/// Makes the bytes of a backup, a piece at a time.
+pub(crate) struct BackupWriter {
+    /// `None` once the last piece has been taken.
+    framer: Option<Framer>,
+    header: Vec<u8>,
+    frame: Vec<u8>,
+    entries: u64,
+}
+
+impl BackupWriter {
+    pub(crate) fn new() -> Self {
+        let (framer, header) = Framer::new(MAGIC, Lsn(0));
+        Self { framer: Some(framer), header, frame: empty_frame(), entries: 0 }
+    }
+
+    pub(crate) fn push(&mut self, key: &[u8], value: &[u8]) {
+        encode_record(&mut self.frame, [(key, Some(value))].into_iter());
+        self.entries += 1;
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.frame.len() >= FRAME_HEADER_BYTES + PIECE_BYTES
+    }
+
+    /// The bytes so far, and unless there are `more`, the empty frame that ends the file.
+    pub(crate) fn take(&mut self, more: bool) -> Vec<u8> {
+        let Some(framer) = &mut self.framer else { return Vec::new() };
+        let rows = std::mem::replace(&mut self.frame, empty_frame());
+        let rows = Some(rows).filter(|rows| rows.len() > FRAME_HEADER_BYTES);
+        let mut bytes = std::mem::take(&mut self.header);
+        for mut frame in rows.into_iter().chain((!more).then(empty_frame)) {
+            framer.seal(&mut frame, Lsn(self.entries));
+            bytes.append(&mut frame);
+        }
+        self.framer.take_if(|_| !more);
+        bytes
+    }
+}
+
+/// Reads a whole backup file and verifies its checksums.
+pub fn check_backup(path: &Path) -> Result<BackupContents, Error> {
+    read(&mut open(path)?, &mut |_| Ok(()))
+}
+
+/// Makes `data_dir` a data folder that holds the backup's keys and rules.
+///
+/// No server may be using the folder. If it has data, that is replaced only if `overwrite` is set,
+/// and only once the whole backup has been verified.
+pub fn restore(backup: &Path, data_dir: &Path, overwrite: bool) -> Result<BackupContents, Error> {
+    let mut reader = open(backup)?;
+    restore_into(&Folder::open(data_dir)?, &mut reader, overwrite)
+}
+
+fn open(path: &Path) -> Result<FrameReader, Error> {
+    let file = std::fs::File::open(path).map(|file| Box::new(file) as _);
+    FrameReader::new(file, path.into(), MAGIC)
+}
+
+/// Hands each verified payload to `take`.
+fn read(
+    reader: &mut FrameReader,
+    take: &mut dyn FnMut(&[u8]) -> Result<(), Error>,
+) -> Result<BackupContents, Error> {
+    let (mut contents, mut entries) = (BackupContents::default(), 0);
+    while let Some(count) = reader.next()? {
+        let mut payload = &reader.payload[..];
+        let mut count_entry = |item: Item| {
+            entries += 1;
+            match item {
+                Item::Write(rules::KEY, Some(table)) => Table::decode(table)
+                    .inspect(|table| contents.rules = table.rules().count() as u64)
+                    .is_some(),
+                Item::Write(_, Some(_)) => {
+                    contents.keys += 1;
+                    true
+                }
+                Item::Write(_, None) | Item::Receipt(_) => false,
+            }
+        };
+        while !payload.is_empty() {
+            decode_record(&mut payload, &mut count_entry).ok_or_else(|| reader.malformed())?;
+        }
+        if count != Lsn(entries) {
+            return Err(reader.malformed());
+        }
+        if !reader.payload.is_empty() {
+            take(&reader.payload)?;
+        } else if reader.offset == reader.size {
+            return Ok(contents);
+        } else {
+            return Err(reader.damaged("there are bytes after the end of the backup"));
+        }
+    }
+    Err(reader.damaged("it is cut short, or a frame fails its checksum"))
+}
+
+/// The backup becomes the checkpoint before a new, empty segment. A crash leaves the old data, the
+/// new data, or between the two renames a folder that recovery refuses.
+pub(super) fn restore_into(
+    disk: &dyn Disk,
+    backup: &mut FrameReader,
+    overwrite: bool,
+) -> Result<BackupContents, Error> {
+    let names = disk.list().map_err(|cause| disk.error("list", "", &cause))?;
+    let segments: Vec<Lsn> = names.iter().filter_map(|name| segment::parse_name(name)).collect();
+    if !overwrite && (!segments.is_empty() || names.iter().any(|name| name == checkpoint::NAME)) {
+        let folder = disk.path("");
+        return Err(Error::precondition(format!("the folder {folder:?} already holds a database")));
+    }
+    let base = Lsn(segments.iter().max().map_or(0, |last| last.0).saturating_add(RESTORE_GAP));
+    let contents = write_checkpoint(disk, backup, base)
+        .inspect_err(|_| drop(disk.remove(checkpoint::TEMPORARY)))?;
+
+    Segment::prepare(disk, base)?.publish(disk)?;
+    checkpoint::put_in_place(disk)
+        .map_err(|cause| disk.error("write", checkpoint::NAME, &cause))?;
+    // Recovery removes whichever of them are left.
+    segments.into_iter().for_each(|old| drop(disk.remove(&segment::name(old))));
+    Ok(contents)
+}
+
+fn write_checkpoint(
+    disk: &dyn Disk,
+    backup: &mut FrameReader,
+    base: Lsn,
+) -> Result<BackupContents, Error> {
+    let unwritable = |cause: io::Error| disk.error("write", checkpoint::TEMPORARY, &cause);
+    let file = disk.create(checkpoint::TEMPORARY).map_err(unwritable)?;
+    let mut frames = FrameWriter::new(file, checkpoint::MAGIC, base).map_err(unwritable)?;
+    let contents = read(backup, &mut |payload| {
+        frames.write(&mut [&empty_frame(), payload].concat(), base).map_err(unwritable)
+    })?;
+    checkpoint::end_file(&mut frames, base).map_err(unwritable)?;
+    Ok(contents)
+}

@@ -1,0 +1,121 @@
+//! What the engine holds in memory, counted against [`Limits::memory_bytes`](crate::Limits).
+//!
+//! | part             | is                                           | beyond its share                   |
+//! | ---------------- | -------------------------------------------- | ---------------------------------- |
+//! | data             | the keys with their newest values            | writes that grow it are refused    |
+//! | transactions     | their writes, and the tracking of their reads | the greediest client's are refused |
+//! | history          | old versions and deleted keys                | the oldest snapshots are aborted   |
+//! | pages            | scan results that their clients have not taken | pages end after one row          |
+//! | idempotency keys | those within the window                      | commits with a key are refused     |
+//!
+//! Data and transactions share the limit. The others come on top of it, and so does a reserve for
+//! transactions, so that a full store can still be read and emptied.
+//!
+//! The sizes are estimates from the lengths of keys and values. Unlike the allocator's figures they
+//! fall the moment that a key is deleted, and are the same in every run.
+
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+
+use crate::{Blob, Error, Status};
+
+/// A record's header and its entries in both indexes.
+const RECORD_BYTES: usize = 112;
+const VERSION_BYTES: usize = 48;
+/// How far a worker's count may run ahead of what the others see.
+const UNPUBLISHED_BYTES: usize = 256 * 1024;
+
+pub(crate) fn record_bytes(key: &[u8]) -> isize {
+    (RECORD_BYTES + key.len()).cast_signed()
+}
+
+pub(crate) fn version_bytes(value: Option<&Blob>) -> isize {
+    (VERSION_BYTES + value.map_or(0, Blob::heap_bytes)).cast_signed()
+}
+
+/// What a key with this value adds to the data.
+pub(crate) fn data_bytes(key: &[u8], value: Option<&Blob>) -> isize {
+    value.map_or(0, |_| record_bytes(key) + version_bytes(value))
+}
+
+/// Amounts of memory, or changes to them.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub data: isize,
+    /// Every record and version: the data and its history.
+    pub stored: isize,
+    pub transactions: isize,
+}
+
+pub(crate) struct Memory {
+    limit: isize,
+    /// The fields of [`Usage`], in order.
+    totals: CachePadded<[AtomicIsize; 3]>,
+}
+
+impl Memory {
+    pub(crate) fn new(limit: usize, data: isize) -> Self {
+        let totals = CachePadded::new([data, data, 0].map(AtomicIsize::new));
+        Self { limit: limit.try_into().unwrap_or(isize::MAX), totals }
+    }
+
+    /// The share of history, of pages and of idempotency keys, each.
+    pub(crate) fn share(limit: usize) -> usize {
+        limit / 8
+    }
+
+    /// Adds a worker's `changes` to the totals.
+    pub(crate) fn publish(&self, changes: &mut Usage) {
+        let Usage { data, stored, transactions } = std::mem::take(changes);
+        for (total, change) in self.totals.iter().zip([data, stored, transactions]) {
+            if change != 0 {
+                total.fetch_add(change, Relaxed);
+            }
+        }
+    }
+
+    /// The totals as a worker with these unpublished `changes` sees them.
+    pub(crate) fn usage(&self, changes: &mut Usage) -> Usage {
+        if (changes.data + changes.transactions).unsigned_abs() > UNPUBLISHED_BYTES {
+            self.publish(changes);
+        }
+        let [data, stored, transactions] = self.totals.each_ref().map(|total| total.load(Relaxed));
+        Usage {
+            data: data + changes.data,
+            stored: stored + changes.stored,
+            transactions: transactions + changes.transactions,
+        }
+    }
+
+    /// By how much the data and the transactions are over the limit. Work that does not grow the
+    /// data may also use the reserve.
+    pub(crate) fn excess(&self, usage: Usage, grows_data: bool) -> isize {
+        let excess = usage.data + usage.transactions - self.limit;
+        if grows_data { excess } else { excess.min(usage.transactions - self.limit / 4) }
+    }
+
+    /// Records made for open transactions are stored too, but are charged to those.
+    pub(crate) fn has_too_much_history(&self, usage: Usage) -> bool {
+        let history = usage.stored - usage.data - usage.transactions;
+        history > Self::share(self.limit.cast_unsigned()).cast_signed()
+    }
+
+    pub(crate) fn refusal(&self, usage: Usage) -> Error {
+        let [limit, data, transactions] =
+            [self.limit, usage.data, usage.transactions].map(|bytes| bytes.max(0).cast_unsigned());
+        Error::exhausted(format!(
+            "the memory limit of {} is reached, with {data} bytes of data and {transactions} in open \
+             transactions; delete keys, use smaller transactions or raise max-memory",
+            crate::config::size(limit)
+        ))
+    }
+
+    pub(crate) fn report(&self, status: &mut Status) {
+        let usage = self.usage(&mut Usage::default());
+        let bytes = |bytes: isize| bytes.max(0) as u64;
+        status.data_bytes = bytes(usage.data);
+        status.history_bytes = bytes(usage.stored - usage.data);
+        status.transaction_bytes = bytes(usage.transactions);
+    }
+}

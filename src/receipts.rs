@@ -1,0 +1,145 @@
+//! Idempotency keys. A commit with a key leaves a *receipt*, and no other commit with that key
+//! takes effect while the receipt is kept.
+//!
+//! The receipt is a part of the commit's log record, so after a crash both are there or neither.
+//! Looking for it, appending the record and storing it happen under one lock, so two commits cannot
+//! both find the key unused, and a checkpoint sees the receipt of every record before its base.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
+use std::time::Duration;
+
+use sha2::{Digest as _, Sha256};
+
+use crate::clock::Moment;
+use crate::log::Lsn;
+use crate::memory::Memory;
+use crate::sync::Mutex;
+use crate::{Error, Limits};
+
+const RECEIPT_BYTES: usize = 96;
+/// The most receipts that one commit expires, or one step of a checkpoint copies.
+const BATCH: usize = if cfg!(test) { 2 } else { 256 };
+
+/// The first half of a key's SHA-256, so that every key costs the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Digest(pub [u8; 16]);
+
+impl Digest {
+    pub(crate) fn of(key: &[u8]) -> Self {
+        let hash = Sha256::digest(key);
+        Self(std::array::from_fn(|index| hash[index]))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Receipt {
+    /// Since 1970, since the window goes on across restarts.
+    pub issued_ms: u64,
+    pub digest: Digest,
+}
+
+pub(crate) struct Receipts {
+    /// When the engine started, since 1970.
+    started: Duration,
+    window: Duration,
+    most: usize,
+    book: Mutex<Book>,
+}
+
+#[derive(Default)]
+struct Book {
+    by_digest: BTreeMap<Digest, (u64, Lsn)>,
+    /// Oldest first. It may also have earlier receipts for a key that was used again.
+    by_age: VecDeque<Receipt>,
+}
+
+impl Receipts {
+    pub(crate) fn new(limits: &Limits, started: Duration) -> Self {
+        let most = Memory::share(limits.memory_bytes) / RECEIPT_BYTES;
+        Self { started, window: limits.idempotency_window, most, book: Mutex::default() }
+    }
+
+    fn has_expired(&self, issued_ms: u64, now: Moment) -> bool {
+        (self.started + now.0).saturating_sub(Duration::from_millis(issued_ms)) > self.window
+    }
+
+    /// Takes over a stored receipt. [`Receipts::restored`] must follow the last.
+    pub(crate) fn restore(&self, receipt: Receipt) {
+        if !self.has_expired(receipt.issued_ms, Moment::default()) {
+            self.book.lock().by_digest.insert(receipt.digest, (receipt.issued_ms, Lsn::default()));
+        }
+    }
+
+    pub(crate) fn restored(&self) {
+        let mut book = self.book.lock();
+        book.by_age = book.by_digest.iter().map(receipt).collect();
+        book.by_age.make_contiguous().sort_unstable();
+    }
+
+    /// The log record of the commit that has used the key, if one has.
+    pub(crate) fn find(&self, digest: Digest, now: Moment) -> Option<Lsn> {
+        self.find_in(&self.book.lock(), digest, now)
+    }
+
+    fn find_in(&self, book: &Book, digest: Digest, now: Moment) -> Option<Lsn> {
+        let &(issued_ms, lsn) = book.by_digest.get(&digest)?;
+        (!self.has_expired(issued_ms, now)).then_some(lsn)
+    }
+
+    /// Has `log` append a commit with its receipt, unless the key is used or there is no room.
+    pub(crate) fn issue(
+        &self,
+        digest: Digest,
+        now: Moment,
+        log: impl FnOnce(Receipt) -> Result<Lsn, Error>,
+    ) -> Result<Lsn, Error> {
+        let mut book = self.book.lock();
+        if self.find_in(&book, digest, now).is_some() {
+            return Err(used());
+        }
+        for _ in 0..BATCH {
+            let Some(old) = book.by_age.pop_front_if(|old| self.has_expired(old.issued_ms, now))
+            else {
+                break;
+            };
+            if book.by_digest.get(&old.digest).is_some_and(|(ms, _)| *ms == old.issued_ms) {
+                book.by_digest.remove(&old.digest);
+            }
+        }
+        // Forgetting a key early would break the promise silently.
+        if book.by_age.len() >= self.most {
+            return Err(Error::exhausted(format!(
+                "the limit of {} idempotency keys is reached; shorten idempotency-window or raise \
+                 max-memory",
+                self.most
+            )));
+        }
+        let issued_ms = (self.started + now.0).as_micros().div_ceil(1000) as u64;
+        let receipt = Receipt { issued_ms, digest };
+        let lsn = log(receipt)?;
+        book.by_digest.insert(digest, (issued_ms, lsn));
+        book.by_age.push_back(receipt);
+        Ok(lsn)
+    }
+
+    /// The next few receipts in the order of their digests.
+    pub(crate) fn after(&self, digest: Option<Digest>) -> Vec<Receipt> {
+        let rest = (digest.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        self.book.lock().by_digest.range(rest).take(BATCH).map(receipt).collect()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.book.lock().by_digest.len()
+    }
+}
+
+fn receipt((&digest, &(issued_ms, _)): (&Digest, &(u64, Lsn))) -> Receipt {
+    Receipt { issued_ms, digest }
+}
+
+/// Ends a transaction whose key is used. The worker then answers that it is a duplicate, unless the
+/// receipt has expired in between.
+pub(crate) fn used() -> Error {
+    Error::aborted_without_key("duplicate", "another commit has used the idempotency key")
+}

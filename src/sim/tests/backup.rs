@@ -1,0 +1,115 @@
+//! Backups taken under load, and restores that are interrupted.
+
+use std::time::Duration;
+
+use rand::prelude::*;
+
+use super::*;
+use crate::Request;
+use crate::log::{FakeDisk, fuzz};
+
+impl Sim {
+    /// Takes a backup, and calls `meanwhile` between its pieces.
+    pub(super) fn backup(&mut self, txn: u64, mut meanwhile: impl FnMut(&mut Self)) -> Vec<u8> {
+        self.ok(txn, "begin read-only");
+        let mut file = Vec::new();
+        loop {
+            let Ok(Response::Backup { bytes, more }) = self.call(txn, Request::Backup) else {
+                panic!("the backup failed");
+            };
+            file.extend(bytes);
+            if !more {
+                self.ok(txn, "commit");
+                return file;
+            }
+            meanwhile(self);
+        }
+    }
+
+    pub(super) fn restored(&self, backup: &[u8]) -> Self {
+        let disk = FakeDisk::default();
+        fuzz::restore(backup, &disk, false).unwrap();
+        Self::open(self.config.clone(), disk).unwrap()
+    }
+}
+
+fn thirty_keys(config: Config) -> Sim {
+    let mut sim = Sim::new(config);
+    (10..40).for_each(|key| drop(sim.ok(0, &format!("put k{key}=5"))));
+    sim.ok(0, "rule k* escrow min=0");
+    sim
+}
+
+#[test]
+fn a_backup_is_the_committed_state_and_the_rules_of_its_start_and_delays_nobody() {
+    for mut sim in each_protocol().map(thirty_keys) {
+        let (state, rules, mut pieces) = (sim.state(), sim.rules(), 0);
+        sim.ok(3, "begin; put k20=7 uncommitted=1");
+        let file = sim.backup(1, |sim| {
+            pieces += 1;
+            sim.ok(0, &format!("add k10 1 k39 1; delete k30; put z{pieces}=1; rule z* max=9"));
+            sim.collect();
+        });
+        let restored = sim.restored(&file);
+        assert!(pieces > 5);
+        assert_eq!((restored.state(), restored.rules()), (state, rules));
+        sim.ok(3, "commit");
+        sim.assert_clean();
+    }
+}
+
+#[test]
+fn a_backup_may_outlast_the_lifetime_of_a_transaction_but_needs_one_of_its_own() {
+    let mut config = config("ssn");
+    config.limits.lifetime = Duration::from_secs(15);
+    let mut sim = thirty_keys(config);
+    let file = sim.backup(1, |sim| sim.sleep(Duration::from_secs(10)));
+    assert_eq!(sim.restored(&file).state(), sim.state());
+    for begin in ["begin", "begin read-only; get k10"] {
+        sim.ok(1, begin);
+        assert_eq!(sim.call(1, Request::Backup).unwrap_err().kind(), ErrorKind::FailedPrecondition);
+    }
+}
+
+#[test]
+fn a_restore_replaces_data_only_if_asked_and_only_with_a_whole_backup() {
+    let mut sim = thirty_keys(config("ssn"));
+    let (file, state) = (sim.backup(1, |_| {}), sim.state());
+    sim.ok(0, "put newer=1");
+    let (disk, files) = (sim.disk.after_kill(), sim.disk.files());
+    let error = fuzz::restore(&file, &disk, false).unwrap_err();
+    assert!(error.to_string().contains("already holds a database"), "{error}");
+    for bad in [&file[..file.len() - 1], &[&file[..], &[0]].concat()] {
+        assert!(fuzz::restore(bad, &disk, true).is_err());
+    }
+    assert_eq!(disk.files(), files);
+    let contents = fuzz::restore(&file, &disk, true).unwrap();
+    assert_eq!((contents.keys, contents.rules), (30, 1));
+    assert_eq!(Sim::open(sim.config, disk).unwrap().state(), state);
+}
+
+#[test]
+fn power_loss_in_a_restore_never_mixes_old_and_new_and_a_second_try_succeeds() {
+    let mut sim = thirty_keys(config("ssn"));
+    let (file, new) = (sim.backup(1, |_| {}), sim.state());
+    while !sim.step_checkpoint().unwrap() {}
+    sim.ok(0, "delete k10; put newer=1");
+    let mut random = StdRng::seed_from_u64(1);
+    for operations in 0.. {
+        let disk = sim.disk.after_kill();
+        disk.fail(operations, u64::MAX);
+        let is_done = fuzz::restore(&file, &disk, true).is_ok();
+        for _ in 0..20 {
+            let disk = disk.after_power_loss(&mut random);
+            let open = |disk| Sim::open(sim.config.clone(), disk).ok().map(|sim| sim.state());
+            let found = open(disk.after_kill());
+            let is_old_or_refused = found.as_ref().is_none_or(|found| *found == sim.state());
+            assert!(found.as_ref() == Some(&new) || !is_done && is_old_or_refused);
+            fuzz::restore(&file, &disk, true).unwrap();
+            assert_eq!(open(disk).as_ref(), Some(&new));
+        }
+        if is_done {
+            break;
+        }
+    }
+}
