@@ -110,7 +110,10 @@ pub enum Response {
     /// The transaction is not open any more.
     Aborted,
     /// Another commit has used the idempotency key, and this one changed nothing.
-    Duplicate,
+    Duplicate {
+        /// Whether that one wrote anything.
+        first_wrote: bool,
+    },
     /// A piece of a backup. The pieces in order are a file that [`restore`](crate::restore) reads.
     Backup {
         /// Its bytes.

@@ -17,7 +17,7 @@ use crate::memory::Memory;
 use crate::sync::Mutex;
 use crate::{Error, Limits};
 
-const RECEIPT_BYTES: usize = 96;
+const RECEIPT_BYTES: usize = 128;
 /// The most receipts that one commit expires, or one step of a checkpoint copies.
 const BATCH: usize = if cfg!(test) { 2 } else { 256 };
 
@@ -37,6 +37,17 @@ pub(crate) struct Receipt {
     /// Since 1970, since the window goes on across restarts.
     pub issued_ms: u64,
     pub digest: Digest,
+    /// The commit wrote something. A client that has tried to use up a key with an empty commit,
+    /// and lost that reply too, can so still tell which of the two came first.
+    pub wrote: bool,
+}
+
+/// A receipt, with the log record of its commit.
+#[derive(Clone, Copy)]
+pub(crate) struct Kept {
+    issued_ms: u64,
+    pub wrote: bool,
+    pub lsn: Lsn,
 }
 
 pub(crate) struct Receipts {
@@ -49,7 +60,7 @@ pub(crate) struct Receipts {
 
 #[derive(Default)]
 struct Book {
-    by_digest: BTreeMap<Digest, (u64, Lsn)>,
+    by_digest: BTreeMap<Digest, Kept>,
     /// Oldest first. It may also have earlier receipts for a key that was used again.
     by_age: VecDeque<Receipt>,
 }
@@ -67,7 +78,11 @@ impl Receipts {
     /// Takes over a stored receipt. [`Receipts::restored`] must follow the last.
     pub(crate) fn restore(&self, receipt: Receipt) {
         if !self.has_expired(receipt.issued_ms, Moment::default()) {
-            self.book.lock().by_digest.insert(receipt.digest, (receipt.issued_ms, Lsn::default()));
+            let Receipt { issued_ms, digest, wrote } = receipt;
+            self.book
+                .lock()
+                .by_digest
+                .insert(digest, Kept { issued_ms, wrote, lsn: Lsn::default() });
         }
     }
 
@@ -77,20 +92,19 @@ impl Receipts {
         book.by_age.make_contiguous().sort_unstable();
     }
 
-    /// The log record of the commit that has used the key, if one has.
-    pub(crate) fn find(&self, digest: Digest, now: Moment) -> Option<Lsn> {
+    /// The receipt of the commit that has used the key, if one has.
+    pub(crate) fn find(&self, digest: Digest, now: Moment) -> Option<Kept> {
         self.find_in(&self.book.lock(), digest, now)
     }
 
-    fn find_in(&self, book: &Book, digest: Digest, now: Moment) -> Option<Lsn> {
-        let &(issued_ms, lsn) = book.by_digest.get(&digest)?;
-        (!self.has_expired(issued_ms, now)).then_some(lsn)
+    fn find_in(&self, book: &Book, digest: Digest, now: Moment) -> Option<Kept> {
+        book.by_digest.get(&digest).copied().filter(|kept| !self.has_expired(kept.issued_ms, now))
     }
 
     /// Has `log` append a commit with its receipt, unless the key is used or there is no room.
     pub(crate) fn issue(
         &self,
-        digest: Digest,
+        (digest, wrote): (Digest, bool),
         now: Moment,
         log: impl FnOnce(Receipt) -> Result<Lsn, Error>,
     ) -> Result<Lsn, Error> {
@@ -103,7 +117,7 @@ impl Receipts {
             else {
                 break;
             };
-            if book.by_digest.get(&old.digest).is_some_and(|(ms, _)| *ms == old.issued_ms) {
+            if book.by_digest.get(&old.digest).is_some_and(|kept| kept.issued_ms == old.issued_ms) {
                 book.by_digest.remove(&old.digest);
             }
         }
@@ -116,9 +130,9 @@ impl Receipts {
             )));
         }
         let issued_ms = (self.started + now.0).as_micros().div_ceil(1000) as u64;
-        let receipt = Receipt { issued_ms, digest };
+        let receipt = Receipt { issued_ms, digest, wrote };
         let lsn = log(receipt)?;
-        book.by_digest.insert(digest, (issued_ms, lsn));
+        book.by_digest.insert(digest, Kept { issued_ms, wrote, lsn });
         book.by_age.push_back(receipt);
         Ok(lsn)
     }
@@ -134,8 +148,8 @@ impl Receipts {
     }
 }
 
-fn receipt((&digest, &(issued_ms, _)): (&Digest, &(u64, Lsn))) -> Receipt {
-    Receipt { issued_ms, digest }
+fn receipt((&digest, &Kept { issued_ms, wrote, .. }): (&Digest, &Kept)) -> Receipt {
+    Receipt { issued_ms, digest, wrote }
 }
 
 /// Ends a transaction whose key is used. The worker then answers that it is a duplicate, unless the

@@ -1,9 +1,11 @@
 //! Looking after a server: its status, its rules, and who contends for what.
 
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
 use sennitdb_proto::v1::admin_client::AdminClient;
 use sennitdb_proto::v1::{self, HotKey, OpenTransaction, Rule, StatusResponse};
-use tonic::transport::Channel;
 
+use crate::builder::Channel;
 use crate::scan::copy;
 use crate::{Client, Error};
 
@@ -56,6 +58,19 @@ impl Client {
     pub async fn transactions(&self, limit: u32) -> Result<Vec<OpenTransaction>, Error> {
         Ok(unwrap(self.admin().list_transactions(v1::ListTransactionsRequest { limit }).await)?
             .transactions)
+    }
+
+    /// Has the server take a checkpoint, which shortens its log and its next restart.
+    pub async fn checkpoint(&self) -> Result<(), Error> {
+        unwrap(self.admin().checkpoint(v1::CheckpointRequest {}).await).map(drop)
+    }
+
+    /// The bytes of a backup file, in pieces. The file is whole if the stream ends without an error.
+    pub async fn backup(
+        &self,
+    ) -> Result<impl Stream<Item = Result<Bytes, Error>> + Send + Unpin + use<>, Error> {
+        let pieces = unwrap(self.admin().backup(v1::BackupRequest {}).await)?;
+        Ok(pieces.map_ok(|piece| piece.data).map_err(Error::from_status))
     }
 
     /// Aborts one of the [`Client::transactions`], by its id there.

@@ -6,18 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tonic::transport::{Channel, Endpoint};
 
+use crate::builder::{Channel, ClientBuilder};
 use crate::link::Link;
 use crate::retry::Backoff;
 use crate::{Error, ErrorKind, Transaction, TransactionOptions};
 
-const STREAM_WINDOW_BYTES: u32 = 1 << 20;
-/// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
-/// It is so large that a stream's own window fills first.
-const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
-/// A server that has vanished without closing the connection is noticed after twice this.
-const KEEPALIVE: Duration = Duration::from_secs(10);
+/// How long the last question about a lost commit may take.
+const LEAST_ASKING: Duration = Duration::from_secs(1);
 
 /// A connection to a server. It is cheap to clone, and connects again after a failure.
 #[derive(Clone)]
@@ -30,58 +26,12 @@ struct Inner {
     last_txn: AtomicU64,
 }
 
-/// The settings of a [`Client`].
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct ClientBuilder {
-    address: String,
-    connect_timeout: Duration,
-    request_bytes: usize,
-}
-
-impl ClientBuilder {
-    /// How long to try to reach the server. The default is 5 seconds.
-    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
-        self.connect_timeout = timeout;
-        self
-    }
-
-    /// The server's `max-request-size` in bytes, if it is not the default of 16 MiB.
-    pub fn max_request_size(mut self, bytes: usize) -> Self {
-        self.request_bytes = bytes;
-        self
-    }
-
-    /// Connects, and fails if nothing listens at the address.
-    pub async fn connect(self) -> Result<Client, Error> {
-        let address = &self.address;
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).ok().filter(|endpoint| {
-            endpoint.uri().port().is_some()
-                && endpoint.uri().authority().is_some_and(|a| a == &**address)
-        });
-        let endpoint = endpoint.ok_or_else(|| {
-            Error::new(
-                ErrorKind::InvalidArgument,
-                format!("the address {address:?} is not HOST:PORT"),
-            )
-        })?;
-        let channel = endpoint
-            .connect_timeout(self.connect_timeout)
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .http2_keep_alive_interval(KEEPALIVE)
-            .keep_alive_timeout(KEEPALIVE)
-            .connect()
-            .await
-            .map_err(|cause| {
-                Error::unreachable(&format!("cannot reach a server at {address}"), &cause)
-            })?;
-        let (link, last_txn) = Default::default();
-        Ok(Client(Arc::new(Inner { channel, request_bytes: self.request_bytes, link, last_txn })))
-    }
-}
-
 impl Client {
+    pub(crate) fn new(channel: Channel, request_bytes: usize) -> Self {
+        let (link, last_txn) = Default::default();
+        Self(Arc::new(Inner { channel, request_bytes, link, last_txn }))
+    }
+
     /// Connects to the server at `HOST:PORT` with the default settings.
     pub async fn connect(address: &str) -> Result<Self, Error> {
         Self::builder(address).connect().await
@@ -89,11 +39,7 @@ impl Client {
 
     /// Starts the settings for a connection to `HOST:PORT`.
     pub fn builder(address: &str) -> ClientBuilder {
-        ClientBuilder {
-            address: address.into(),
-            connect_timeout: Duration::from_secs(5),
-            request_bytes: 16 << 20,
-        }
+        ClientBuilder::new(address)
     }
 
     /// Starts a serializable transaction. Nothing is sent before its first read or its commit.
@@ -107,7 +53,8 @@ impl Client {
     }
 
     /// Runs `body` in a serializable transaction and commits it, starting over after a conflict or
-    /// a lost connection. A commit whose outcome is unknown is not retried.
+    /// a lost connection. A commit whose outcome is unknown is not retried, unless the options
+    /// say [`exactly_once`](TransactionOptions::exactly_once).
     ///
     /// `body` may run several times, so it should have no effect outside the transaction. If it
     /// returns an error of its own, the transaction is rolled back.
@@ -128,7 +75,7 @@ impl Client {
         loop {
             let mut txn = self.begin_with(options);
             let (retryable, error) = match body.clone()(&mut txn).await {
-                Ok(value) => match txn.commit().await {
+                Ok(value) => match self.commit(txn, options, &mut backoff).await {
                     Ok(()) => return Ok(value),
                     Err(error) => (error.is_retryable(), error.into()),
                 },
@@ -138,6 +85,33 @@ impl Client {
                 return Err(error);
             }
         }
+    }
+
+    async fn commit(
+        &self,
+        txn: Transaction,
+        options: &TransactionOptions,
+        backoff: &mut Backoff,
+    ) -> Result<(), Error> {
+        if !(options.exactly_once && txn.has_written()) {
+            return txn.commit().await;
+        }
+        let key = rand::random::<u128>().to_le_bytes();
+        let unknown = match txn.commit_once(key).await {
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => error,
+            known => return known.map(drop),
+        };
+        // An empty commit with the same key either finds the lost one, or keeps it from happening.
+        while backoff.pause().await {
+            let mut empty = self.autocommit();
+            let asked =
+                tokio::time::timeout(backoff.left().max(LEAST_ASKING), empty.send_commit(&key));
+            let Ok(Ok(reply)) = asked.await else { continue };
+            let lost =
+                || Error::new(ErrorKind::Unavailable, "the commit was lost with its connection");
+            return reply.first_wrote.then_some(()).ok_or_else(lost);
+        }
+        Err(unknown)
     }
 
     /// Reads one key, in a transaction of its own.

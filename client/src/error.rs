@@ -34,6 +34,10 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// The server gave an answer that this client does not know.
     Other,
+    /// The server needs a token, or does not know this one.
+    Unauthenticated,
+    /// The token's role or prefixes do not allow the call.
+    PermissionDenied,
 }
 
 impl Error {
@@ -57,6 +61,8 @@ impl Error {
             Code::NotFound => ErrorKind::NotFound,
             Code::ResourceExhausted => ErrorKind::ResourceExhausted,
             Code::Unavailable => ErrorKind::Unavailable,
+            Code::Unauthenticated => ErrorKind::Unauthenticated,
+            Code::PermissionDenied => ErrorKind::PermissionDenied,
             _ => ErrorKind::Other,
         };
         Self { kind, message, conflict: conflict.map(Box::new) }

@@ -35,6 +35,7 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod builder;
 mod client;
 mod error;
 mod link;
@@ -43,12 +44,13 @@ mod retry;
 mod scan;
 mod transaction;
 
+pub use builder::ClientBuilder;
 pub use bytes::Bytes;
-pub use client::{Client, ClientBuilder};
+pub use client::Client;
 pub use error::{Error, ErrorKind};
 pub use options::TransactionOptions;
 pub use scan::{Scan, prefix_end};
 pub use sennitdb_proto::v1::{
     Conflict, Entry, HotKey, Isolation, KeyClass, OpenTransaction, Rule, StatusResponse, WaitsFor,
 };
-pub use transaction::Transaction;
+pub use transaction::{Outcome, Transaction};

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use sennitdb_proto::v1::database_client::DatabaseClient;
 use sennitdb_proto::v1::{Call, SessionRequest, call, reply};
 use tokio::sync::oneshot;
-use tonic::transport::Channel;
 
+use crate::builder::Channel;
 use crate::{Error, ErrorKind};
 
 /// An upper bound on what a call costs in a frame beyond its request.
@@ -213,7 +213,9 @@ impl Drop for Receiver {
         state.closed = Some(error.clone());
         state.queue.clear();
         let (waiters, sender) = (std::mem::take(&mut state.waiters), state.sender.take());
-        let last_sent = state.last_sent;
+        // A stream that was refused has run no call.
+        let last_sent =
+            if error.kind() == ErrorKind::Unauthenticated { 0 } else { state.last_sent };
         drop(state);
         sender.into_iter().for_each(Waker::wake);
         for (id, waiter) in waiters {

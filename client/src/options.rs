@@ -10,11 +10,16 @@ use sennitdb_proto::v1::{BeginRequest, Isolation};
 pub struct TransactionOptions {
     pub(crate) begin: BeginRequest,
     pub(crate) retry_for: Duration,
+    pub(crate) exactly_once: bool,
 }
 
 impl Default for TransactionOptions {
     fn default() -> Self {
-        Self { begin: BeginRequest::default(), retry_for: Duration::from_secs(30) }
+        Self {
+            begin: BeginRequest::default(),
+            retry_for: Duration::from_secs(30),
+            exactly_once: false,
+        }
     }
 }
 
@@ -40,6 +45,16 @@ impl TransactionOptions {
     /// Names the transaction in the conflicts that it causes.
     pub fn label(mut self, label: impl Into<String>) -> Self {
         self.begin.label = label.into();
+        self
+    }
+
+    /// Has [`Client::transact_with`](crate::Client::transact_with) commit with an idempotency key.
+    /// If the reply is lost it asks the server what happened, and starts over if nothing did.
+    ///
+    /// The server's `idempotency-window` must be longer than [`Self::retry_for`], which
+    /// also bounds the asking. The defaults are 10 minutes and 30 seconds.
+    pub fn exactly_once(mut self) -> Self {
+        self.exactly_once = true;
         self
     }
 

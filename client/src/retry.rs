@@ -18,11 +18,15 @@ impl Backoff {
         Self { started: Instant::now(), retry_for, ceiling: Duration::ZERO }
     }
 
+    pub(crate) fn left(&self) -> Duration {
+        self.retry_for.saturating_sub(self.started.elapsed())
+    }
+
     /// Waits before the next attempt. Returns false if there is no time for one.
     ///
     /// The first retry is immediate, since the winner of a conflict has usually committed.
     pub(crate) async fn pause(&mut self) -> bool {
-        let left = self.retry_for.saturating_sub(self.started.elapsed());
+        let left = self.left();
         if left.is_zero() {
             return false;
         }

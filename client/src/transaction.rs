@@ -21,6 +21,15 @@ const PIPELINED_CALLS: usize = 4;
 /// An upper bound on what a mutation costs in a call beyond its own encoding.
 const MUTATION_OVERHEAD_BYTES: usize = 16;
 
+/// How a commit with an idempotency key has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// It took effect.
+    Committed,
+    /// An earlier one with the key had, and this one changed nothing.
+    Duplicate,
+}
+
 /// A transaction. Dropping it without a commit rolls it back.
 ///
 /// Writes are not awaited: they travel with the next read or the commit, which reports their
@@ -164,12 +173,35 @@ impl Transaction {
 
     /// Commits. What the transaction read counts only once this has succeeded.
     pub async fn commit(mut self) -> Result<(), Error> {
-        let commit = v1::CommitRequest { txn_id: self.id, ..v1::CommitRequest::default() };
-        match self.call(Request::Commit(commit)).await? {
-            Response::Commit(_) => self.link = None,
-            _ => return Err(Error::outcome_unknown(&Error::unexpected_reply())),
+        self.send_commit(&[]).await.map(drop)
+    }
+
+    /// Commits, unless a commit with this idempotency key has taken effect within the server's
+    /// `idempotency-window`. After [`ErrorKind::OutcomeUnknown`] it is so safe to run the
+    /// transaction again with the same key.
+    pub async fn commit_once(mut self, key: impl AsRef<[u8]>) -> Result<Outcome, Error> {
+        if key.as_ref().is_empty() {
+            return Err(Error::new(
+                ErrorKind::InvalidArgument,
+                "an idempotency key must not be empty",
+            ));
         }
-        Ok(())
+        self.has_written = true;
+        let reply = self.send_commit(key.as_ref()).await?;
+        Ok(if reply.duplicate { Outcome::Duplicate } else { Outcome::Committed })
+    }
+
+    pub(crate) async fn send_commit(&mut self, key: &[u8]) -> Result<v1::CommitResponse, Error> {
+        let commit = v1::CommitRequest { txn_id: self.id, idempotency_key: copy(key) };
+        let Response::Commit(reply) = self.call(Request::Commit(commit)).await? else {
+            return Err(Error::outcome_unknown(&Error::unexpected_reply()));
+        };
+        self.link = None;
+        Ok(reply)
+    }
+
+    pub(crate) fn has_written(&self) -> bool {
+        self.has_written
     }
 
     /// Rolls back, as dropping the transaction does.

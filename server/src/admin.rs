@@ -6,8 +6,11 @@ use std::sync::Arc;
 use sennitdb_engine::{Blob, Call, Engine};
 use sennitdb_proto::v1::admin_server::Admin;
 use sennitdb_proto::v1::*;
+use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status};
 
+use crate::access::Caller;
+use crate::connection::Connections;
 use crate::convert::{self, bytes};
 use crate::server::blocking;
 use crate::unary::Unary;
@@ -31,6 +34,7 @@ type Reply<T> = Result<Response<T>, Status>;
 pub(crate) struct AdminService {
     pub engine: Arc<Engine>,
     pub unary: Arc<Unary>,
+    pub connections: Arc<Connections>,
 }
 
 #[tonic::async_trait]
@@ -54,10 +58,20 @@ impl Admin for AdminService {
             checkpoints: status.checkpoints,
             failure: status.failure.unwrap_or_default(),
             settings: self.engine.settings(),
+            max_memory_bytes: Some(config.limits.memory_bytes)
+                .filter(|bytes| *bytes < usize::MAX)
+                .unwrap_or(0) as u64,
+            data_bytes: status.data_bytes,
+            history_bytes: status.history_bytes,
+            transaction_bytes: status.transaction_bytes,
+            idempotency_keys: status.idempotency_keys,
+            connections: self.connections.open() as u64,
+            unanswered_bytes: self.connections.unanswered.bytes() as u64,
         }))
     }
 
     async fn set_rule(&self, request: Request<SetRuleRequest>) -> Reply<SetRuleResponse> {
+        let caller = Caller::of(&request)?;
         let wire = request
             .into_inner()
             .rule
@@ -69,7 +83,7 @@ impl Admin for AdminService {
         let mut rule = sennitdb_engine::Rule::default();
         (rule.prefix, rule.class, rule.min, rule.max) =
             (Blob::new(&wire.prefix), class.1, wire.min, wire.max);
-        self.unary.run(Call::AUTOCOMMIT, sennitdb_engine::Request::SetRule(rule)).await?;
+        self.unary.run(&caller, Call::AUTOCOMMIT, sennitdb_engine::Request::SetRule(rule)).await?;
         Ok(Response::new(SetRuleResponse {}))
     }
 
@@ -85,7 +99,7 @@ impl Admin for AdminService {
 
     async fn delete_rule(&self, request: Request<DeleteRuleRequest>) -> Reply<DeleteRuleResponse> {
         let delete = sennitdb_engine::Request::DeleteRule(Blob::new(&request.get_ref().prefix));
-        self.unary.run(Call::AUTOCOMMIT, delete).await?;
+        self.unary.run(&Caller::of(&request)?, Call::AUTOCOMMIT, delete).await?;
         Ok(Response::new(DeleteRuleResponse {}))
     }
 
@@ -135,6 +149,18 @@ impl Admin for AdminService {
         }
         tracing::info!(id, "aborted a transaction on request");
         Ok(Response::new(AbortTransactionResponse {}))
+    }
+
+    async fn checkpoint(&self, _: Request<CheckpointRequest>) -> Reply<CheckpointResponse> {
+        let engine = self.engine.clone();
+        blocking(move || engine.checkpoint()).await.map_err(|error| convert::failure(&error))?;
+        Ok(Response::new(CheckpointResponse {}))
+    }
+
+    async fn backup(&self, request: Request<BackupRequest>) -> Reply<BoxStream<BackupResponse>> {
+        let pieces = crate::backup::start(self.unary.clone(), Caller::of(&request)?).await?;
+        tracing::info!("started a backup");
+        Ok(Response::new(Box::pin(pieces)))
     }
 }
 

@@ -12,8 +12,15 @@ use sennitdb_engine::{
 use sennitdb_proto::v1::{self, call, mutation, reply};
 use tonic::Code;
 
+use crate::access::Grant;
+
 /// Values at least this long are shared with the store instead of copied.
 const SHARED_BYTES: usize = 256;
+
+/// What a call, and each of its keys or mutations, weighs on top of its encoding.
+pub(crate) const CALL_BYTES: usize = 256;
+const PART_BYTES: usize = 64;
+const IDEMPOTENCY_KEY_BYTES: usize = 1024;
 
 const LEVELS: [(v1::Isolation, Isolation); 6] = [
     (v1::Isolation::Serializable, Isolation::Serializable),
@@ -24,8 +31,18 @@ const LEVELS: [(v1::Isolation, Isolation); 6] = [
     (v1::Isolation::Unspecified, Isolation::Serializable),
 ];
 
+/// About how much memory a call takes until it is answered.
+pub(crate) fn weight(request: &call::Request) -> usize {
+    let parts = match request {
+        call::Request::Read(read) => read.keys.len(),
+        call::Request::Write(write) => write.mutations.len(),
+        _ => 0,
+    };
+    CALL_BYTES + request.encoded_len() + parts * PART_BYTES
+}
+
 /// The transaction that a call names, and what it asks.
-pub(crate) fn request(request: call::Request) -> (u64, Request) {
+pub(crate) fn request(request: call::Request, grant: &Grant) -> (u64, Request) {
     let (txn, request) = match request {
         call::Request::Begin(begin) => (begin.txn_id, self::begin(begin)),
         call::Request::Read(read) => (read.txn_id, Ok(self::read(&read))),
@@ -34,16 +51,10 @@ pub(crate) fn request(request: call::Request) -> (u64, Request) {
             (write.txn_id, mutations.map(Request::Write))
         }
         call::Request::Scan(scan) => (scan.txn_id, Ok(self::scan(&scan))),
-        call::Request::Commit(commit) if commit.idempotency_key.is_empty() => {
-            (commit.txn_id, Ok(Request::Commit))
-        }
-        call::Request::Commit(commit) => {
-            let why = "this version of the server does not support idempotency keys";
-            (commit.txn_id, Err(Error::new(ErrorKind::Unimplemented, why)))
-        }
+        call::Request::Commit(commit) => (commit.txn_id, self::commit(&commit.idempotency_key)),
         call::Request::Abort(abort) => (abort.txn_id, Ok(Request::Abort)),
     };
-    (txn, request.unwrap_or_else(Request::Reject))
+    (txn, request.map_or_else(Request::Reject, |request| grant.admit(request)))
 }
 
 fn invalid(message: impl Into<String>) -> Error {
@@ -60,6 +71,16 @@ fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
     begin.timeout = (request.timeout_ms > 0).then(|| Duration::from_millis(request.timeout_ms));
     begin.label = (!request.label.is_empty()).then(|| request.label.into());
     Ok(Request::Begin(begin))
+}
+
+fn commit(idempotency_key: &[u8]) -> Result<Request, Error> {
+    match idempotency_key.len() {
+        0 => Ok(Request::Commit),
+        1..=IDEMPOTENCY_KEY_BYTES => Ok(Request::CommitOnce(idempotency_key.into())),
+        bytes => {
+            Err(invalid(format!("an idempotency key of {bytes} bytes is over the limit of 1 KiB")))
+        }
+    }
 }
 
 fn read(request: &v1::ReadRequest) -> Request {
@@ -100,7 +121,7 @@ fn scan(request: &v1::ScanRequest) -> Request {
     Request::Scan(scan)
 }
 
-pub(crate) fn response(result: Result<Response, Error>) -> reply::Response {
+pub(crate) fn response(result: Result<Response, Error>, grant: &Grant) -> reply::Response {
     match result {
         Ok(Response::Begun(granted)) => reply::Response::Begin(v1::BeginResponse {
             txn_id: 0,
@@ -116,14 +137,21 @@ pub(crate) fn response(result: Result<Response, Error>) -> reply::Response {
                 entries.into_iter().map(|e| v1::Entry { key: bytes(e.key), value: bytes(e.value) });
             reply::Response::Scan(v1::ScanResponse { entries: entries.collect(), more })
         }
-        Ok(Response::Committed) => reply::Response::Commit(v1::CommitResponse { duplicate: false }),
+        Ok(Response::Committed) => reply::Response::Commit(v1::CommitResponse::default()),
+        Ok(Response::Duplicate { first_wrote }) => {
+            reply::Response::Commit(v1::CommitResponse { duplicate: true, first_wrote })
+        }
         Ok(Response::Aborted) => reply::Response::Abort(v1::AbortResponse {}),
         Ok(_) => reply::Response::Failure(v1::Failure {
             code: Code::Internal.into(),
             message: "the engine gave a reply that this server does not know".into(),
             conflict: None,
         }),
-        Err(error) => reply::Response::Failure(failure(&error)),
+        Err(error) => {
+            let mut failure = failure(&error);
+            grant.redact(&mut failure);
+            reply::Response::Failure(failure)
+        }
     }
 }
 
@@ -144,6 +172,7 @@ pub(crate) fn failure(error: &Error) -> v1::Failure {
         ErrorKind::ResourceExhausted => Code::ResourceExhausted,
         ErrorKind::Unavailable => Code::Unavailable,
         ErrorKind::Unimplemented => Code::Unimplemented,
+        ErrorKind::PermissionDenied => Code::PermissionDenied,
         _ => Code::Internal,
     };
     let conflict = error.conflict().map(|conflict| v1::Conflict {

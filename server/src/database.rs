@@ -9,6 +9,7 @@ use sennitdb_proto::v1::*;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::access::Caller;
 use crate::session::SessionStream;
 use crate::unary::Unary;
 
@@ -21,12 +22,17 @@ pub(crate) struct DatabaseService {
 
 /// Runs a unary call. A request and its response have the same name in their `oneof`s.
 macro_rules! forward {
-    ($service:expr, $kind:ident, $request:expr) => {
-        match $service.unary.call(call::Request::$kind($request)).await? {
-            reply::Response::$kind(response) => Ok(Response::new(response)),
+    ($service:expr, $kind:ident, $request:expr) => {{
+        let caller = Caller::of(&$request)?;
+        match $service.unary.call(&caller, call::Request::$kind($request.into_inner())).await? {
+            (reply::Response::$kind(message), kept) => {
+                let mut response = Response::new(message);
+                response.extensions_mut().insert(kept);
+                Ok(response)
+            }
             _ => Err(Status::internal("the engine's reply does not match the call")),
         }
-    };
+    }};
 }
 
 #[tonic::async_trait]
@@ -35,43 +41,43 @@ impl Database for DatabaseService {
         &self,
         request: Request<BeginRequest>,
     ) -> Result<Response<BeginResponse>, Status> {
-        let request = request.into_inner();
-        if request.txn_id != 0 {
+        if request.get_ref().txn_id != 0 {
             return Err(Status::invalid_argument("only a Begin on a Session may set txn_id"));
         }
         // From a cryptographic generator: an id can be neither guessed nor met again after a restart.
         let txn_id = rand::random_range(1..=u64::MAX);
-        let begun: Result<_, Status> = forward!(self, Begin, BeginRequest { txn_id, ..request });
+        let request = request.map(|request| BeginRequest { txn_id, ..request });
+        let begun: Result<_, Status> = forward!(self, Begin, request);
         Ok(begun?.map(|response| BeginResponse { txn_id, ..response }))
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {
-        forward!(self, Read, request.into_inner())
+        forward!(self, Read, request)
     }
 
     async fn write(
         &self,
         request: Request<WriteRequest>,
     ) -> Result<Response<WriteResponse>, Status> {
-        forward!(self, Write, request.into_inner())
+        forward!(self, Write, request)
     }
 
     async fn scan(&self, request: Request<ScanRequest>) -> Result<Response<ScanResponse>, Status> {
-        forward!(self, Scan, request.into_inner())
+        forward!(self, Scan, request)
     }
 
     async fn commit(
         &self,
         request: Request<CommitRequest>,
     ) -> Result<Response<CommitResponse>, Status> {
-        forward!(self, Commit, request.into_inner())
+        forward!(self, Commit, request)
     }
 
     async fn abort(
         &self,
         request: Request<AbortRequest>,
     ) -> Result<Response<AbortResponse>, Status> {
-        forward!(self, Abort, request.into_inner())
+        forward!(self, Abort, request)
     }
 
     type SessionStream = SessionStream;
@@ -82,6 +88,7 @@ impl Database for DatabaseService {
     ) -> Result<Response<SessionStream>, Status> {
         let mut running = self.running.clone();
         let stopping = async move { _ = running.changed().await }.boxed();
-        Ok(Response::new(SessionStream::new(&self.engine, request.into_inner(), stopping)))
+        let caller = Caller::of(&request)?;
+        Ok(Response::new(SessionStream::new(&self.engine, caller, request.into_inner(), stopping)))
     }
 }

@@ -17,16 +17,22 @@
 
 #![forbid(unsafe_code)]
 
+mod access;
 mod admin;
+mod backup;
+mod connection;
 mod convert;
 mod database;
+mod gate;
+mod gauge;
 mod server;
 mod session;
-mod size_limit;
 mod unary;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
+pub use access::Tls;
 pub use server::Server;
 
 /// How to run a [`Server`].
@@ -39,6 +45,12 @@ pub struct Config {
     pub request_bytes: usize,
     /// How long a shutdown waits for clients to take their last replies.
     pub shutdown_grace: Duration,
+    /// The most connections open at once.
+    pub connections: usize,
+    /// The file of bearer tokens. Without one, whoever can connect may do everything.
+    pub token_file: Option<PathBuf>,
+    /// Serves TLS instead of plain text.
+    pub tls: Option<Tls>,
     /// The engine's settings.
     pub engine: sennitdb_engine::Config,
 }
@@ -50,6 +62,9 @@ impl Config {
             listen: "127.0.0.1:7741".into(),
             request_bytes: 16 << 20,
             shutdown_grace: Duration::from_secs(3),
+            connections: 20_000,
+            token_file: None,
+            tls: None,
             engine,
         }
     }
@@ -67,6 +82,9 @@ pub enum Error {
         /// What the system said.
         cause: std::io::Error,
     },
+    /// The token file, a certificate or a key cannot be used.
+    #[error("{0}")]
+    Access(String),
     /// The settings or the data folder were refused, or the disk failed.
     #[error(transparent)]
     Engine(#[from] sennitdb_engine::Error),

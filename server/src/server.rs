@@ -1,10 +1,11 @@
 //! Starting and stopping the server.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::{Stream, StreamExt, future};
 use sennitdb_engine::Engine;
 use sennitdb_proto::v1::admin_server::{self, AdminServer};
 use sennitdb_proto::v1::database_server::{self, DatabaseServer};
@@ -15,12 +16,14 @@ use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 use tonic_health::server::{HealthReporter, health_reporter};
-use tower::util::MapRequestLayer;
 
+use crate::access::Access;
 use crate::admin::AdminService;
+use crate::connection::{Connections, Socket};
 use crate::database::DatabaseService;
+use crate::gate::Gate;
 use crate::unary::Unary;
-use crate::{Config, Error, size_limit};
+use crate::{Config, Error};
 
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
@@ -30,6 +33,8 @@ const KEEPALIVE: Duration = Duration::from_secs(20);
 /// How many cancelled calls may await the server's attention before h2 drops their connection.
 /// Its default of 20 is reached by an ordinary burst of expired deadlines.
 const PENDING_RESETS: usize = 65_536;
+/// The calls that one connection may have open. Its client queues any more.
+const STREAMS: u32 = 16_384;
 /// The pause after a failed accept, which otherwise spins while file descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -46,16 +51,48 @@ pub struct Server {
 impl Server {
     /// Recovers the data, then serves on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, Error> {
+        let (access, transport) = (Access::load(&config)?, transport(&config)?);
         let cannot_listen = |cause| Error::Listen { address: config.listen.clone(), cause };
         let listener = TcpListener::bind(&config.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
         let settings = config.engine.clone();
         let engine = Arc::new(blocking(move || Engine::open(&settings)).await?);
         let (running, stopped) = watch::channel(());
-        let serving = tokio::spawn(serve(listener, engine.clone(), config.request_bytes, stopped));
+        let connections = Connections::new(&config);
+        let unary = Arc::new(Unary::new(&engine));
+        let (reporter, health) = health_reporter();
+        set_health(&reporter, ServingStatus::Serving).await;
+        let database = DatabaseService {
+            engine: engine.clone(),
+            unary: unary.clone(),
+            running: stopped.clone(),
+        };
+        let admin = AdminService {
+            engine: engine.clone(),
+            unary: unary.clone(),
+            connections: connections.clone(),
+        };
+        // The gate limits the size of requests.
+        let routes =
+            Routes::new(DatabaseServer::new(database).max_decoding_message_size(usize::MAX))
+                .add_service(AdminServer::new(admin))
+                .add_service(health);
+        let routes = with_reflection(routes).prepare();
+        let gate = Arc::new(Gate { access, routes, unary, request_bytes: config.request_bytes });
+
+        let sockets = accept(listener, connections, engine.clone());
+        let stopping = report_health(engine.clone(), reporter, stopped);
+        let service = tower::service_fn(move |request| gate.clone().pass(request));
+        let serving = tokio::spawn(async {
+            if let Err(cause) =
+                transport.serve_with_incoming_shutdown(service, sockets, stopping).await
+            {
+                tracing::error!("the gRPC server failed: {cause}");
+            }
+        });
         let (protocol, keys) = (&config.engine.protocol, engine.status().keys);
         let (workers, durability) = (config.engine.workers, config.engine.durability.name());
-        tracing::info!(%address, protocol, workers, durability, keys, "serving");
+        tracing::info!(%address, protocol, workers, durability, keys, max_connections = config.connections, "serving");
         Ok(Self { address, engine, grace: config.shutdown_grace, running, serving })
     }
 
@@ -83,56 +120,48 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
     done.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic()))
 }
 
-async fn serve(
-    listener: TcpListener,
-    engine: Arc<Engine>,
-    request_bytes: usize,
-    mut running: watch::Receiver<()>,
-) {
-    let unary = Arc::new(Unary::new(&engine));
-    let database =
-        DatabaseService { engine: engine.clone(), unary: unary.clone(), running: running.clone() };
-    let (reporter, health) = health_reporter();
-    set_health(&reporter, ServingStatus::Serving).await;
-    let routes =
-        Routes::new(DatabaseServer::new(database).max_decoding_message_size(request_bytes))
-            .add_service(AdminServer::new(AdminService {
-                engine: engine.clone(),
-                unary: unary.clone(),
-            }))
-            .add_service(health);
+fn transport(config: &Config) -> Result<tonic::transport::Server, Error> {
+    let transport = tonic::transport::Server::builder()
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_concurrent_streams(STREAMS)
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_max_pending_accept_reset_streams(Some(PENDING_RESETS));
+    match &config.tls {
+        Some(tls) => tls.apply(transport),
+        None => Ok(transport),
+    }
+}
 
+fn accept(
+    listener: TcpListener,
+    connections: Arc<Connections>,
+    engine: Arc<Engine>,
+) -> impl Stream<Item = Result<Socket, Infallible>> {
     // These options are set on the sockets here because tonic ignores its own for a given listener.
     let incoming =
         TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(KEEPALIVE));
-    let incoming = incoming.then(|accepted| async {
+    let streams = incoming.filter_map(|accepted| async {
         if let Err(cause) = &accepted {
             tracing::warn!("cannot accept a connection: {cause}");
             tokio::time::sleep(ACCEPT_PAUSE).await;
         }
-        accepted
+        accepted.ok()
     });
-    let stopping = async {
-        tokio::select! {
-            _ = running.changed() => {}
-            () = report_failure(&engine, &reporter) => {}
-        }
-        set_health(&reporter, ServingStatus::NotServing).await;
-    };
-    let served = tonic::transport::Server::builder()
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_max_pending_accept_reset_streams(Some(PENDING_RESETS))
-        .layer(MapRequestLayer::new(move |request| {
-            size_limit::limit(request, request_bytes, &unary)
-        }))
-        .add_routes(with_reflection(routes))
-        .serve_with_incoming_shutdown(incoming, stopping)
-        .await;
-    if let Err(cause) = served {
-        tracing::error!("the gRPC server failed: {cause}");
+    streams.filter_map(move |stream| future::ready(connections.accept(stream, &engine).map(Ok)))
+}
+
+/// Keeps the health check true, and returns when the server begins to shut down.
+async fn report_health(
+    engine: Arc<Engine>,
+    reporter: HealthReporter,
+    mut running: watch::Receiver<()>,
+) {
+    tokio::select! {
+        _ = running.changed() => {}
+        () = report_failure(&engine, &reporter) => {}
     }
+    set_health(&reporter, ServingStatus::NotServing).await;
 }
 
 fn with_reflection(routes: Routes) -> Routes {
@@ -161,4 +190,21 @@ async fn report_failure(engine: &Engine, reporter: &HealthReporter) {
         set_health(reporter, ServingStatus::NotServing).await;
     }
     std::future::pending().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn accepted_sockets_send_without_delay_and_notice_dead_peers() {
+        let config = Config::new(sennitdb_engine::Config::in_memory());
+        let engine = Arc::new(Engine::open(&config.engine).unwrap());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let _client = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut sockets = std::pin::pin!(accept(listener, Connections::new(&config), engine));
+        let Some(Ok(socket)) = sockets.next().await else { panic!("nothing was accepted") };
+        let options = socket2::SockRef::from(&socket.stream);
+        assert!(options.tcp_nodelay().unwrap() && options.keepalive().unwrap());
+    }
 }

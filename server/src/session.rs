@@ -3,12 +3,13 @@
 //! The response stream does all the work, so a batch costs no task switch on the way in. Nothing
 //! waits to fill a batch: each frame takes the replies that are ready.
 //!
-//! The stream is polled only while the client takes its replies, and it stops reading while too
-//! many calls are unanswered. A client that sends without end therefore fills its own HTTP/2
-//! window, and nothing else.
+//! The stream is polled only while the client takes its replies, and the gate stops reading while
+//! too many calls are unanswered. A client that sends without end therefore fills its own
+//! HTTP/2 window, and nothing else.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::{FutureExt, Stream, future::BoxFuture};
@@ -18,12 +19,10 @@ use sennitdb_proto::v1::{self, SessionRequest, SessionResponse};
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
+use crate::access::{Caller, Grant};
 use crate::convert;
+use crate::gauge::Charge;
 
-/// A stream is not read while its unanswered calls weigh this much.
-const UNANSWERED_BYTES: u64 = 32 << 20;
-/// What a call weighs on top of its encoding.
-const CALL_BYTES: u64 = 256;
 /// A frame takes no reply that would make it larger than this, unless it is the first.
 const FRAME_BYTES: usize = 1 << 20;
 
@@ -35,7 +34,9 @@ pub(crate) struct SessionStream {
     backlog: VecDeque<Reply>,
     /// A reply that did not fit the last frame.
     carried: Option<v1::Reply>,
-    unanswered_bytes: u64,
+    /// The engine shares it, so that it lasts for as long as the engine has calls of this stream.
+    unanswered: Arc<Charge>,
+    grant: Arc<Grant>,
     stopping: BoxFuture<'static, ()>,
     /// What to end the stream with, after the last reply.
     ending: Option<Status>,
@@ -63,18 +64,24 @@ impl From<Tag> for Receipt {
 impl SessionStream {
     pub(crate) fn new(
         engine: &Engine,
+        Caller { connection, grant, .. }: Caller,
         requests: Streaming<SessionRequest>,
         stopping: BoxFuture<'static, ()>,
     ) -> Self {
-        // The channel is bounded by `UNANSWERED_BYTES`, since every reply answers a call.
+        // The channel is bounded by `unanswered`, since every reply answers a call.
         let (sender, replies) = mpsc::unbounded_channel();
-        let session = engine.session(move |batch| drop(sender.send(batch)));
+        let unanswered = Arc::new(connection.unanswered.charge(0));
+        let kept = unanswered.clone();
+        let session = engine.session_as(&connection.account, move |batch| {
+            let _ = (&kept, sender.send(batch));
+        });
         Self {
             input: Some((requests, session)),
             replies,
             backlog: VecDeque::new(),
             carried: None,
-            unanswered_bytes: 0,
+            unanswered,
+            grant,
             stopping,
             ending: None,
         }
@@ -85,9 +92,6 @@ impl SessionStream {
         let Some((requests, session)) = &mut self.input else { return };
         let mut calls = Vec::new();
         let end = 'read: loop {
-            if self.unanswered_bytes >= UNANSWERED_BYTES {
-                break None;
-            }
             let batch = match Pin::new(&mut *requests).poll_next(cx) {
                 Poll::Ready(Some(Ok(batch))) => batch.calls,
                 Poll::Ready(Some(Err(status))) => break Some(Some(status)),
@@ -95,18 +99,20 @@ impl SessionStream {
                 Poll::Pending => break None,
             };
             calls.reserve(batch.len());
-            for call in batch {
-                let weight = call.encoded_len() as u64 + CALL_BYTES;
+            let requests = batch.iter().filter_map(|call| call.request.as_ref());
+            let weights: Vec<usize> = requests.map(convert::weight).collect();
+            self.unanswered.add(weights.iter().sum());
+            for (index, call) in batch.into_iter().enumerate() {
                 // Such a call names no transaction to end, so it has to end them all.
                 let Some(request) = call.request else {
                     let why =
                         format!("call {} has no request that this server knows", call.call_id);
                     break 'read Some(Some(Status::invalid_argument(why)));
                 };
-                let (txn, request) = convert::request(request);
+                let (txn, request) = convert::request(request, &self.grant);
+                let weight = weights[index] as u64;
                 let receipt = Receipt { call_id: call.call_id, quiet: call.quiet, weight };
                 calls.push(Call::new(receipt.into(), txn, request));
-                self.unanswered_bytes += weight;
             }
         };
         session.submit(calls);
@@ -115,8 +121,9 @@ impl SessionStream {
         }
     }
 
-    /// Gathers the replies that are ready. Also returns whether there will be no more.
-    fn next_frame(&mut self, cx: &mut Context<'_>) -> (Vec<v1::Reply>, bool) {
+    /// Gathers the replies that are ready, and adds the weight of their calls to `answered`. Also
+    /// returns whether there will be no more.
+    fn next_frame(&mut self, cx: &mut Context<'_>, answered: &mut usize) -> (Vec<v1::Reply>, bool) {
         let mut frame = Vec::from_iter(self.carried.take());
         let mut frame_bytes = frame.first().map_or(0, Message::encoded_len);
         loop {
@@ -130,11 +137,12 @@ impl SessionStream {
                 continue;
             };
             let Receipt { call_id, quiet, weight } = reply.tag.into();
-            self.unanswered_bytes -= weight;
+            *answered += weight as usize;
             if quiet && reply.result.is_ok() {
                 continue;
             }
-            let reply = v1::Reply { call_id, response: Some(convert::response(reply.result)) };
+            let reply =
+                v1::Reply { call_id, response: Some(convert::response(reply.result, &self.grant)) };
             frame_bytes += reply.encoded_len();
             if frame_bytes > FRAME_BYTES && !frame.is_empty() {
                 self.carried = Some(reply);
@@ -149,7 +157,9 @@ impl Stream for SessionStream {
     type Item = Result<SessionResponse, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let (replies, finished) = self.next_frame(cx);
+        let mut answered = 0;
+        let (replies, finished) = self.next_frame(cx, &mut answered);
+        self.unanswered.release(answered);
         if self.input.is_some() && self.stopping.poll_unpin(cx).is_ready() {
             self.input = None;
             self.ending = Some(Status::unavailable("the server is shutting down"));

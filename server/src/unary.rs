@@ -4,14 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
-use sennitdb_engine::{Call, Engine, Error, Request, Response, Session, Tag};
+use sennitdb_engine::{Call, Engine, Reply, Request, Response, Session, Tag};
 use sennitdb_proto::v1::{call, reply};
 use tokio::sync::oneshot;
 use tonic::Status;
 
+use crate::access::Caller;
 use crate::convert;
+use crate::gate::KeepUntilEncoded;
+use crate::gauge::Charge;
 
-type Waiters = DashMap<u64, oneshot::Sender<Result<Response, Error>>, ahash::RandomState>;
+/// The charge stays here and not with the caller, who may cancel while the engine has the call.
+type Waiters = DashMap<u64, (oneshot::Sender<(Reply, Charge)>, Charge), ahash::RandomState>;
 
 pub(crate) struct Unary {
     session: Session,
@@ -26,9 +30,9 @@ impl Unary {
             let waiters = waiters.clone();
             move |replies| {
                 for reply in replies {
-                    if let Some((_, waiter)) = waiters.remove(&reply.tag.0) {
+                    if let Some((_, (waiter, charge))) = waiters.remove(&reply.tag.0) {
                         // The client may have cancelled the call.
-                        let _ = waiter.send(reply.result);
+                        let _ = waiter.send((reply, charge));
                     }
                 }
             }
@@ -36,24 +40,49 @@ impl Unary {
         Self { session, waiters, last_call: AtomicU64::new(0) }
     }
 
-    pub(crate) async fn call(&self, request: call::Request) -> Result<reply::Response, Status> {
-        let (txn, request) = convert::request(request);
-        self.run(txn, request).await
+    /// Runs a call of the `Database` service. Also returns what its memory is counted by.
+    pub(crate) async fn call(
+        &self,
+        caller: &Caller,
+        request: call::Request,
+    ) -> Result<(reply::Response, KeepUntilEncoded), Status> {
+        let weight = convert::weight(&request);
+        let (txn_id, request) = convert::request(request, &caller.grant);
+        let (mut reply, charge) = self.submit(caller, caller.name(txn_id), request, weight).await?;
+        let result = std::mem::replace(&mut reply.result, Ok(Response::Written));
+        match convert::response(result, &caller.grant) {
+            reply::Response::Failure(failure) => Err(failure.into()),
+            response => Ok((response, KeepUntilEncoded(Arc::new((reply, charge))))),
+        }
     }
 
-    pub(crate) async fn run(&self, txn: u64, request: Request) -> Result<reply::Response, Status> {
+    /// Runs a request of the server's own making, under the engine's name for a transaction.
+    pub(crate) async fn run(
+        &self,
+        caller: &Caller,
+        txn: u64,
+        request: Request,
+    ) -> Result<Response, Status> {
+        let (reply, _) = self.submit(caller, txn, request, convert::CALL_BYTES).await?;
+        reply.result.map_err(|error| convert::failure(&error).into())
+    }
+
+    async fn submit(
+        &self,
+        caller: &Caller,
+        txn: u64,
+        request: Request,
+        weight: usize,
+    ) -> Result<(Reply, Charge), Status> {
         let id = self.last_call.fetch_add(1, Relaxed) + 1;
         let (waiter, reply) = oneshot::channel();
-        self.waiters.insert(id, waiter);
-        self.session.submit([Call::new(Tag(id, 0), txn, request)]);
+        self.waiters.insert(id, (waiter, caller.connection.unanswered.charge(weight)));
+        self.session.submit_as(&caller.connection.account, [Call::new(Tag(id, 0), txn, request)]);
 
         let mut cancellation = AbortOnDrop { unary: self, txn };
-        let result = reply.await.map_err(|_| Status::unavailable("the server is shutting down"))?;
+        let reply = reply.await.map_err(|_| Status::unavailable("the server is shutting down"))?;
         cancellation.txn = Call::AUTOCOMMIT;
-        match convert::response(result) {
-            reply::Response::Failure(failure) => Err(failure.into()),
-            response => Ok(response),
-        }
+        Ok(reply)
     }
 
     /// Aborts a transaction whose call has failed outside the engine.

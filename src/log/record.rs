@@ -22,6 +22,7 @@ pub(crate) fn encode_receipt(out: &mut Vec<u8>, receipt: Receipt) {
     out.push(RECEIPT);
     out.extend(receipt.digest.0);
     out.extend(receipt.issued_ms.to_le_bytes());
+    out.push(receipt.wrote.into());
 }
 
 pub(crate) fn encode_record<'a>(out: &mut Vec<u8>, writes: impl Iterator<Item = Write<'a>>) {
@@ -49,6 +50,7 @@ pub(super) fn decode_record<'a>(
             RECEIPT => apply(Item::Receipt(Receipt {
                 digest: Digest(input.split_off(..16)?.try_into().ok()?),
                 issued_ms: u64::from_le_bytes(input.split_off(..8)?.try_into().ok()?),
+                wrote: *input.split_off_first()? != 0,
             })),
             _ => false,
         };
@@ -88,7 +90,7 @@ mod tests {
         let long = [7; 300];
         let writes: [Write; 3] = [(b"a", Some(b"")), (b"b", None), (&long, Some(&long))];
         let mut bytes = Vec::new();
-        let receipt = Receipt { issued_ms: 1 << 40, digest: Digest::of(b"key") };
+        let receipt = Receipt { issued_ms: 1 << 40, digest: Digest::of(b"key"), wrote: true };
         encode_receipt(&mut bytes, receipt);
         encode_record(&mut bytes, writes.into_iter());
 

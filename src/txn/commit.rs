@@ -119,9 +119,11 @@ impl<P: Protocol> Cx<'_, P> {
         };
         self.local.logged = true;
         match self.txn.receipt {
-            Some(key) => {
-                common.receipts.issue(key, self.local.now, |receipt| append(Some(receipt)))
-            }
+            Some(key) => common.receipts.issue(
+                (key, !self.txn.writes.is_empty()),
+                self.local.now,
+                |receipt| append(Some(receipt)),
+            ),
             None => append(None),
         }
     }

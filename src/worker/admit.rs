@@ -3,9 +3,8 @@
 use humantime::format_duration;
 
 use super::{Activity, Open, Worker};
-use crate::log::Lsn;
 use crate::protocol::Protocol;
-use crate::receipts::Digest;
+use crate::receipts::{Digest, Kept};
 use crate::session::Outlet;
 use crate::sync::Arc;
 use crate::txn::{TxnId, check};
@@ -45,8 +44,8 @@ impl<P: Protocol> Worker<P> {
                 Err(error) => Err(error),
             },
             (request, _) => match self.earlier_commit(&request) {
-                Some(lsn) => {
-                    let reply = Reply::new(tag, Ok(Response::Duplicate));
+                Some(Kept { wrote, lsn, .. }) => {
+                    let reply = Reply::new(tag, Ok(Response::Duplicate { first_wrote: wrote }));
                     return self.outbox.send_last(outlet, reply, Some(lsn));
                 }
                 None => Err(self.not_found()),
@@ -55,8 +54,8 @@ impl<P: Protocol> Worker<P> {
         self.outbox.send_last(outlet, Reply::new(tag, result), None);
     }
 
-    /// The log record of the commit that `request` is a duplicate of.
-    pub(super) fn earlier_commit(&self, request: &Request) -> Option<Lsn> {
+    /// The receipt of the commit that `request` is a duplicate of.
+    pub(super) fn earlier_commit(&self, request: &Request) -> Option<Kept> {
         let Request::CommitOnce(key) = request else { return None };
         self.core.common.receipts.find(Digest::of(key), self.local.now)
     }

@@ -86,9 +86,9 @@ impl<P: Protocol> Worker<P> {
         let request = self.open.get(&serial).and_then(|open| open.calls.front());
         let earlier = request.and_then(|(_, request)| self.earlier_commit(request));
         let Some(open) = self.open.get_mut(&serial) else { return };
-        if let Some(lsn) = earlier {
-            open.txn.rests_on = lsn;
-            return self.conclude(serial, Ok(Response::Duplicate));
+        if let Some(first) = earlier {
+            open.txn.rests_on = first.lsn;
+            return self.conclude(serial, Ok(Response::Duplicate { first_wrote: first.wrote }));
         }
         if let Some(conflict) = error.conflict() {
             let (common, now) = (&self.core.common, self.local.now);
@@ -126,7 +126,7 @@ impl<P: Protocol> Worker<P> {
 
         // A failed precondition is a statement about the data, just as a commit is.
         let is_verdict = committed
-            || matches!(result, Ok(Response::Duplicate))
+            || matches!(result, Ok(Response::Duplicate { .. }))
             || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
         let Some(reply) = open.answer(result) else { return };
         if is_verdict {

@@ -2,10 +2,11 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use sennitdb_client::{Client, Error, ErrorKind};
+use sennitdb_client::{Client, Error, ErrorKind, Outcome, TransactionOptions};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -15,6 +16,8 @@ use crate::{start, start_with, until};
 struct Proxy {
     address: SocketAddr,
     swallows: Arc<AtomicBool>,
+    /// It swallows what the client sends instead.
+    swallows_requests: Arc<AtomicBool>,
     hang_up: Arc<tokio::sync::Notify>,
     task: JoinHandle<()>,
 }
@@ -24,22 +27,24 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let (swallows, hang_up) = <(Arc<AtomicBool>, Arc<tokio::sync::Notify>)>::default();
-        let (swallowing, hanging_up) = (swallows.clone(), hang_up.clone());
+        let hanging_up = hang_up.clone();
+        let swallows_requests = Arc::<AtomicBool>::default();
+        let directions = [swallows_requests.clone(), swallows.clone()];
         let task = tokio::spawn(async move {
             let mut relays = JoinSet::new();
             loop {
                 tokio::select! {
                     Ok((client, _)) = listener.accept() => {
-                        relays.spawn(relay(client, server, swallowing.clone()));
+                        relays.spawn(relay(client, server, directions.clone()));
                     }
                     () = hanging_up.notified() => {
                         relays.shutdown().await;
-                        swallowing.store(false, SeqCst);
+                        directions.iter().for_each(|swallows| swallows.store(false, SeqCst));
                     }
                 }
             }
         });
-        Self { address, swallows, hang_up, task }
+        Self { address, swallows, swallows_requests, hang_up, task }
     }
 }
 
@@ -52,19 +57,23 @@ impl Drop for Proxy {
 async fn relay(
     mut client: TcpStream,
     server: SocketAddr,
-    swallows: Arc<AtomicBool>,
+    [up, down]: [Arc<AtomicBool>; 2],
 ) -> std::io::Result<()> {
     let mut server = TcpStream::connect(server).await?;
-    let ((mut requests, mut to_client), (mut replies, mut to_server)) =
-        (client.split(), server.split());
-    let back = async {
-        let mut buffer = [0; 4096];
-        while let length @ 1.. = replies.read(&mut buffer).await? {
-            to_client.write_all(&buffer[..if swallows.load(SeqCst) { 0 } else { length }]).await?;
-        }
-        Ok(())
-    };
-    tokio::select! { sent = tokio::io::copy(&mut requests, &mut to_server) => sent.map(drop), done = back => done }
+    let ((requests, to_client), (replies, to_server)) = (client.split(), server.split());
+    tokio::select! { done = pass(requests, to_server, &up) => done, done = pass(replies, to_client, &down) => done }
+}
+
+async fn pass(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    swallows: &AtomicBool,
+) -> std::io::Result<()> {
+    let mut buffer = [0; 4096];
+    while let length @ 1.. = from.read(&mut buffer).await? {
+        to.write_all(&buffer[..if swallows.load(SeqCst) { 0 } else { length }]).await?;
+    }
+    Ok(())
 }
 
 #[tokio::test]
@@ -104,4 +113,47 @@ async fn the_client_reconnects_after_a_restart() {
     let (value, _server) =
         tokio::join!(client.transact(async |txn| txn.get("k").await), start_with(config, &address));
     assert_eq!(value.unwrap().unwrap(), "1");
+}
+
+#[tokio::test]
+async fn with_an_idempotency_key_a_transaction_happens_once_whichever_message_is_lost() {
+    for (loses_request, attempts) in [(false, 1), (true, 2)] {
+        let (server, direct) = start().await;
+        let proxy = Proxy::start(server.address()).await;
+        let client = Client::connect(&proxy.address.to_string()).await.unwrap();
+        let (made, options) = (AtomicUsize::new(0), TransactionOptions::default().exactly_once());
+        let swallows = if loses_request { &proxy.swallows_requests } else { &proxy.swallows };
+        let commit = client.transact_with::<_, Error>(&options, async |txn| {
+            txn.add("n", 1);
+            txn.flush().await?;
+            let attempt = made.fetch_add(1, SeqCst) + 1;
+            swallows.store(attempt == 1, SeqCst);
+            Ok(attempt)
+        });
+        let hang_up = async {
+            until(&direct, |status| swallows.load(SeqCst) && (loses_request || status.keys == 1))
+                .await;
+            direct.status().await.unwrap();
+            proxy.hang_up.notify_one();
+        };
+        assert_eq!(tokio::join!(commit, hang_up).0.unwrap(), attempts);
+        assert_eq!(direct.get("n").await.unwrap().unwrap(), "1");
+        // The key of the lost attempt is used up either way.
+        assert_eq!(direct.status().await.unwrap().idempotency_keys, attempts as u64);
+    }
+}
+
+#[tokio::test]
+async fn a_key_of_the_callers_own_holds_across_a_restart() {
+    let folder = tempfile::TempDir::new().unwrap();
+    for expected in [Outcome::Committed, Outcome::Duplicate] {
+        let server =
+            start_with(sennitdb_engine::Config::durable(folder.path()), "127.0.0.1:0").await;
+        let client = Client::connect(&server.address().to_string()).await.unwrap();
+        let mut txn = client.begin();
+        txn.add("n", 1);
+        assert_eq!(txn.commit_once("order-17").await.unwrap(), expected);
+        assert_eq!(client.get("n").await.unwrap().unwrap(), "1");
+        server.shut_down().await.unwrap();
+    }
 }

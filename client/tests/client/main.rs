@@ -3,12 +3,16 @@
 #![allow(clippy::unwrap_used)]
 
 #[cfg(feature = "cli")]
+mod backup;
+#[cfg(feature = "cli")]
 mod bench;
 mod counters;
 mod failures;
 mod library;
 #[cfg(feature = "cli")]
 mod program;
+#[cfg(feature = "cli")]
+mod tls;
 #[cfg(feature = "cli")]
 mod verify;
 

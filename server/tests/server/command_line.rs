@@ -5,7 +5,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::harness::{Process, program};
+use crate::harness::{Process, program, saved_forms};
 
 #[track_caller]
 fn assert_refused(command: &mut Command, cause: &str) {
@@ -25,6 +25,9 @@ fn a_bad_flag_is_named() {
         ("--idle-timeout=soon", "such as 500ms"),
         ("--max-key-size=0", "above zero"),
         ("--listen=nowhere", "cannot listen on \"nowhere\""),
+        ("--listen=0.0.0.0:0", "--insecure"),
+        ("--token-file=missing.toml", "cannot use the token file"),
+        ("--tls-key=key.pem", "both tls-cert and tls-key"),
         ("--config=missing.toml", "missing.toml"),
     ] {
         assert_refused(program(folder.path()).arg(flag), cause);
@@ -70,14 +73,11 @@ async fn a_flag_beats_a_variable_and_that_beats_the_file() {
 #[tokio::test]
 async fn the_file_may_be_saved_as_windows_saves_it() {
     let folder = TempDir::new().unwrap();
-    let text = "\u{feff}# café\r\npin_workers = false\r\nworkers = 3\r\n";
-    let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
-    for bytes in [text.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+    for bytes in saved_forms("\npin_workers = false\nworkers = 3\ndata-dir = 'café'\n") {
         std::fs::write(folder.path().join("s.toml"), bytes).unwrap();
-        assert_eq!(
-            Process::spawn(program(folder.path()).arg("--config=s.toml")).status().await.workers,
-            3
-        );
+        let server = Process::spawn(program(folder.path()).arg("--config=s.toml"));
+        assert_eq!(server.status().await.workers, 3);
+        std::fs::remove_dir_all(folder.path().join("café")).unwrap();
     }
 }
 
@@ -91,7 +91,7 @@ fn a_fault_in_the_file_is_named() {
         (b"durability = 'never'", "expected one of sync, async, off"),
         (b"workers = [1]", "must be a single value"),
         (b"data-dir = 'a'\ndata_dir = 'b'", "is set twice"),
-        (b"data-dir = 'caf\xe9'", "save it as UTF-8"),
+        (b"data-dir = 'caf\x8e'", "save it as UTF-8"),
     ];
     for (text, cause) in cases {
         std::fs::write(folder.path().join("s.toml"), text).unwrap();

@@ -92,3 +92,27 @@ async fn a_clean_stop_loses_nothing_even_when_durability_is_async() {
     audit(&mut db, &receipts).await;
     assert_eq!(commit(&mut db, txn).await.unwrap_err().code(), Code::NotFound);
 }
+
+#[tokio::test]
+async fn a_commit_that_is_cancelled_happens_wholly_or_not_at_all() {
+    let folder = TempDir::new().unwrap();
+    let server = Process::spawn(&mut program(folder.path()));
+    let mut db = server.database().await;
+    let mut acknowledged = 0;
+    for round in 0..300 {
+        let txn = begin(&mut db, "").await;
+        write(&mut db, txn, &[add("n", 1), put(&format!("marker/{round}"), "")]).await.unwrap();
+        let mut request = tonic::Request::new(commit_request(txn));
+        request.set_timeout(std::time::Duration::from_micros(round * round / 10));
+        acknowledged += usize::from(db.commit(request).await.is_ok());
+        db.abort(sennitdb_proto::v1::AbortRequest { txn_id: txn }).await.unwrap();
+    }
+    let markers = scan(&mut db, 0, "marker/").await.unwrap().len();
+    assert!(markers >= acknowledged.max(1));
+    assert_eq!(read(&mut db, 0, &["n"]).await.unwrap(), [markers.to_string()]);
+    drop(server);
+    let server = Process::spawn(&mut program(folder.path()));
+    let mut db = server.database().await;
+    assert_eq!(scan(&mut db, 0, "marker/").await.unwrap().len(), markers);
+    assert_eq!(read(&mut db, 0, &["n"]).await.unwrap(), [markers.to_string()]);
+}

@@ -20,6 +20,24 @@ pub(crate) fn program(folder: &Path) -> Command {
     command
 }
 
+/// The text as different editors save it.
+pub(crate) fn saved_forms(text: &str) -> Vec<Vec<u8>> {
+    let windows = text.replace('\n', " \r\n");
+    let marked = format!("\u{feff}{windows}");
+    let utf16 =
+        |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
+    let russian_comment = encoding_rs::WINDOWS_1251.encode("# настройки сервера\n").0;
+    vec![
+        text.into(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(&windows, u16::to_le_bytes),
+        encoding_rs::WINDOWS_1252.encode(&windows).0.into(),
+        [&russian_comment, text.as_bytes()].concat(),
+        marked.into(),
+    ]
+}
+
 /// Dropping it kills the process.
 pub(crate) struct Process {
     child: Child,
@@ -66,6 +84,12 @@ impl Process {
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         }
         panic!("the status stays at {:?}", self.status().await);
+    }
+
+    pub(crate) fn peak_resident_bytes(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let kib = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
+        kib.parse::<usize>().unwrap() * 1024
     }
 
     /// Sends SIGTERM and waits for the exit.

@@ -2,9 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod calls;
 mod command_line;
 mod crashes;
 mod harness;
+mod limits;
 mod session;
 mod unary;

@@ -51,7 +51,7 @@ fn a_duplicate_is_reported_in_place_of_any_other_failure_but_only_once_it_is_dur
     assert!(later.iter().all(|tag| sim.reply(*tag).is_none()));
     sim.flush();
     assert_eq!(sim.reply(first).unwrap().unwrap(), Response::Committed);
-    assert!(later.iter().all(|tag| sim.reply(*tag).unwrap().unwrap() == Response::Duplicate));
+    assert!(later.iter().all(|tag| show(&sim.reply(*tag).unwrap().unwrap()) == "Duplicate"));
     sim.refused(7, "commit key=other", ErrorKind::NotFound);
 }
 
@@ -63,14 +63,14 @@ fn an_empty_commit_uses_its_key_and_a_failed_one_does_not() {
     sim.ok(0, "put n=2");
     sim.refused(1, "commit key=lost", ErrorKind::Aborted);
     let mut sim = sim.restart().unwrap();
-    assert_eq!(sim.ok(1, "begin; put n=3; commit key=fence"), "Duplicate");
+    assert_eq!(sim.ok(1, "begin; put n=3; commit key=fence"), "Duplicate of nothing");
     assert_eq!(sim.ok(1, "begin; put n=4; commit key=lost"), "Committed");
 }
 
 #[test]
 fn keys_are_kept_for_their_window_and_rather_refused_than_forgotten_early() {
     let mut config = config("ssn");
-    config.limits.memory_bytes = 8 * 96 * 20;
+    config.limits.memory_bytes = 8 * 128 * 20;
     let (window, mut sim) = (config.limits.idempotency_window, Sim::new(config));
     (0..20).for_each(|key| drop(sim.ok(0, &format!("commit key={key}"))));
     sim.sleep(window);
@@ -80,11 +80,11 @@ fn keys_are_kept_for_their_window_and_rather_refused_than_forgotten_early() {
         assert!(error.to_string().contains("limit of 20 idempotency keys"), "{error}");
         assert_eq!(
             (sim.ok(0, "commit key=0"), sim.ok(0, "get a")),
-            ("Duplicate".into(), "-".into())
+            ("Duplicate of nothing".into(), "-".into())
         );
         sim.sleep(Duration::from_millis(1));
         assert_eq!(sim.restart().unwrap().machine.shared.status().idempotency_keys, 0);
-        for outcome in ["Committed", "Duplicate"] {
+        for outcome in ["Committed", "Duplicate of nothing"] {
             (0..20)
                 .rev()
                 .for_each(|key| assert_eq!(sim.ok(0, &format!("commit key={key}")), outcome));

@@ -65,6 +65,9 @@ fn show(response: &Response) -> String {
                 entries.iter().map(|entry| format!("{}={}", text(&entry.key), text(&entry.value)));
             rows.chain(more.then(|| "...".into())).collect()
         }
+        Response::Duplicate { first_wrote } => {
+            vec![if *first_wrote { "Duplicate" } else { "Duplicate of nothing" }.into()]
+        }
         other => vec![format!("{other:?}")],
     };
     words.join(" ")

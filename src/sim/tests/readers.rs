@@ -20,7 +20,7 @@ fn framed() -> impl Strategy<Value = Vec<u8>> {
     let entry = prop_oneof![
         8 => (short(), short()).prop_map(|(key, value)| [vec![1], key, value].concat()),
         1 => short().prop_map(|key| [vec![2], key].concat()),
-        1 => vec(any::<u8>(), 24).prop_map(|receipt| [vec![3], receipt].concat()),
+        1 => vec(any::<u8>(), 25).prop_map(|receipt| [vec![3], receipt].concat()),
         1 => vec(any::<u8>(), 1..12),
     ];
     (vec((vec(entry, 0..3), 0..8u8), 0..4), vec(0..2u8, 0..3)).prop_map(|(frames, tail)| {

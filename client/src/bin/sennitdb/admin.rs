@@ -24,6 +24,8 @@ pub(crate) enum Command {
         /// Its id, as `transactions` shows it
         id: u64,
     },
+    /// Takes a checkpoint, which shortens the log and the next restart
+    Checkpoint,
     /// Changes a setting of the protocol until the server stops
     Configure {
         /// The setting, such as orpe-gamma
@@ -115,6 +117,7 @@ pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
         Command::Transactions(Listing { limit, json }) => {
             print(client.transactions(limit).await?.iter().map(transaction), json)?
         }
+        Command::Checkpoint => client.checkpoint().await?,
         Command::Abort { id } => client.abort_transaction(id).await?,
         Command::Configure { name, value } => client.configure(&name, &value).await?,
     }

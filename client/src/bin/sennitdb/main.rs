@@ -3,9 +3,12 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod backup;
 mod bench;
 mod data;
 mod keyspace;
+mod login;
+mod output;
 mod progress;
 mod status;
 mod text;
@@ -16,7 +19,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-use sennitdb_client::Client;
+use login::Login;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -35,17 +38,11 @@ const FAILED: u8 = 2;
 Exit codes: 0 done; 1 the key is absent or a check found a fault; 2 the command failed."
 )]
 struct Cli {
-    /// The server
-    #[arg(
-        long,
-        global = true,
-        value_name = "HOST:PORT",
-        env = "SENNITDB_ADDR",
-        default_value = "127.0.0.1:7741"
-    )]
-    addr: String,
     #[command(subcommand)]
     command: Command,
+
+    #[command(flatten)]
+    login: Login,
 }
 
 #[derive(Subcommand)]
@@ -56,6 +53,10 @@ enum Command {
     Status(status::Args),
     #[command(flatten)]
     Admin(admin::Command),
+    /// Writes the keys and rules of one moment to a file, while the server goes on
+    Backup(backup::BackupArgs),
+    /// Makes a data folder from a backup, without a server
+    Restore(backup::RestoreArgs),
     /// Runs random transactions under a prefix of its own, and checks their isolation
     Verify(verify::Args),
     /// Runs a workload, reports its speed, and audits the data that it leaves
@@ -71,7 +72,15 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {}", text::one_line(&format!("{error:#}")));
+            let message = text::one_line(&format!("{error:#}"));
+            // A server that wants TLS, or a certificate, can only hang up.
+            let hung_up = message.contains("the connection to the server failed");
+            let hint = if hung_up {
+                " (it may have stopped, or need TLS or a client certificate)"
+            } else {
+                ""
+            };
+            let _ = writeln!(io::stderr(), "error: {message}{hint}");
             ExitCode::from(FAILED)
         }
     }
@@ -93,7 +102,7 @@ fn is_closed_pipe(error: &io::Error) -> bool {
 }
 
 /// Returns whether the command's answer is "yes".
-fn run(Cli { addr, command }: Cli) -> Result<bool> {
+fn run(Cli { login, command }: Cli) -> Result<bool> {
     let threads = if let Command::Bench(args) = &command { args.threads() } else { 1 };
     let mut runtime = match threads {
         1 => tokio::runtime::Builder::new_current_thread(),
@@ -101,11 +110,13 @@ fn run(Cli { addr, command }: Cli) -> Result<bool> {
     };
     runtime.worker_threads(threads).enable_all().build()?.block_on(async {
         match command {
-            Command::Data(command) => data::run(&Client::connect(&addr).await?, command).await,
-            Command::Status(args) => status::run(&Client::connect(&addr).await?, &args).await,
-            Command::Admin(command) => admin::run(&Client::connect(&addr).await?, command).await,
-            Command::Verify(args) => verify::run(&Client::connect(&addr).await?, &args).await,
-            Command::Bench(args) => bench::run(&addr, &args).await,
+            Command::Data(command) => data::run(&login.connect().await?, command).await,
+            Command::Status(args) => status::run(&login.connect().await?, &args).await,
+            Command::Admin(command) => admin::run(&login.connect().await?, command).await,
+            Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
+            Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
+            Command::Restore(args) => backup::restore(&args),
+            Command::Bench(args) => bench::run(&login, &args).await,
         }
     })
 }

@@ -15,6 +15,12 @@ pub(crate) fn progress_bar(phase: &'static str, length: u64) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
+/// For work of unknown length. `amount` is a placeholder of indicatif's, such as `{bytes}`.
+pub(crate) fn progress_count(phase: &'static str, amount: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{prefix}} {amount}"));
+    progress_bar(phase, 0).with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()))
+}
+
 /// Tells the sessions of a run to finish what they are doing.
 #[derive(Clone, Default)]
 pub(crate) struct Stop(Arc<AtomicBool>);
@@ -39,6 +45,12 @@ impl Stop {
 
     pub(crate) fn set(&self) {
         self.0.store(true, Relaxed);
+    }
+
+    /// Fails if it is set, saying what has become of the work.
+    pub(crate) fn check(&self, outcome: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(!self.is_set(), "interrupted; {outcome}");
+        Ok(())
     }
 
     pub(crate) fn is_set(&self) -> bool {

@@ -43,6 +43,9 @@ fn rows(status: &StatusResponse) -> Vec<(&'static str, String)> {
         ("workers", status.workers.to_string()),
         ("uptime", uptime.to_string()),
         ("keys", count(status.keys)),
+        ("memory", memory(status)),
+        ("idempotency keys", count(status.idempotency_keys)),
+        ("connections", count(status.connections)),
         ("open transactions", count(status.open_transactions)),
         ("commits", count(status.commits)),
         ("aborts", counts(&status.aborts)),
@@ -58,6 +61,18 @@ fn rows(status: &StatusResponse) -> Vec<(&'static str, String)> {
     rows
 }
 
+pub(crate) fn memory(status: &StatusResponse) -> String {
+    let [data, transactions, history, limit] = [
+        status.data_bytes,
+        status.transaction_bytes,
+        status.history_bytes,
+        status.max_memory_bytes,
+    ]
+    .map(HumanBytes);
+    let limit = if limit.0 == 0 { String::new() } else { format!(" of {limit}") };
+    format!("{data} data and {transactions} transactions{limit}; {history} history")
+}
+
 fn to_json(status: &StatusResponse) -> serde_json::Value {
     json!({
         "version": status.version,
@@ -67,6 +82,13 @@ fn to_json(status: &StatusResponse) -> serde_json::Value {
         "workers": status.workers,
         "uptime_ms": status.uptime_ms,
         "keys": status.keys,
+        "max_memory_bytes": status.max_memory_bytes,
+        "data_bytes": status.data_bytes,
+        "history_bytes": status.history_bytes,
+        "transaction_bytes": status.transaction_bytes,
+        "unanswered_bytes": status.unanswered_bytes,
+        "idempotency_keys": status.idempotency_keys,
+        "connections": status.connections,
         "open_transactions": status.open_transactions,
         "commits": status.commits,
         "aborts": status.aborts,

@@ -6,9 +6,20 @@ use std::path::Path;
 use clap::{Arg, Command};
 use toml::{Table, Value};
 
-pub(crate) fn apply(mut command: Command, path: &Path) -> Result<Command, String> {
-    let text =
-        read(path).map_err(|why| format!("cannot read the configuration {path:?}: {why}"))?;
+/// Also returns a note for the user, if the file's encoding is a guess.
+pub(crate) fn apply(command: Command, path: &Path) -> Result<(Command, Option<String>), String> {
+    let bytes = std::fs::read(path)
+        .map_err(|why| format!("cannot read the configuration {path:?}: {why}"))?;
+    apply_bytes(command, &bytes, path)
+}
+
+pub(crate) fn apply_bytes(
+    mut command: Command,
+    bytes: &[u8],
+    path: &Path,
+) -> Result<(Command, Option<String>), String> {
+    let (text, note) = sennitdb_text::decode_commented(bytes)
+        .map_err(|why| format!("in {path:?}, {why}; save it as UTF-8"))?;
     let table: Table = text.parse().map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let line = before.matches('\n').count() + 1;
@@ -26,17 +37,7 @@ pub(crate) fn apply(mut command: Command, path: &Path) -> Result<Command, String
         command = command.mut_arg(&id, |arg| arg.default_value(value));
         seen.push(id);
     }
-    Ok(command)
-}
-
-/// Reads UTF-8, or the UTF-16 that a byte-order mark announces, as Windows tools write it.
-fn read(path: &Path) -> Result<String, Box<dyn Error>> {
-    let bytes = std::fs::read(path)?;
-    let (encoding, mark) =
-        encoding_rs::Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.filter(|text| !text.contains('\0'));
-    Ok(text.ok_or("it is not UTF-8 text; save it as UTF-8")?.into_owned())
+    Ok((command, note.map(|note| format!("in {path:?}, {note}"))))
 }
 
 /// A key is spelled as its flag, with dashes or underscores.
@@ -47,9 +48,8 @@ fn find<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
         named.filter(|(name, _)| *name != "config")
     };
     settings().find(|(name, _)| *name == flag).map(|(_, arg)| arg).ok_or_else(|| {
-        let nearest =
-            settings().min_by_key(|(name, _)| strsim::levenshtein(name, &flag.to_lowercase()));
-        format!("is not a setting; the nearest is {:?}", nearest.map_or("", |(name, _)| name))
+        let nearest = sennitdb_text::nearest(&flag, settings().map(|(name, _)| name));
+        format!("is not a setting; the nearest is {:?}", nearest.unwrap_or_default())
     })
 }
 

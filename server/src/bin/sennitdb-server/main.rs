@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod config_file;
+mod machine;
 mod settings;
 
 use std::error::Error;
@@ -33,13 +34,16 @@ fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
         .with_ansi(std::io::stderr().is_terminal())
         .log_internal_errors(false)
         .init();
+    settings.check_exposure()?.inspect(|warning| tracing::warn!("{warning}"));
+    let mut config = settings.config();
+    config.connections = machine::make_room_for(config.connections);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(settings.network_threads())
         .thread_name("sennitdb-net")
         .enable_all()
         .build()?;
     runtime.block_on(async {
-        let server = Server::start(settings.config()).await?;
+        let server = Server::start(config).await?;
         // Until here a signal ends the process at once, which is safe at any point of recovery.
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;

@@ -3,19 +3,21 @@
 
 use std::collections::BTreeMap;
 use std::error::Error;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Arg, Args, Command, FromArgMatches};
 use sennitdb_engine::{Durability, protocols};
-use sennitdb_server::Config;
+use sennitdb_server::{Config, Tls};
 use tracing::level_filters::LevelFilter;
 
-use crate::config_file;
+use crate::{config_file, machine};
 
 const LIMITS: &str = "Limits";
+const ACCESS: &str = "Access";
 const MOST_THREADS: u64 = 1024;
 
 #[derive(Args, Debug)]
@@ -54,6 +56,39 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
 
+    /// A TOML file of bearer tokens, with their roles and key prefixes
+    #[arg(long, value_name = "FILE", help_heading = ACCESS)]
+    token_file: Option<PathBuf>,
+
+    /// Serves TLS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", help_heading = ACCESS)]
+    tls_cert: Option<PathBuf>,
+
+    /// The certificate's private key, in PEM
+    #[arg(long, value_name = "FILE", help_heading = ACCESS)]
+    tls_key: Option<PathBuf>,
+
+    /// Lets in only clients with a certificate signed by this PEM authority
+    #[arg(long, value_name = "FILE", help_heading = ACCESS)]
+    tls_client_ca: Option<PathBuf>,
+
+    /// Allows listening beyond loopback with neither tokens nor client certificates
+    #[arg(long, value_name = "BOOL", default_value = "false", default_missing_value = "true", help_heading = ACCESS)]
+    #[arg(num_args = 0..=1, action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
+    insecure: bool,
+
+    /// The memory for the data and the open transactions [default: two thirds of the machine's or the cgroup's]
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = LIMITS)]
+    max_memory: Option<usize>,
+
+    /// The most connections open at once
+    #[arg(long, value_name = "N", default_value = "20000", help_heading = LIMITS)]
+    max_connections: NonZeroUsize,
+
+    /// How long an idempotency key is remembered
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = time, help_heading = LIMITS)]
+    idempotency_window: Duration,
+
     /// The longest key
     #[arg(long, value_name = "SIZE", default_value = "16KiB", value_parser = size, help_heading = LIMITS)]
     max_key_size: usize,
@@ -88,7 +123,9 @@ impl Settings {
     pub(crate) fn load() -> Result<Self, Box<dyn Error>> {
         let mut matches = command().get_matches();
         if let Some(path) = matches.get_one::<PathBuf>("config") {
-            matches = config_file::apply(command(), path)?.get_matches();
+            let (command, note) = config_file::apply(command(), path)?;
+            note.inspect(|note| eprintln!("note: {note}"));
+            matches = command.get_matches();
         }
         let mut settings = Self::from_arg_matches(&matches)?;
         for setting in protocols().iter().flat_map(|protocol| protocol.settings) {
@@ -96,7 +133,36 @@ impl Settings {
                 settings.protocol_settings.insert(setting.name.into(), value.clone());
             }
         }
+        settings.max_memory = settings.max_memory.or_else(machine::default_memory_limit);
+        if settings.tls_cert.is_some() != settings.tls_key.is_some()
+            || settings.tls_client_ca.is_some() && settings.tls_cert.is_none()
+        {
+            return Err("TLS needs both tls-cert and tls-key".into());
+        }
         Ok(settings)
+    }
+
+    /// Refuses to let strangers in by accident. Returns what an operator should be warned of.
+    pub(crate) fn check_exposure(&self) -> Result<Option<&'static str>, String> {
+        // An address that does not resolve is reported when the server tries to listen on it.
+        let mut addresses = self.listen.to_socket_addrs().into_iter().flatten();
+        let is_local =
+            addresses.all(|address: SocketAddr| address.ip().to_canonical().is_loopback());
+        match (&self.token_file, &self.tls_client_ca) {
+            _ if is_local => Ok(None),
+            (None, None) if self.insecure => {
+                Ok(Some("whoever can connect may read and change everything"))
+            }
+            (None, None) => Err(format!(
+                "listening on {:?} would let anyone on the network read and change the data; set \
+                 --token-file or --tls-client-ca, or allow it with --insecure",
+                self.listen
+            )),
+            _ => Ok(self
+                .tls_cert
+                .is_none()
+                .then_some("tokens and data cross the network without TLS")),
+        }
     }
 
     pub(crate) fn config(&self) -> Config {
@@ -116,10 +182,19 @@ impl Settings {
         limits.idle = self.idle_timeout;
         limits.lifetime = self.transaction_timeout;
         limits.wait = self.wait_timeout;
+        limits.memory_bytes = self.max_memory.unwrap_or(limits.memory_bytes);
+        limits.idempotency_window = self.idempotency_window;
         let mut config = Config::new(engine);
         config.listen.clone_from(&self.listen);
         config.request_bytes = self.max_request_size;
         config.shutdown_grace = self.shutdown_grace;
+        config.connections = self.max_connections.get();
+        config.token_file.clone_from(&self.token_file);
+        config.tls = self.tls_cert.as_ref().zip(self.tls_key.as_ref()).map(|(certificate, key)| {
+            let mut tls = Tls::new(certificate, key);
+            tls.client_ca.clone_from(&self.tls_client_ca);
+            tls
+        });
         config
     }
 
@@ -182,15 +257,75 @@ fn time(text: &str) -> Result<Duration, &'static str> {
     time.ok_or("expected a time above zero, such as 500ms, 30s or 10m")
 }
 
+/// Whatever a file holds, it is refused or gives settings. The fuzz target calls this too.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn survives(file: &[u8]) -> Option<Config> {
+    let command = command().mut_args(|arg| arg.env(None));
+    let (command, _) = config_file::apply_bytes(command, file, "file".as_ref()).ok()?;
+    let matches =
+        command.try_get_matches_from(["sennitdb-server"]).expect("the values were checked");
+    Some(Settings::from_arg_matches(&matches).expect("the values were checked").config())
+}
+
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
+
+    fn parse(flags: &str) -> Settings {
+        let words = ["sennitdb-server"].into_iter().chain(flags.split_whitespace());
+        Settings::from_arg_matches(&command().mut_args(|arg| arg.env(None)).get_matches_from(words))
+            .unwrap()
+    }
 
     #[test]
     fn the_flags_default_to_what_the_library_does() {
-        let matches = command().mut_args(|arg| arg.env(None)).get_matches_from(["sennitdb-server"]);
-        let config = Settings::from_arg_matches(&matches).unwrap().config();
         let library = Config::new(sennitdb_engine::Config::durable("sennitdb-data"));
-        assert_eq!(format!("{config:?}"), format!("{library:?}"));
+        assert_eq!(format!("{:?}", parse("").config()), format!("{library:?}"));
+    }
+
+    #[test]
+    fn only_loopback_needs_no_credentials() {
+        let is_allowed = |flags: &str| parse(&format!("--listen {flags}")).check_exposure().is_ok();
+        for address in ["127.0.0.2:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert!(is_allowed(address));
+        }
+        for address in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
+            for (flags, allowed) in [
+                ("", false),
+                ("--insecure=false", false),
+                ("--tls-cert a --tls-key b", false),
+                ("--insecure", true),
+                ("--token-file a", true),
+                ("--tls-cert a --tls-key b --tls-client-ca c", true),
+            ] {
+                assert_eq!(is_allowed(&format!("{address} {flags}")), allowed, "{address} {flags}");
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 300,
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_file_gives_settings_or_an_error(
+            lines in "((workers|listen|max_memory|insecure|orpe-beta|\\PC{0,4}) ?= ?('?[0-9]{0,21}(s|MiB)?'?|true|\\PC{0,4})\r?\n){0,3}",
+            noise in proptest::option::weighted(0.2, any::<Vec<u8>>()),
+        ) {
+            survives(&[lines.into_bytes(), noise.unwrap_or_default()].concat());
+        }
+
+        #[test]
+        fn a_value_in_the_file_means_what_the_flag_does(workers in 1..=MOST_THREADS, folder in "[^-\\s\\pC]{1,9}") {
+            let file = format!("workers = {workers}\ndata_dir = {}", toml::Value::from(&*folder));
+            let flags = parse(&format!("--workers={workers} --data-dir={folder}"));
+            prop_assert_eq!(format!("{:?}", survives(file.as_bytes())), format!("{:?}", Some(flags.config())));
+        }
     }
 }

@@ -24,10 +24,11 @@ use report::Report;
 use workload::*;
 
 use crate::keyspace::Keyspace;
+use crate::login::Login;
 use crate::progress::Stop;
 
 /// Returns false if an invariant is broken although every transaction was serializable.
-pub(crate) async fn run(address: &str, args: &Args) -> Result<bool> {
+pub(crate) async fn run(login: &Login, args: &Args) -> Result<bool> {
     args.check_workload_flags()?;
     let page = args.report.as_deref().map(Page::prepare).transpose()?;
     let stop = Stop::on_signal()?;
@@ -43,7 +44,7 @@ pub(crate) async fn run(address: &str, args: &Args) -> Result<bool> {
         page.map(|page| page.write_comparison(&comparison)).transpose()?;
         return Ok(comparison.runs().all(|report| !report.is_fault()));
     }
-    let Some(report) = run_once(address, args, &stop).await? else {
+    let Some(report) = run_once(login, args, &stop).await? else {
         bail!("interrupted before anything was measured")
     };
     let text = if args.json {
@@ -57,8 +58,8 @@ pub(crate) async fn run(address: &str, args: &Args) -> Result<bool> {
 }
 
 /// Returns `None` if it was interrupted while loading.
-async fn run_once(address: &str, args: &Args, stop: &Stop) -> Result<Option<Report>> {
-    let run = Run { address, args, stop, keyspace: Keyspace::random("bench") };
+async fn run_once(login: &Login, args: &Args, stop: &Stop) -> Result<Option<Report>> {
+    let run = Run { login, args, stop, keyspace: Keyspace::random("bench") };
     let keyspace = &run.keyspace;
     match args.workload {
         WorkloadName::Smallbank => run.measure(SmallBank::new(keyspace, args)?).await,
@@ -73,7 +74,7 @@ async fn run_once(address: &str, args: &Args, stop: &Stop) -> Result<Option<Repo
 }
 
 struct Run<'a> {
-    address: &'a str,
+    login: &'a Login,
     args: &'a Args,
     stop: &'a Stop,
     keyspace: Keyspace,
@@ -87,7 +88,7 @@ impl Run<'_> {
             scans: workload.scans(),
             rules: workload.rules(),
         };
-        let target = target::open(self.address, args, &self.keyspace, needs).await?;
+        let target = target::open(self.login, args, &self.keyspace, needs).await?;
         let measured = async {
             let driver = Driver { args, stop: self.stop };
             if !driver.load(&*target, &*workload).await? {

@@ -38,7 +38,13 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
             let first = round % order.len();
             order.rotate_left(first);
             for entrant in order {
-                let report = match run_once("", &entrant.args(args), stop).await {
+                let report = match run_once(
+                    &crate::login::Login::plain(String::new()),
+                    &entrant.args(args),
+                    stop,
+                )
+                .await
+                {
                     // A run that Ctrl-C has cut short is not comparable.
                     Ok(report) => report.filter(|_| !stop.is_set()),
                     Err(_) if stop.is_set() => break 'rounds,

@@ -17,6 +17,7 @@ use tonic::async_trait;
 
 use super::Args;
 use crate::keyspace::Keyspace;
+use crate::login::Login;
 
 /// A key and its value.
 pub(super) type Row = (Bytes, Bytes);
@@ -190,7 +191,7 @@ pub(super) fn peer_name(url: &str) -> Option<&'static str> {
 }
 
 pub(super) async fn open(
-    address: &str,
+    login: &Login,
     args: &Args,
     keyspace: &Keyspace,
     needs: Needs,
@@ -205,7 +206,7 @@ pub(super) async fn open(
         );
     }
     Ok(match (name, name.and_then(peer_name)) {
-        (None, _) => Box::new(server::Remote::open(address, args, keyspace, needs.rules).await?),
+        (None, _) => Box::new(server::Remote::open(login, args, keyspace, needs.rules).await?),
         (Some("local"), _) => Box::new(private::Local::open(args, keyspace, needs.rules).await?),
         (Some("engine"), _) => Box::new(engine::Embedded::open(args, needs.rules)?),
         (Some(url), Some("PostgreSQL")) => {

@@ -14,6 +14,7 @@ use super::server::Remote;
 use super::{Connection, Target};
 use crate::bench::Args;
 use crate::keyspace::Keyspace;
+use crate::login::Login;
 
 /// The engine's settings, and the folder that is deleted when it is dropped.
 pub(super) fn configure(args: &Args) -> Result<(Config, TempDir)> {
@@ -78,7 +79,9 @@ impl Local {
         let started = runtime.spawn(Server::start(config));
         let runtime = Background(Some(runtime));
         let server = started.await??;
-        let remote = Remote::open(&server.address().to_string(), args, keyspace, rules).await?;
+        let remote =
+            Remote::open(&Login::plain(server.address().to_string()), args, keyspace, rules)
+                .await?;
         Ok(Self { remote, server, runtime, folder })
     }
 }

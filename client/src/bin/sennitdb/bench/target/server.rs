@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use sennitdb_client::{
@@ -16,6 +16,7 @@ use super::unary::Unary;
 use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target};
 use crate::bench::Args;
 use crate::keyspace::Keyspace;
+use crate::login::Login;
 
 const SESSIONS_PER_CONNECTION: u32 = 1000;
 
@@ -31,17 +32,18 @@ pub(super) struct Remote {
 
 impl Remote {
     pub(super) async fn open(
-        address: &str,
+        login: &Login,
         args: &Args,
         keyspace: &Keyspace,
         rules: Vec<Rule>,
     ) -> Result<Self> {
+        ensure!(!args.unary || login.is_plain(), "--unary works with neither a token nor TLS");
         let mut clients = Vec::new();
         for _ in 0..args.connections.unwrap_or(args.sessions.div_ceil(SESSIONS_PER_CONNECTION)) {
-            let client = Client::connect(address).await?;
+            let client = login.connect().await?;
             let endpoint = args
                 .unary
-                .then(|| Endpoint::from_shared(format!("http://{address}")))
+                .then(|| Endpoint::from_shared(format!("http://{}", login.addr)))
                 .transpose()?;
             clients.push((client, endpoint.map(|endpoint| endpoint.connect_lazy())));
         }

@@ -1,0 +1,189 @@
+//! The settings of a connection: where the server is, and how to prove who is calling.
+
+use std::time::Duration;
+
+use tonic::metadata::{Ascii, MetadataValue};
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Endpoint;
+#[cfg(feature = "tls")]
+use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+
+use crate::{Client, Error, ErrorKind};
+
+const STREAM_WINDOW_BYTES: u32 = 1 << 20;
+/// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
+/// It is so large that a stream's own window fills first.
+const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
+/// A server that has vanished without closing the connection is noticed after twice this.
+const KEEPALIVE: Duration = Duration::from_secs(10);
+
+pub(crate) type Channel = InterceptedService<tonic::transport::Channel, Bearer>;
+
+/// Puts the token, if there is one, on every request.
+#[derive(Clone)]
+pub(crate) struct Bearer(Option<MetadataValue<Ascii>>);
+
+impl Interceptor for Bearer {
+    fn call(
+        &mut self,
+        mut request: tonic::Request<()>,
+    ) -> Result<tonic::Request<()>, tonic::Status> {
+        if let Some(token) = &self.0 {
+            request.metadata_mut().insert("authorization", token.clone());
+        }
+        Ok(request)
+    }
+}
+
+/// The settings of a [`Client`].
+#[derive(Clone)]
+#[must_use]
+pub struct ClientBuilder {
+    address: String,
+    connect_timeout: Duration,
+    request_bytes: usize,
+    token: Option<String>,
+    #[cfg(feature = "tls")]
+    tls: Option<TlsSettings>,
+}
+
+#[cfg(feature = "tls")]
+#[derive(Clone, Default)]
+struct TlsSettings {
+    config: ClientTlsConfig,
+    has_own_roots: bool,
+}
+
+impl ClientBuilder {
+    pub(crate) fn new(address: &str) -> Self {
+        Self {
+            address: address.into(),
+            connect_timeout: Duration::from_secs(5),
+            request_bytes: 16 << 20,
+            token: None,
+            #[cfg(feature = "tls")]
+            tls: None,
+        }
+    }
+
+    /// How long to try to reach the server. The default is 5 seconds.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.connect_timeout = timeout;
+        self
+    }
+
+    /// The server's `max-request-size` in bytes, if it is not the default of 16 MiB.
+    pub fn max_request_size(mut self, bytes: usize) -> Self {
+        self.request_bytes = bytes;
+        self
+    }
+
+    /// A secret from the server's token file.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = Some(token.into());
+        self
+    }
+
+    /// Connects, and fails if nothing listens at the address. A token is first checked by the
+    /// first call.
+    pub async fn connect(self) -> Result<Client, Error> {
+        let bearer = self.token.as_deref().map(bearer).transpose()?;
+        let connected = self
+            .endpoint()?
+            .connect_timeout(self.connect_timeout)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .http2_keep_alive_interval(KEEPALIVE)
+            .keep_alive_timeout(KEEPALIVE)
+            .connect()
+            .await;
+        let channel = connected.map_err(|cause| {
+            Error::unreachable(&format!("cannot reach a server at {}", self.address), &cause)
+        })?;
+        Ok(Client::new(Channel::new(channel, Bearer(bearer)), self.request_bytes))
+    }
+
+    fn endpoint(&self) -> Result<Endpoint, Error> {
+        #[cfg(feature = "tls")]
+        if let Some(TlsSettings { config, has_own_roots }) = self.tls.clone() {
+            let config = if has_own_roots { config } else { config.with_native_roots() };
+            return self.parse("https")?.tls_config(config.timeout(self.connect_timeout)).map_err(
+                |cause| {
+                    let cause = Error::unreachable("cannot use the certificates for TLS", &cause);
+                    Error::new(ErrorKind::InvalidArgument, cause.to_string())
+                },
+            );
+        }
+        self.parse("http")
+    }
+
+    fn parse(&self, scheme: &str) -> Result<Endpoint, Error> {
+        let address = &self.address;
+        let endpoint =
+            Endpoint::from_shared(format!("{scheme}://{address}")).ok().filter(|endpoint| {
+                endpoint.uri().port().is_some()
+                    && endpoint.uri().authority().is_some_and(|a| a == &**address)
+            });
+        endpoint.ok_or_else(|| {
+            Error::new(
+                ErrorKind::InvalidArgument,
+                format!("the address {address:?} is not HOST:PORT"),
+            )
+        })
+    }
+}
+
+#[cfg(feature = "tls")]
+impl ClientBuilder {
+    /// Uses TLS, and trusts the system's certificate authorities unless [`Self::tls_ca`] is set.
+    pub fn tls(self) -> Self {
+        self.with_tls(false, |config| config)
+    }
+
+    /// Uses TLS, and trusts only the authorities in this PEM text.
+    pub fn tls_ca(self, pem: impl AsRef<[u8]>) -> Self {
+        self.with_tls(true, |config| config.ca_certificate(Certificate::from_pem(pem)))
+    }
+
+    /// Uses TLS, and presents this certificate. Both it and its key are PEM text.
+    pub fn tls_identity(self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        self.with_tls(false, |config| config.identity(Identity::from_pem(certificate, key)))
+    }
+
+    /// Uses TLS, and expects this name in the server's certificate instead of the address's host.
+    pub fn tls_name(self, name: impl Into<String>) -> Self {
+        self.with_tls(false, |config| config.domain_name(name))
+    }
+
+    fn with_tls(
+        mut self,
+        adds_roots: bool,
+        change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig,
+    ) -> Self {
+        let TlsSettings { config, has_own_roots } = self.tls.unwrap_or_default();
+        self.tls = Some(TlsSettings {
+            config: change(config),
+            has_own_roots: has_own_roots || adds_roots,
+        });
+        self
+    }
+}
+
+fn bearer(token: &str) -> Result<MetadataValue<Ascii>, Error> {
+    let value = MetadataValue::try_from(format!("Bearer {}", token.trim()))
+        .ok()
+        .filter(|_| token.is_ascii());
+    let mut value = value.ok_or_else(|| {
+        Error::new(ErrorKind::InvalidArgument, "a token is printable ASCII on one line")
+    })?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+/// Leaves out the token and the key.
+impl std::fmt::Debug for ClientBuilder {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ClientBuilder").field("address", &self.address).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,5 @@
+//! The reader of backup files.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| sennitdb_engine::fuzz::backup(input));

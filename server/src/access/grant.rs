@@ -1,0 +1,157 @@
+//! What a credential allows: a role, on all keys or on those under some prefixes.
+
+use sennitdb_engine::{Blob, Error, ErrorKind, Mutation, Request};
+use sennitdb_proto::v1::Failure;
+use sha2::{Digest, Sha256};
+
+/// Each role may do all that the ones before it may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    Read,
+    Write,
+    Admin,
+}
+
+pub(crate) struct Grant {
+    pub role: Role,
+    /// Sorted. None at all means every key.
+    prefixes: Vec<Vec<u8>>,
+    /// Goes before its idempotency keys, so that it cannot use up those of other keys' writers.
+    namespace: Vec<u8>,
+}
+
+impl Grant {
+    pub(super) fn new(role: Role, mut prefixes: Vec<Vec<u8>>) -> Self {
+        prefixes.sort();
+        prefixes.dedup();
+        let namespace = prefixes.iter().fold(Vec::new(), |earlier, prefix| {
+            Sha256::new()
+                .chain_update(Sha256::digest(earlier))
+                .chain_update(prefix)
+                .finalize()
+                .to_vec()
+        });
+        Self { role, prefixes, namespace }
+    }
+
+    /// The request, or one that ends its transaction with the reason why it is not allowed.
+    pub(crate) fn admit(&self, request: Request) -> Request {
+        match (self.check(&request), request) {
+            (Err(why), _) => Request::Reject(Error::new(ErrorKind::PermissionDenied, why)),
+            (Ok(()), Request::CommitOnce(key)) if !self.namespace.is_empty() => {
+                Request::CommitOnce(Blob::new(&[&self.namespace, &*key].concat()))
+            }
+            (Ok(()), request) => request,
+        }
+    }
+
+    fn check(&self, request: &Request) -> Result<(), String> {
+        let writes = match request {
+            Request::Begin(_)
+            | Request::Scan(_)
+            | Request::Commit
+            | Request::Abort
+            | Request::Reject(_) => false,
+            Request::Read(read) => read.for_update,
+            _ => true,
+        };
+        if writes && self.role < Role::Write {
+            return Err("the token may only read; writes, reads for update and idempotency keys need the role write".into());
+        }
+        match request {
+            _ if self.prefixes.is_empty() => Ok(()),
+            Request::Read(read) => read.keys.iter().try_for_each(|key| self.check_key(key)),
+            Request::Scan(scan) => self.check_range(&scan.start, &scan.end),
+            Request::Write(mutations) => mutations.iter().try_for_each(|mutation| match mutation {
+                Mutation::Put { key, .. }
+                | Mutation::Delete { key }
+                | Mutation::Add { key, .. } => self.check_key(key),
+                Mutation::DeleteRange { start, end } => self.check_range(start, end),
+                _ => Err("the token may not make this kind of mutation".into()),
+            }),
+            Request::Begin(_)
+            | Request::Commit
+            | Request::CommitOnce(_)
+            | Request::Abort
+            | Request::Reject(_) => Ok(()),
+            _ => Err("the token may not make this kind of call".into()),
+        }
+    }
+
+    fn covers(&self, key: &[u8]) -> bool {
+        self.prefixes.iter().any(|prefix| key.starts_with(prefix))
+    }
+
+    fn check_key(&self, key: &Blob) -> Result<(), String> {
+        let outside = || format!("the key {key:?} is outside the token's prefixes");
+        self.covers(key).then_some(()).ok_or_else(outside)
+    }
+
+    /// Prefixes are UTF-8, so none is empty or ends in the byte 255.
+    fn check_range(&self, start: &Blob, end: &Blob) -> Result<(), String> {
+        let holds = |prefix: &Vec<u8>| {
+            let mut after = prefix.clone();
+            after.last_mut().into_iter().for_each(|last| *last += 1);
+            start.starts_with(prefix) && !end.is_empty() && **end <= *after
+        };
+        let outside = || {
+            format!("the range from {start:?} to {end:?} is not within one of the token's prefixes")
+        };
+        self.prefixes.iter().any(holds).then_some(()).ok_or_else(outside)
+    }
+
+    /// Takes out of a conflict whatever might name a key outside the prefixes: the key itself, the
+    /// rival's label, which is free text, and the explanation, which may repeat either.
+    pub(crate) fn redact(&self, failure: &mut Failure) {
+        let Some(conflict) = failure.conflict.as_mut().filter(|_| !self.prefixes.is_empty()) else {
+            return;
+        };
+        conflict.other_label.clear();
+        if self.covers(&conflict.key) {
+            failure.message = format!("{} on key {:?}", conflict.rule, Blob::new(&conflict.key));
+        } else if !conflict.key.is_empty() {
+            conflict.key.clear();
+            failure.message = format!("{} on a key outside the token's prefixes", conflict.rule);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sennitdb_proto::v1::Conflict;
+
+    use super::*;
+
+    fn shop() -> Grant {
+        Grant::new(Role::Write, vec![b"shop/".into(), b"till/".into()])
+    }
+
+    #[test]
+    fn a_range_must_lie_within_one_prefix() {
+        let allows =
+            |start: &str, end: &str| shop().check_range(&start.into(), &end.into()).is_ok();
+        assert!(allows("shop/", "shop0") && allows("till/a", "till/b"));
+        for (start, end) in
+            [("shop/", ""), ("shop/", "shop0\0"), ("shop.", "shop0"), ("shop/", "till0"), ("", "")]
+        {
+            assert!(!allows(start, end), "{start}..{end}");
+        }
+    }
+
+    #[test]
+    fn a_conflict_names_no_key_outside_the_prefixes() {
+        for (key, message, kept) in [
+            ("bank/1", "hit on a key outside the token's prefixes", ""),
+            ("shop/1", "hit on key \"shop/1\"", "shop/1"),
+        ] {
+            let conflict = |key: &'static str, label: &str| {
+                let (rule, other_label) = ("hit".into(), label.into());
+                Some(Conflict { rule, key: key.into(), other_label, ..Conflict::default() })
+            };
+            let mut failure =
+                Failure { code: 10, message: "bank/1".into(), conflict: conflict(key, "bank/1") };
+            shop().redact(&mut failure);
+            assert_eq!((&*failure.message, failure.conflict), (message, conflict(kept, "")));
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Counts of the bytes that a connection has waiting in some queue, and that all have together.
+//!
+//! One connection may have a lot while the total is low. Once the total is high each may have only
+//! a little, so the memory stays bounded and those that keep their queues short go on.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::task::{Context, Poll, ready};
+
+use tokio::sync::Notify;
+use tokio::sync::futures::OwnedNotified;
+
+const MOST_BYTES: usize = 32 << 20;
+const ASSURED_BYTES: usize = 128 << 10;
+
+/// The sum of one kind of gauge over all connections.
+pub(crate) struct Total {
+    bytes: AtomicUsize,
+    most_bytes: usize,
+}
+
+impl Total {
+    pub(crate) fn new(most_bytes: usize) -> Arc<Self> {
+        Arc::new(Self { bytes: AtomicUsize::new(0), most_bytes })
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.load(SeqCst)
+    }
+}
+
+pub(crate) struct Gauge {
+    bytes: AtomicUsize,
+    total: Arc<Total>,
+    drained: Arc<Notify>,
+}
+
+impl Gauge {
+    pub(crate) fn new(total: &Arc<Total>) -> Arc<Self> {
+        Arc::new(Self { bytes: AtomicUsize::new(0), total: total.clone(), drained: Arc::default() })
+    }
+
+    fn has_room(&self) -> bool {
+        let own = self.bytes.load(SeqCst);
+        own < ASSURED_BYTES || own < MOST_BYTES && self.total.bytes() < self.total.most_bytes
+    }
+
+    /// For a queue that cannot be waited on: whether `bytes` more are within the connection's half
+    /// of the total, and either are few or fit the total too.
+    pub(crate) fn fits(&self, bytes: usize) -> bool {
+        let (own, most) = (self.bytes.load(SeqCst) + bytes, self.total.most_bytes);
+        own <= ASSURED_BYTES || own <= most / 2 && self.total.bytes() + bytes <= most
+    }
+
+    pub(crate) fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
+        let charge = Charge { gauge: self.clone(), bytes: AtomicUsize::new(0) };
+        charge.add(bytes);
+        charge
+    }
+}
+
+/// Bytes on a gauge, which come off it when this is dropped.
+pub(crate) struct Charge {
+    gauge: Arc<Gauge>,
+    bytes: AtomicUsize,
+}
+
+impl Charge {
+    fn counts(&self) -> [&AtomicUsize; 3] {
+        [&self.bytes, &self.gauge.bytes, &self.gauge.total.bytes]
+    }
+
+    pub(crate) fn add(&self, bytes: usize) {
+        if bytes > 0 {
+            self.counts().into_iter().for_each(|count| _ = count.fetch_add(bytes, SeqCst));
+        }
+    }
+
+    pub(crate) fn release(&self, bytes: usize) {
+        if bytes > 0 {
+            let [_, before, _] = self.counts().map(|count| count.fetch_sub(bytes, SeqCst));
+            if before >= ASSURED_BYTES && self.gauge.has_room() {
+                self.gauge.drained.notify_waiters();
+            }
+        }
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.release(self.bytes.load(SeqCst));
+    }
+}
+
+/// A place in the queue for room on a gauge.
+#[derive(Default)]
+pub(crate) struct Waiter(Option<Pin<Box<OwnedNotified>>>);
+
+impl Waiter {
+    pub(crate) fn poll_room(&mut self, gauge: &Gauge, cx: &mut Context<'_>) -> Poll<()> {
+        // The gauge is read again after the waiter is made, so no release goes unnoticed.
+        while !gauge.has_room() {
+            self.0 = match &mut self.0 {
+                None => Some(Box::pin(gauge.drained.clone().notified_owned())),
+                Some(drained) => {
+                    ready!(drained.as_mut().poll(cx));
+                    None
+                }
+            };
+        }
+        self.0 = None;
+        Poll::Ready(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_total_holds_back_only_the_connections_with_long_queues() {
+        let total = Total::new(1 << 20);
+        let (greedy, modest) = (Gauge::new(&total), Gauge::new(&total));
+        let (much, _little) = (greedy.charge(1 << 20), modest.charge(1000));
+        assert!(!greedy.has_room() && modest.has_room());
+        assert!(!greedy.fits(1) && modest.fits(1000) && !modest.fits(ASSURED_BYTES));
+
+        let mut waiter = Waiter::default();
+        let waiting = tokio::spawn(std::future::poll_fn(move |cx| waiter.poll_room(&greedy, cx)));
+        tokio::task::yield_now().await;
+        assert!(!waiting.is_finished());
+        drop(much);
+        waiting.await.unwrap();
+        assert_eq!(total.bytes(), 1000);
+    }
+}

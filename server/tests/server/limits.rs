@@ -1,0 +1,255 @@
+//! Each limit from both sides, and clients that overdo it, all with the memory capped.
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use sennitdb_proto::v1::*;
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tonic::{Code, Status};
+
+use crate::calls::*;
+use crate::harness::{Database, Process};
+
+const MIB: usize = 1 << 20;
+
+fn capped(flags: &[&str]) -> Process {
+    Process::start(&[&["--max-memory=128MiB"], flags].concat())
+}
+
+#[track_caller]
+fn assert_refused<T>(outcome: Result<T, Status>, code: Code, limit: &str) {
+    let status = outcome.err().expect("it was accepted");
+    assert!(status.code() == code && status.message().contains(limit), "{status}");
+}
+
+/// A mutation that counts `size` bytes toward a transaction's limit.
+fn sized(key: usize, size: usize) -> Mutation {
+    put(&format!("{key:04}"), &"v".repeat(size - 4))
+}
+
+#[tokio::test]
+async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
+    let server = Process::start(&["--max-memory=192MiB"]);
+    let db = &mut server.database().await.max_decoding_message_size(usize::MAX);
+    let (key, value) = ("k".repeat(16 << 10), "v".repeat(2 * MIB));
+    write(db, 0, &[put(&key, &value)]).await.unwrap();
+    assert_refused(
+        write(db, 0, &[put(&(key.clone() + "k"), "")]).await,
+        Code::InvalidArgument,
+        "16 KiB",
+    );
+    assert_refused(write(db, 0, &[put("k", &(value + "v"))]).await, Code::InvalidArgument, "2 MiB");
+    assert_eq!(read(db, 0, &[&*key; 8]).await.unwrap().len(), 8);
+    assert_refused(read(db, 0, &[&*key; 9]).await, Code::ResourceExhausted, "16 MiB");
+
+    for (extra, is_accepted) in [(0, true), (1, false)] {
+        let mut mutations: Vec<_> = (0..9).map(|key| sized(key, 16 * MIB / 9)).collect();
+        let size = |mutations: &[Mutation]| {
+            prost::Message::encoded_len(&WriteRequest { txn_id: 0, mutations: mutations.into() })
+        };
+        mutations[8] = sized(8, 16 * MIB / 9 + 16 * MIB + extra - size(&mutations));
+        assert_eq!(size(&mutations), 16 * MIB + extra);
+        let written = write(db, 0, &mutations).await;
+        if is_accepted {
+            written.unwrap()
+        } else {
+            assert_refused(written, Code::ResourceExhausted, "16 MiB")
+        }
+    }
+    for is_accepted in [true, false] {
+        let txn = begin(db, &"l".repeat(256)).await;
+        for key in 0..32 {
+            write(db, txn, &[sized(key, 2 * MIB)]).await.unwrap();
+        }
+        match is_accepted {
+            true => commit(db, txn).await.unwrap(),
+            false => assert_refused(
+                write(db, txn, &[put("k", "")]).await,
+                Code::ResourceExhausted,
+                "64 MiB",
+            ),
+        }
+    }
+    let label = BeginRequest { label: "l".repeat(257), ..BeginRequest::default() };
+    assert_refused(db.begin(label).await, Code::InvalidArgument, "256 bytes");
+    let keyed = |size| CommitRequest { txn_id: 0, idempotency_key: vec![1; size].into() };
+    db.commit(keyed(1024)).await.unwrap();
+    assert_refused(db.commit(keyed(1025)).await, Code::InvalidArgument, "1 KiB");
+}
+
+#[tokio::test]
+async fn a_request_of_millions_of_empty_parts_is_refused_before_it_is_decoded() {
+    let server = capped(&[]);
+    let db = &mut server.database().await;
+    let txn = begin(db, "").await;
+    let empty = vec![Mutation::default(); 2_200_000];
+    assert_refused(write(db, txn, &empty).await, Code::ResourceExhausted, "limit of 2097152 keys");
+    assert_refused(commit(db, txn).await, Code::NotFound, "unknown");
+    assert!(server.peak_resident_bytes() < 100 * MIB);
+}
+
+#[tokio::test]
+async fn a_full_server_refuses_growth_within_its_memory_and_recovers_after_deletes() {
+    let server = Process::start(&["--max-memory=64MiB"]);
+    let (db, idle) = (&mut server.database().await, server.peak_resident_bytes());
+    let batch = |batch: usize| {
+        Vec::from_iter((0..1000).map(|key| put(&format!("{batch:03}/{key}"), &"v".repeat(100))))
+    };
+    let mut batches = 0;
+    while write(db, 0, &batch(batches)).await.is_ok() {
+        batches += 1;
+        assert!(batches < 500);
+    }
+    assert_refused(
+        write(db, 0, &batch(batches)).await,
+        Code::ResourceExhausted,
+        "memory limit of 64 MiB",
+    );
+    let grown = server.peak_resident_bytes() - idle;
+    assert!((48 * MIB..96 * MIB).contains(&grown), "the estimate of 64 MiB is far from {grown}");
+
+    assert_eq!(scan(db, 0, "000/").await.unwrap().len(), 1000);
+    let range = DeleteRange { start: bytes("0"), end: bytes("1") };
+    write(db, 0, &[Mutation { kind: Some(mutation::Kind::DeleteRange(range)) }]).await.unwrap();
+    write(db, 0, &batch(batches)).await.unwrap();
+}
+
+/// Sends the calls on a stream, and returns its replies unread.
+async fn flood(
+    db: &mut Database,
+    calls: usize,
+    call: impl Fn(u64) -> call::Request + Send + 'static,
+) -> tonic::Streaming<SessionResponse> {
+    let frames = (0..calls as u64 / 500).map(move |frame| {
+        let ids = frame * 500 + 1..=frame * 500 + 500;
+        SessionRequest {
+            calls: ids
+                .map(|call_id| Call { call_id, quiet: false, request: Some(call(call_id)) })
+                .collect(),
+        }
+    });
+    let frames = futures_util::stream::iter(frames).chain(futures_util::stream::pending());
+    db.session(frames).await.unwrap().into_inner()
+}
+
+async fn count_successes(replies: &mut tonic::Streaming<SessionResponse>, calls: usize) -> usize {
+    let (mut seen, mut successes) = (0, 0);
+    while seen < calls {
+        let frame = replies.message().await.unwrap().unwrap().replies;
+        seen += frame.len();
+        successes += frame
+            .iter()
+            .filter(|r| !matches!(r.response, Some(reply::Response::Failure(_))))
+            .count();
+    }
+    successes
+}
+
+#[tokio::test]
+async fn a_client_that_opens_transactions_without_end_harms_only_itself() {
+    let server = Process::start(&["--max-memory=256MiB", "--idle-timeout=5m"]);
+    let open = |txn_id| call::Request::Begin(BeginRequest { txn_id, ..BeginRequest::default() });
+    let mut replies = flood(&mut server.database().await, 100_500, open).await;
+    assert_eq!(count_successes(&mut replies, 100_500).await, 100_000);
+
+    let db = &mut server.database().await;
+    let txn = begin(db, "").await;
+    write(db, txn, &[put("k", "1")]).await.unwrap();
+    commit(db, txn).await.unwrap();
+    assert!(server.status().await.open_transactions < 100_000);
+}
+
+#[tokio::test]
+async fn clients_that_never_read_their_replies_harm_only_themselves() {
+    let server = capped(&[]);
+    let db = &mut server.database().await;
+    write(db, 0, &[put("large", &"v".repeat(MIB))]).await.unwrap();
+    write(db, 0, &Vec::from_iter((0..5000).map(|key| sized(key, 100)))).await.unwrap();
+
+    // A terabyte of replies is asked for, in reads and in scans, over many streams.
+    let ask = async |server: &Process| {
+        let mut unread = Vec::new();
+        for scans in [false, true, false, true] {
+            let greedy = &mut server.database().await;
+            let call = move |_| match scans {
+                true => call::Request::Scan(ScanRequest::default()),
+                false => call::Request::Read(read_request(0, &["large"])),
+            };
+            for _ in 0..5 {
+                unread.push(flood(greedy, 100_000, call).await);
+            }
+        }
+        unread
+    };
+    // On a runtime of their own, whose end closes their sockets.
+    let greedy_clients = tokio::runtime::Runtime::new().unwrap();
+    let (server, asking) = (&server, greedy_clients.handle());
+    let unread =
+        std::thread::scope(|scope| scope.spawn(|| asking.block_on(ask(server))).join().unwrap());
+    server.until(|status| status.unanswered_bytes > MIB as u64).await;
+    let mut commits = 0;
+    while std::mem::replace(&mut commits, server.status().await.commits) != commits {
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    }
+    write(db, 0, &[put("k", "1")]).await.unwrap();
+    assert_eq!(scan(db, 0, "0").await.unwrap().len(), 1000);
+    assert!(server.peak_resident_bytes() < 256 * MIB, "{}", server.peak_resident_bytes());
+    greedy_clients.shutdown_background();
+    drop(unread);
+    server.until(|status| status.unanswered_bytes == 0).await;
+}
+
+#[tokio::test]
+async fn a_slow_reader_of_small_replies_is_not_cut_off() {
+    let server = capped(&[]);
+    let db = &mut server.database().await;
+    let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+    let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
+    let mut replies = db.session(frames).await.unwrap().into_inner();
+    let request = Some(call::Request::Read(read_request(0, &["k"])));
+    // Each call is answered before the next is sent, so that every reply is a frame of its own.
+    for call_id in 1..=3000 {
+        sender
+            .send(SessionRequest {
+                calls: vec![Call { call_id, quiet: false, request: request.clone() }],
+            })
+            .unwrap();
+        read(db, 0, &["k"]).await.unwrap();
+    }
+    assert_eq!(count_successes(&mut replies, 3000).await, 3000);
+}
+
+#[tokio::test]
+async fn many_large_unary_calls_at_once_are_each_served_or_refused() {
+    let server = capped(&[]);
+    let (db, large) = (server.database().await, [put("k", &"v".repeat(2 * MIB))]);
+    let outcomes =
+        join_all((0..200).map(|_| async { write(&mut db.clone(), 0, &large).await })).await;
+    assert!(outcomes.iter().any(Result::is_ok));
+    assert!(
+        outcomes
+            .iter()
+            .all(|o| o.as_ref().err().is_none_or(|s| s.code() == Code::ResourceExhausted)),
+        "{outcomes:?}"
+    );
+    write(&mut db.clone(), 0, &large).await.unwrap();
+}
+
+#[tokio::test]
+async fn silent_sockets_make_way_and_a_connection_over_the_limit_is_closed() {
+    let server = capped(&["--max-connections=3"]);
+    let connect = || async { TcpStream::connect(&server.address).await.unwrap() };
+    let is_closed = async |mut socket: TcpStream| drop(socket.read_to_end(&mut Vec::new()).await);
+    let silent = [connect().await, connect().await, connect().await];
+    let mut clients = Vec::new();
+    for socket in silent {
+        let mut db = server.database().await;
+        read(&mut db, 0, &["k"]).await.unwrap();
+        clients.push(db);
+        is_closed(socket).await;
+    }
+    is_closed(connect().await).await;
+    for db in &mut clients {
+        read(db, 0, &["k"]).await.unwrap();
+    }
+}
