@@ -27,6 +27,8 @@ pub struct Config {
     pub pin_workers: bool,
     /// A checkpoint starts once the log is this large, and larger than the last checkpoint.
     pub checkpoint_log_bytes: u64,
+    /// Transactions that stay open for this long are logged.
+    pub slow_transaction: Option<Duration>,
     /// Bounds on requests and transactions.
     pub limits: Limits,
 }
@@ -48,6 +50,7 @@ impl Config {
             workers: NonZeroUsize::new(cores / 2).unwrap_or(NonZeroUsize::MIN),
             pin_workers: true,
             checkpoint_log_bytes: 64 * MIB as u64,
+            slow_transaction: Some(Duration::from_secs(1)),
             limits: Limits::default(),
         }
     }

@@ -30,6 +30,7 @@ mod clock;
 mod config;
 mod engine;
 mod error;
+mod histogram;
 mod hot_table;
 mod key_range;
 mod log;
@@ -57,6 +58,7 @@ pub use call::{
 pub use config::{Config, Durability, Limits};
 pub use engine::Engine;
 pub use error::{Conflict, Error, ErrorKind};
+pub use histogram::Histogram;
 #[cfg(fuzzing)]
 pub use log::fuzz;
 pub use log::{BackupContents, check_backup, restore};

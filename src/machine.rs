@@ -93,7 +93,8 @@ impl Machine {
                 true
             })?;
             receipts.restored();
-            (log, flusher) = Some(RedoLog::open(disk, config, recovered)?).unzip();
+            (log, flusher) =
+                Some(RedoLog::open(disk, world.clock.clone(), config, recovered)?).unzip();
         }
         let common = Arc::new(Common {
             limits: config.limits.clone(),
@@ -112,7 +113,7 @@ impl Machine {
         });
         common.stats[0].keys.add(store.len() as i64);
         let core = Arc::new(Core { common: common.clone(), protocol, store });
-        let worker = |index| Box::new(Worker::new(core.clone(), index)) as Box<dyn Stepper>;
+        let worker = |index| Box::new(Worker::new(core.clone(), index, config)) as Box<dyn Stepper>;
         let workers = (0..workers).map(worker).collect();
         Ok(Self { shared: Shared { common, core, log, counters: P::COUNTERS }, workers, flusher })
     }
@@ -136,6 +137,7 @@ impl Shared {
         status.uptime = self.common.clock.now().0;
         status.open_transactions = self.common.open_transactions.load(Relaxed) as u64;
         status.idempotency_keys = self.common.receipts.len() as u64;
+        status.queued_calls = self.common.inboxes.iter().map(|inbox| inbox.calls() as u64).sum();
         self.common.memory.report(&mut status);
         if let Some(log) = &self.log {
             log.report(&mut status);

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::histogram::{Histogram, Timings};
+
 /// What an engine is doing, and has done since it was opened.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -40,6 +42,14 @@ pub struct Status {
     pub transaction_bytes: u64,
     /// The idempotency keys in memory, some of which may have expired.
     pub idempotency_keys: u64,
+    /// The calls that no worker has looked at yet.
+    pub queued_calls: u64,
+    /// The size of the commits that wait for the next flush.
+    pub log_queued_bytes: u64,
+    /// The times from a transaction's begin until its commit is acknowledged.
+    pub commit_latency: Histogram,
+    /// The times that a group commit takes to write and sync.
+    pub flush_latency: Histogram,
 }
 
 /// A number that one thread changes and any thread reads.
@@ -63,6 +73,8 @@ pub(crate) struct WorkerStats {
     pub commits: Counter,
     pub expired: Counter,
     pub protocol: [Counter; 8],
+    /// Of the commits that did not wait for the log.
+    pub commit_latency: Timings,
     aborts: Mutex<BTreeMap<&'static str, u64>>,
 }
 
@@ -80,6 +92,7 @@ impl WorkerStats {
         for worker in workers {
             status.keys = status.keys.wrapping_add(worker.keys.get());
             status.commits += worker.commits.get();
+            worker.commit_latency.add_to(&mut status.commit_latency);
             status.expired += worker.expired.get();
             for (name, counter) in protocol_counters.iter().zip(&worker.protocol) {
                 *status.protocol_counters.entry(name).or_default() += counter.get();

@@ -4,6 +4,9 @@ use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use sennitdb_proto::v1::admin_client::AdminClient;
 use sennitdb_proto::v1::{self, HotKey, OpenTransaction, Rule, StatusResponse};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use crate::builder::Channel;
 use crate::scan::copy;
@@ -21,6 +24,12 @@ impl Client {
     /// The server's settings and counters.
     pub async fn status(&self) -> Result<StatusResponse, Error> {
         unwrap(self.admin().status(v1::StatusRequest {}).await)
+    }
+
+    /// Whether the server takes commits, by the standard health check. It needs no token.
+    pub async fn is_serving(&self) -> Result<bool, Error> {
+        let reply = HealthClient::new(self.channel()).check(HealthCheckRequest::default()).await;
+        Ok(unwrap(reply)?.status() == ServingStatus::Serving)
     }
 
     /// Sets the class and bounds for a prefix. It fails, naming a key, if stored data breaks them.

@@ -51,6 +51,7 @@ pub use error::{Error, ErrorKind};
 pub use options::TransactionOptions;
 pub use scan::{Scan, prefix_end};
 pub use sennitdb_proto::v1::{
-    Conflict, Entry, HotKey, Isolation, KeyClass, OpenTransaction, Rule, StatusResponse, WaitsFor,
+    Conflict, Entry, Histogram, HotKey, Isolation, KeyClass, OpenTransaction, Rule, StatusResponse,
+    WaitsFor,
 };
 pub use transaction::{Outcome, Transaction};

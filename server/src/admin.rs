@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use sennitdb_engine::{Blob, Call, Engine};
 use sennitdb_proto::v1::admin_server::Admin;
@@ -64,6 +65,8 @@ impl Admin for AdminService {
             data_bytes: status.data_bytes,
             history_bytes: status.history_bytes,
             transaction_bytes: status.transaction_bytes,
+            commit_latency: Some(histogram(&status.commit_latency)),
+            flush_latency: Some(histogram(&status.flush_latency)),
             idempotency_keys: status.idempotency_keys,
             connections: self.connections.open() as u64,
             unanswered_bytes: self.connections.unanswered.bytes() as u64,
@@ -191,4 +194,15 @@ fn transaction(txn: sennitdb_engine::OpenTransaction) -> OpenTransaction {
 
 fn named(counts: BTreeMap<&str, u64>) -> BTreeMap<String, u64> {
     counts.into_iter().map(|(name, count)| (name.into(), count)).collect()
+}
+
+fn histogram(durations: &sennitdb_engine::Histogram) -> Histogram {
+    let bucket =
+        |&(bound, count): &(Duration, u64)| Bucket { up_to_us: bound.as_micros() as u64, count };
+    let sum_us = durations.sum.as_micros() as u64;
+    Histogram {
+        buckets: durations.buckets.iter().map(bucket).collect(),
+        count: durations.count,
+        sum_us,
+    }
 }

@@ -25,6 +25,7 @@ mod convert;
 mod database;
 mod gate;
 mod gauge;
+mod metrics;
 mod server;
 mod session;
 mod unary;
@@ -41,6 +42,8 @@ pub use server::Server;
 pub struct Config {
     /// `HOST:PORT` to listen on. Port 0 picks a free one.
     pub listen: String,
+    /// `HOST:PORT` on which to serve Prometheus metrics, without TLS or a token.
+    pub metrics_listen: Option<String>,
     /// The largest request message, which for a `Session` is one batch.
     pub request_bytes: usize,
     /// How long a shutdown waits for clients to take their last replies.
@@ -60,6 +63,7 @@ impl Config {
     pub fn new(engine: sennitdb_engine::Config) -> Self {
         Self {
             listen: "127.0.0.1:7741".into(),
+            metrics_listen: None,
             request_bytes: 16 << 20,
             shutdown_grace: Duration::from_secs(3),
             connections: 20_000,

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use futures_util::{Stream, StreamExt, future};
 use sennitdb_engine::Engine;
 use sennitdb_proto::v1::admin_server::{self, AdminServer};
@@ -23,7 +24,7 @@ use crate::connection::{Connections, Socket};
 use crate::database::DatabaseService;
 use crate::gate::Gate;
 use crate::unary::Unary;
-use crate::{Config, Error};
+use crate::{Config, Error, metrics};
 
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
@@ -36,11 +37,12 @@ const PENDING_RESETS: usize = 65_536;
 /// The calls that one connection may have open. Its client queues any more.
 const STREAMS: u32 = 16_384;
 /// The pause after a failed accept, which otherwise spins while file descriptors are short.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A running server. Dropping it stops it too, but only [`Server::shut_down`] waits for that.
 pub struct Server {
     address: SocketAddr,
+    metrics_address: Option<SocketAddr>,
     engine: Arc<Engine>,
     grace: Duration,
     /// Dropped to tell every task to stop.
@@ -52,9 +54,10 @@ impl Server {
     /// Recovers the data, then serves on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, Error> {
         let (access, transport) = (Access::load(&config)?, transport(&config)?);
-        let cannot_listen = |cause| Error::Listen { address: config.listen.clone(), cause };
-        let listener = TcpListener::bind(&config.listen).await.map_err(cannot_listen)?;
-        let address = listener.local_addr().map_err(cannot_listen)?;
+        let (listener, address) = bind(&config.listen).await?;
+        let metrics =
+            OptionFuture::from(config.metrics_listen.as_deref().map(bind)).await.transpose()?;
+        let (metrics_listener, metrics_address) = metrics.unzip();
         let settings = config.engine.clone();
         let engine = Arc::new(blocking(move || Engine::open(&settings)).await?);
         let (running, stopped) = watch::channel(());
@@ -80,6 +83,13 @@ impl Server {
         let routes = with_reflection(routes).prepare();
         let gate = Arc::new(Gate { access, routes, unary, request_bytes: config.request_bytes });
 
+        if let Some(listener) = metrics_listener {
+            let (metrics, mut stopped) =
+                (metrics::serve(listener, engine.clone(), connections.clone()), stopped.clone());
+            tokio::spawn(async move {
+                tokio::select! { () = metrics => {}, _ = stopped.changed() => {} }
+            });
+        }
         let sockets = accept(listener, connections, engine.clone());
         let stopping = report_health(engine.clone(), reporter, stopped);
         let service = tower::service_fn(move |request| gate.clone().pass(request));
@@ -93,12 +103,25 @@ impl Server {
         let (protocol, keys) = (&config.engine.protocol, engine.status().keys);
         let (workers, durability) = (config.engine.workers, config.engine.durability.name());
         tracing::info!(%address, protocol, workers, durability, keys, max_connections = config.connections, "serving");
-        Ok(Self { address, engine, grace: config.shutdown_grace, running, serving })
+        metrics_address.inspect(|address| tracing::info!(%address, "serving metrics"));
+        Ok(Self {
+            address,
+            metrics_address,
+            engine,
+            grace: config.shutdown_grace,
+            running,
+            serving,
+        })
     }
 
     /// The address that the server listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The address of the metrics, if they are served.
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.metrics_address
     }
 
     /// Stops taking calls, answers the commits that have arrived, aborts all other transactions
@@ -118,6 +141,13 @@ impl Server {
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let done = tokio::task::spawn_blocking(work).await;
     done.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic()))
+}
+
+async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {
+    let cannot_listen = |cause| Error::Listen { address: address.into(), cause };
+    let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
+    let bound = listener.local_addr().map_err(cannot_listen)?;
+    Ok((listener, bound))
 }
 
 fn transport(config: &Config) -> Result<tonic::transport::Server, Error> {

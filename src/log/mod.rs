@@ -42,6 +42,7 @@ pub(crate) use record::{Item, encode_receipt, encode_record};
 pub(crate) use recovery::recover;
 pub(crate) use redo::{Flusher, RedoLog};
 
+use crate::clock::Moment;
 use crate::session::Outlet;
 use crate::sync::Arc;
 use crate::{Error, Reply};
@@ -70,6 +71,8 @@ pub(crate) struct Held {
     pub until: Lsn,
     /// The reply is wrong unless `until` becomes durable. Otherwise it only keeps its turn.
     pub rests_on_log: bool,
+    /// When its transaction began, if it acknowledges a commit.
+    pub began: Option<Moment>,
     pub outlet: Arc<Outlet>,
     pub reply: Reply,
 }

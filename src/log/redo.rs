@@ -10,6 +10,8 @@ use super::frame::{FRAME_HEADER_BYTES, empty_frame};
 use super::recovery::Recovered;
 use super::segment::{self, Segment};
 use super::{Held, Log, Lsn};
+use crate::clock::Clock;
+use crate::histogram::Timings;
 use crate::sync::{Acquire, Arc, AtomicBool, AtomicU64, Relaxed, Release};
 use crate::{Config, Durability, Error, Status};
 
@@ -32,6 +34,10 @@ pub(crate) struct RedoLog {
     files: Mutex<Files>,
     /// Wakes the checkpointer.
     grown: Condvar,
+    clock: Arc<dyn Clock>,
+    flush_latency: Timings,
+    /// Of the commits that waited for a flush.
+    commit_latency: Timings,
     durable: AtomicU64,
     backlogged: AtomicBool,
 }
@@ -67,6 +73,7 @@ impl RedoLog {
     /// Starts a new segment after what was recovered.
     pub(crate) fn open(
         disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
         config: &Config,
         recovered: Recovered,
     ) -> Result<(Arc<Self>, Flusher), Error> {
@@ -90,6 +97,9 @@ impl RedoLog {
             work: Condvar::new(),
             files: Mutex::new(Files { segments, checkpoint_bytes, ..Files::default() }),
             grown: Condvar::new(),
+            clock,
+            flush_latency: Timings::default(),
+            commit_latency: Timings::default(),
             durable: AtomicU64::new(last.0),
             backlogged: AtomicBool::new(false),
         });
@@ -132,6 +142,9 @@ impl RedoLog {
 
     pub(crate) fn report(&self, status: &mut Status) {
         status.failure = self.failure().map(|failure| failure.to_string());
+        status.log_queued_bytes = (self.pending.lock().frame.len() - FRAME_HEADER_BYTES) as u64;
+        self.flush_latency.add_to(&mut status.flush_latency);
+        self.commit_latency.add_to(&mut status.commit_latency);
         let files = self.files.lock();
         status.log_bytes = files.log_bytes();
         (status.log_flushes, status.checkpoints) = (files.flushes, files.checkpoints);
@@ -263,8 +276,10 @@ impl Flusher {
     }
 
     fn write(&mut self, last: Lsn) -> Result<(), Error> {
+        let started = self.log.clock.now();
         let appended = self.segment.append(&mut self.frame, last);
         appended.map_err(|cause| self.log.disk.error("write", self.segment.name(), &cause))?;
+        self.log.flush_latency.record(self.log.clock.now().since(started));
         self.log.durable.store(last.0, Release);
         Ok(())
     }
@@ -324,13 +339,15 @@ impl Flusher {
     }
 
     fn deliver(&mut self) {
-        let durable = self.log.durable();
+        let (durable, now) = (self.log.durable(), self.log.clock.now());
         let mut held = self.held.drain(..).peekable();
         while let Some(outlet) = held.peek().map(|first| first.outlet.clone()) {
             let mut replies = Vec::with_capacity(held.len());
             while let Some(mut next) = held.next_if(|next| Arc::ptr_eq(&next.outlet, &outlet)) {
                 if next.until > durable && next.rests_on_log {
                     next.reply.result = Err(self.log.failure().unwrap_or_else(Error::stopping));
+                } else if let Some(began) = next.began {
+                    self.log.commit_latency.record(now.since(began));
                 }
                 replies.push(next.reply);
             }

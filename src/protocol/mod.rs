@@ -6,6 +6,8 @@
 
 mod aocc;
 mod common;
+#[cfg(test)]
+mod example;
 mod orpe;
 mod registry;
 mod sgt;

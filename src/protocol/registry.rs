@@ -80,6 +80,10 @@ pub(crate) fn find(config: &Config) -> Result<&'static ProtocolInfo, Error> {
             .ok_or_else(|| Error::invalid(format!("no protocol has a setting named {name:?}")))?;
         setting.check(value).map_err(|why| setting.refuse(value, why))?;
     }
+    #[cfg(test)]
+    if config.protocol == super::example::Example::NAME {
+        return Ok(const { &ProtocolInfo::of::<super::example::Example>() });
+    }
     PROTOCOLS.iter().find(|protocol| protocol.name == config.protocol).ok_or_else(|| {
         let names: Vec<&str> = PROTOCOLS.iter().map(|protocol| protocol.name).collect();
         let (name, names) = (&config.protocol, names.join(", "));

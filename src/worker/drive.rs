@@ -116,6 +116,7 @@ impl<P: Protocol> Worker<P> {
     /// Ends the transaction, and answers its current call, if it has one, with `result`.
     fn conclude(&mut self, serial: u64, result: Result<Response, Error>) {
         let Some(mut open) = self.open.remove(&serial) else { return };
+        self.slow.note(&open, &result, self.local.now);
         open.end(&self.core, &mut self.local);
         self.names.remove(&(open.outlet.session, open.name));
         self.alarms.remove(&(open.alarm, serial));
@@ -130,7 +131,12 @@ impl<P: Protocol> Worker<P> {
             || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
         let Some(reply) = open.answer(result) else { return };
         if is_verdict {
-            self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on);
+            self.outbox.send_settled(
+                &open.outlet,
+                reply,
+                open.txn.rests_on,
+                committed.then_some(open.began),
+            );
         } else {
             self.outbox.send(&open.outlet, reply);
         }

@@ -60,6 +60,13 @@ impl Inbox {
         std::mem::swap(&mut self.queue.lock().messages, batch);
     }
 
+    pub(crate) fn calls(&self) -> usize {
+        let count = |message: &Message| {
+            if let Message::Calls(_, calls) = message { calls.len() } else { 0 }
+        };
+        self.queue.lock().messages.iter().map(count).sum()
+    }
+
     #[cfg(test)]
     pub(crate) fn is_empty(&self) -> bool {
         self.queue.lock().messages.is_empty()

@@ -15,8 +15,12 @@ impl<P: Protocol> Worker<P> {
         let (now, workers) = (self.local.now, self.core.common.inboxes.len());
         let mut open: Vec<_> =
             self.open.values().filter(|open| open.txn.handle.phase() != Phase::Aborted).collect();
+        if most < open.len() {
+            open.select_nth_unstable_by_key(most, |open| open.txn.handle.id.serial);
+            open.truncate(most);
+        }
         open.sort_unstable_by_key(|open| open.txn.handle.id.serial);
-        let described = open.into_iter().take(most).map(|open| OpenTransaction {
+        let described = open.into_iter().map(|open| OpenTransaction {
             id: open.txn.handle.id.number(workers),
             label: open.txn.handle.label.clone(),
             isolation: open.txn.handle.isolation,

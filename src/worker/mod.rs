@@ -12,6 +12,7 @@ mod inspect;
 mod open;
 mod outbox;
 mod shed;
+mod slow;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
@@ -20,12 +21,13 @@ pub(crate) use inbox::{Inbox, Message};
 use open::{Activity, Open};
 use outbox::Outbox;
 pub(crate) use shed::Shortage;
+use slow::SlowLog;
 
-use crate::Error;
 use crate::clock::Moment;
 use crate::protocol::Protocol;
 use crate::sync::Arc;
 use crate::txn::{Core, Local, Rec};
+use crate::{Config, Error};
 
 const DEADLOCK: &str = "deadlock";
 const WAIT_TIMEOUT: &str = "wait-timeout";
@@ -68,6 +70,7 @@ pub(crate) struct Worker<P: Protocol> {
     alarms: BTreeSet<(Moment, u64)>,
     batch: Vec<Message>,
     outbox: Outbox,
+    slow: SlowLog,
     /// The length of the collector's queue after the last collection.
     uncollected: usize,
     /// It asks for no snapshot to be given up before then.
@@ -76,7 +79,7 @@ pub(crate) struct Worker<P: Protocol> {
 }
 
 impl<P: Protocol> Worker<P> {
-    pub(crate) fn new(core: Arc<Core<P>>, index: usize) -> Self {
+    pub(crate) fn new(core: Arc<Core<P>>, index: usize, config: &Config) -> Self {
         Self {
             local: Local::new(index),
             open: HashMap::default(),
@@ -86,6 +89,7 @@ impl<P: Protocol> Worker<P> {
             alarms: BTreeSet::new(),
             batch: Vec::new(),
             outbox: Outbox::new(core.common.log.clone()),
+            slow: SlowLog::new(config.slow_transaction),
             uncollected: 0,
             next_unpin: Moment::default(),
             collects_each_step: true,
@@ -174,6 +178,17 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
+    fn time_commits(&mut self) {
+        if !self.outbox.commits.is_empty() {
+            let (now, stats) =
+                (self.core.common.clock.now(), &self.core.common.stats[self.local.worker]);
+            self.outbox
+                .commits
+                .drain(..)
+                .for_each(|began| stats.commit_latency.record(now.since(began)));
+        }
+    }
+
     fn publish_usage(&mut self) {
         self.local.usage.stored += std::mem::take(&mut self.local.collector.stored_bytes);
         self.core.common.memory.publish(&mut self.local.usage);
@@ -204,6 +219,7 @@ impl<P: Protocol> Stepper for Worker<P> {
         }
         self.send_wakes();
         self.publish_usage();
+        self.time_commits();
         self.outbox.flush(std::mem::take(&mut self.local.logged));
         if !running {
             return Next::Never;

@@ -1,6 +1,7 @@
 //! The replies of one batch, which leave together when the batch ends.
 
 use crate::Reply;
+use crate::clock::Moment;
 use crate::log::{Held, Log, Lsn};
 use crate::session::Outlet;
 use crate::sync::Arc;
@@ -10,13 +11,15 @@ pub(super) struct Outbox {
     /// Runs of replies for the same session.
     direct: Vec<(Arc<Outlet>, Vec<Reply>)>,
     held: Vec<Held>,
+    /// When each commit among the `direct` replies began.
+    pub commits: Vec<Moment>,
     /// The furthest log position that a reply of this worker has waited for.
     last_held: Option<Lsn>,
 }
 
 impl Outbox {
     pub(super) fn new(log: Option<Arc<dyn Log>>) -> Self {
-        Self { log, direct: Vec::new(), held: Vec::new(), last_held: None }
+        Self { log, direct: Vec::new(), held: Vec::new(), commits: Vec::new(), last_held: None }
     }
 
     pub(super) fn send(&mut self, outlet: &Arc<Outlet>, reply: Reply) {
@@ -26,13 +29,21 @@ impl Outbox {
         }
     }
 
-    /// Sends a reply that is true only once the log is durable up to `until`.
-    pub(super) fn send_settled(&mut self, outlet: &Arc<Outlet>, reply: Reply, until: Lsn) {
+    /// Sends a reply that is true only once the log is durable up to `until`. `began` is given
+    /// for a commit.
+    pub(super) fn send_settled(
+        &mut self,
+        outlet: &Arc<Outlet>,
+        reply: Reply,
+        until: Lsn,
+        began: Option<Moment>,
+    ) {
         if self.log.as_ref().is_none_or(|log| log.settled() >= until) {
+            self.commits.extend(began);
             return self.send(outlet, reply);
         }
         self.last_held = self.last_held.max(Some(until));
-        self.held.push(Held { until, rests_on_log: true, outlet: outlet.clone(), reply });
+        self.held.push(Held { until, rests_on_log: true, began, outlet: outlet.clone(), reply });
     }
 
     /// Sends the reply to a call whose transaction is over. It must not overtake the reply that
@@ -44,7 +55,13 @@ impl Outbox {
         match self.last_held {
             Some(until) => {
                 let rests_on_log = unsettled.is_some();
-                self.held.push(Held { until, rests_on_log, outlet: outlet.clone(), reply });
+                self.held.push(Held {
+                    until,
+                    rests_on_log,
+                    began: None,
+                    outlet: outlet.clone(),
+                    reply,
+                });
             }
             None => self.send(outlet, reply),
         }

@@ -8,9 +8,13 @@ mod backup;
 mod bench;
 mod counters;
 mod failures;
+#[cfg(feature = "cli")]
+mod files;
 mod library;
 #[cfg(feature = "cli")]
 mod program;
+#[cfg(feature = "cli")]
+mod shell;
 #[cfg(feature = "cli")]
 mod tls;
 #[cfg(feature = "cli")]

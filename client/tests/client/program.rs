@@ -1,6 +1,7 @@
 //! The `sennitdb` program.
 
-use std::process::Command;
+use std::io::Write;
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
@@ -8,9 +9,26 @@ use crate::start;
 
 /// The exit code, standard output and standard error.
 pub(crate) async fn run(address: &str, arguments: &[&str]) -> (i32, String, String) {
+    run_with_input(address, arguments, b"").await
+}
+
+pub(crate) async fn run_with_input(
+    address: &str,
+    arguments: &[&str],
+    input: &[u8],
+) -> (i32, String, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_sennitdb"));
     command.env("SENNITDB_ADDR", address).args(arguments);
-    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut pipe, input) = (child.stdin.take().unwrap(), input.to_vec());
+    // The program may end without reading it all.
+    std::thread::spawn(move || pipe.write_all(&input));
+    let output = tokio::task::spawn_blocking(|| child.wait_with_output()).await.unwrap().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
 }
@@ -35,6 +53,14 @@ async fn the_data_commands_read_and_write() {
         ("scan a/2 b", "a/2\t7\n"),
         ("scan --prefix a/ --reverse --limit 1 --keys-only", "a/2\n"),
         ("delete b", ""),
+        (r"put -e \xff\n \x00\\", ""),
+        ("get --hex ff0a", "005c\n"),
+        ("scan --hex --prefix ff", "ff0a\t005c\n"),
+        (r"get -e \xff\n --json", "{\"key_base64\":\"/wo=\",\"value\":\"\\u0000\\\\\"}\n"),
+        ("delete --hex ff0a", ""),
+        ("add a/2 0 --json", "{\"key\":\"a/2\",\"value\":\"7\"}\n"),
+        ("scan a/2 --keys-only --json", "{\"key\":\"a/2\"}\n"),
+        ("health", "serving\n"),
     ] {
         assert_eq!(succeed(address, line).await, printed);
     }
@@ -74,5 +100,56 @@ async fn a_failure_is_one_line_that_names_its_cause() {
         let (code, out, errors) = run(address, arguments).await;
         assert_eq!((code, &*out, errors.lines().count()), (2, "", 1), "{errors}");
         assert!(errors.contains(cause) && !errors.contains("secret"), "{errors}");
+    }
+}
+
+#[tokio::test]
+async fn a_value_can_come_from_a_pipe_and_every_shell_gets_completions() {
+    let (server, client) = start().await;
+    let address = &server.address().to_string();
+    assert_eq!(run_with_input(address, &["put", "k", "--from", "-"], b"\0\xff\n").await.0, 0);
+    assert_eq!(client.get("k").await.unwrap().unwrap(), &b"\0\xff\n"[..]);
+    assert_eq!(
+        run(address, &["get", "absent", "--json"]).await,
+        (1, "{\"key\":\"absent\",\"value\":null}\n".into(), String::new())
+    );
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(succeed(address, &format!("completions {shell}")).await.contains("key-column"));
+    }
+}
+
+#[tokio::test]
+async fn top_shows_rates_latency_aborts_hot_keys_and_old_transactions() {
+    let (server, client) = crate::start_protocol("ssn").await;
+    let address = &server.address().to_string();
+    let mut old =
+        client.begin_with(&sennitdb_client::TransactionOptions::default().label("old\x1b[2J"));
+    old.get("other").await.unwrap();
+    let conflicts = async {
+        for _ in 0..200_000 {
+            let mut loser = client.begin();
+            loser.get("hot").await.unwrap();
+            client.put("hot", "1").await.unwrap();
+            loser.put("hot", "2");
+            loser.commit().await.unwrap_err();
+        }
+    };
+    let watch = async {
+        tokio::join!(succeed(address, "top --count 1"), succeed(address, "top --count 2 --json"))
+    };
+    let (text, json) =
+        tokio::select! { shown = watch => shown, () = conflicts => panic!("top never ended") };
+    for shown in ["commits/s", " write-conflict", "p99", "\nhot ", " old [2J "] {
+        assert!(text.contains(shown), "{text}");
+    }
+    let reading: Value = serde_json::from_str(json.lines().nth(1).unwrap()).unwrap();
+    for figure in [
+        "/commits_per_second",
+        "/aborts_per_second/write-conflict",
+        "/latency_ms/p99",
+        "/hot_keys/0/conflicts",
+        "/oldest_transactions/0/age_ms",
+    ] {
+        assert!(reading.pointer(figure).unwrap().as_f64().unwrap() > 0.0, "{figure}");
     }
 }

@@ -8,5 +8,6 @@ mod command_line;
 mod crashes;
 mod harness;
 mod limits;
+mod observing;
 mod session;
 mod unary;

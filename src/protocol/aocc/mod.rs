@@ -27,7 +27,7 @@ mod ring;
 use std::str::FromStr;
 
 use super::common::snapshot::View;
-use super::common::validation::{Predicate, Predicates, ReadSet};
+use super::common::validation::{Predicate, Reads};
 use super::{Protocol, Setting, Settings};
 use crate::key_range::KeyRange;
 use crate::store::{Timestamp, Version};
@@ -78,8 +78,7 @@ pub(crate) struct Aocc {
 
 #[derive(Default)]
 pub(crate) struct State {
-    reads: ReadSet<Aocc>,
-    predicates: Predicates<Aocc>,
+    reads: Reads<Aocc>,
     /// The time that the open window is read as of, and its rows so far.
     window: (Timestamp, Vec<(Rec<Aocc>, Version)>),
     /// How many rows its predicates have been given.
@@ -96,7 +95,7 @@ impl Aocc {
             (Mode::Adaptive, _) => self.costs.choose(query),
             (Mode::Local, Query::Key) => Tracking::ReadSet,
             (Mode::Local, Query::Scan { .. }) => Tracking::PredicateWithRows,
-            (Mode::PerTransaction, Query::Key) if state.predicates.0.is_empty() => {
+            (Mode::PerTransaction, Query::Key) if state.reads.predicates.0.is_empty() => {
                 Tracking::ReadSet
             }
             (Mode::PerTransaction | Mode::Global, _) => Tracking::Predicate,
@@ -151,7 +150,7 @@ impl Protocol for Aocc {
     }
 
     fn tracked_keys(state: &Self::State) -> usize {
-        state.reads.len() + state.predicates.0.len() + state.kept_rows
+        state.reads.len() + state.kept_rows
     }
 
     fn grant(&self, _: Isolation) -> Isolation {
@@ -165,11 +164,11 @@ impl Protocol for Aocc {
         if self.choose(state, Query::Key) == Tracking::ReadSet {
             cx.snapshot();
             let record = cx.record(key);
-            return state.reads.read(cx, record, Timestamp::MAX);
+            return state.reads.keys.read(cx, record, Timestamp::MAX);
         }
         let as_of = Self::now(cx);
         let value = cx.value_of(key, as_of)?;
-        state.predicates.add(Predicate::new(KeyRange::only(key), None, as_of));
+        state.reads.predicates.add(Predicate::new(KeyRange::only(key), None, as_of));
         Ok(value)
     }
 
@@ -211,9 +210,11 @@ impl Protocol for Aocc {
         new.examined = examined;
         let matching = rows.into_iter().filter(|(_, version)| new.matches(version.value.as_ref()));
         new.rows = Some(matching.map(|(record, version)| (record, version.committed)).collect());
-        let rows = state.predicates.add(new).examined;
+        let rows = state.reads.predicates.add(new).examined;
         let tracking = self.choose(state, Query::Scan { rows, predictable: cx.txn.is_autocommit });
-        if let (Tracking::Predicate, Some(predicate)) = (tracking, state.predicates.0.last_mut()) {
+        if let (Tracking::Predicate, Some(predicate)) =
+            (tracking, state.reads.predicates.0.last_mut())
+        {
             predicate.rows = None;
         } else {
             state.kept_rows += examined;
@@ -221,7 +222,7 @@ impl Protocol for Aocc {
     }
 
     fn stale_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Option<Error> {
-        state.reads.first_stale(cx).or_else(|| state.predicates.stale_on(cx, record))
+        state.reads.stale(cx, record)
     }
 
     /// Algorithm 2, from line 5: staging has locked the write set.
@@ -236,16 +237,17 @@ impl Protocol for Aocc {
             if writes > 0 {
                 self.ring.publish(cx, timestamp);
             }
-            let overlapping = state.predicates.0.first().map(|first| timestamp.0 - first.as_of.0);
+            let overlapping =
+                state.reads.predicates.0.first().map(|first| timestamp.0 - first.as_of.0);
             self.costs.observe(cx.local.worker, cx.local.now, overlapping, writes);
-            cx.count(LOCAL_KEYS, state.reads.len());
+            cx.count(LOCAL_KEYS, state.reads.keys.len());
         }
-        state.reads.validate(cx, timestamp)?;
-        while let Some(predicate) = state.predicates.0.last_mut() {
+        state.reads.keys.validate(cx, timestamp)?;
+        while let Some(predicate) = state.reads.predicates.0.last_mut() {
             let how = self.validate_predicate(cx, predicate, &mut state.checked, timestamp)?;
             state.checked = Timestamp::NEVER;
             cx.count(how, 1);
-            state.predicates.0.pop();
+            state.reads.predicates.0.pop();
         }
         Ok(Timestamp::MAX)
     }

@@ -26,14 +26,31 @@ fn overtaken<P: Protocol>(cx: &Cx<P>, record: &Rec<P>, committed: Timestamp) -> 
     stale(record.key(), cx.core.common.labels.of(committed)).into()
 }
 
-/// The keys read, each with the commit time of its version.
-pub(crate) struct ReadSet<P: Protocol>(BTreeMap<Rec<P>, Timestamp>);
+/// All that a transaction has read.
+pub(crate) struct Reads<P: Protocol> {
+    pub keys: ReadSet<P>,
+    pub predicates: Predicates<P>,
+}
 
-impl<P: Protocol> Default for ReadSet<P> {
+impl<P: Protocol> Default for Reads<P> {
     fn default() -> Self {
-        Self(BTreeMap::new())
+        Self { keys: ReadSet(BTreeMap::new()), predicates: Predicates(Vec::new()) }
     }
 }
+
+impl<P: Protocol> Reads<P> {
+    pub(crate) fn len(&self) -> usize {
+        self.keys.len() + self.predicates.0.len()
+    }
+
+    /// See [`Protocol::stale_read`].
+    pub(crate) fn stale(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
+        self.keys.first_stale(cx).or_else(|| self.predicates.stale_on(cx, record))
+    }
+}
+
+/// The keys read, each with the commit time of its version.
+pub(crate) struct ReadSet<P: Protocol>(BTreeMap<Rec<P>, Timestamp>);
 
 impl<P: Protocol> ReadSet<P> {
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
@@ -62,7 +79,7 @@ impl<P: Protocol> ReadSet<P> {
     }
 
     /// The error for the first key that has changed by now. It does not wait for commits under way.
-    pub(crate) fn first_stale(&self, cx: &Cx<P>) -> Option<Error> {
+    fn first_stale(&self, cx: &Cx<P>) -> Option<Error> {
         self.0.iter().find_map(|(record, &seen)| {
             let newest = record.versions().newest_time();
             (newest != seen).then(|| stale(record.key(), cx.core.common.labels.of(newest)))
@@ -149,18 +166,21 @@ impl<P: Protocol> Predicate<P> {
 /// The predicates of one transaction.
 pub(crate) struct Predicates<P: Protocol>(pub Vec<Predicate<P>>);
 
-impl<P: Protocol> Default for Predicates<P> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
 impl<P: Protocol> Predicates<P> {
     /// The error for a record that has changed since a predicate covered it.
-    pub(crate) fn stale_on(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
+    fn stale_on(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
         let (key, newest) = (record.key(), record.versions().newest_time());
         let has_missed = |scan: &Predicate<P>| scan.as_of < newest && scan.range.contains(key);
         self.0.iter().any(has_missed).then(|| stale(key, cx.core.common.labels.of(newest)))
+    }
+
+    /// Runs every scan again.
+    pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
+        while let Some(predicate) = self.0.last_mut() {
+            predicate.validate(cx, timestamp)?;
+            self.0.pop();
+        }
+        Ok(())
     }
 
     /// Adds a predicate, as a part of the last one if it continues that. Returns the result.

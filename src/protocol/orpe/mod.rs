@@ -30,7 +30,7 @@ mod escrow;
 use std::collections::BTreeMap;
 
 use super::common::lock::{Lock, Locks, Mode};
-use super::common::validation::{Predicate, Predicates, ReadSet, stale};
+use super::common::validation::{Predicate, Reads, stale};
 use super::{Protocol, Setting, Settings};
 use crate::clock::Moment;
 use crate::key_range::KeyRange;
@@ -70,8 +70,7 @@ impl AsMut<Lock<()>> for Marks {
 
 #[derive(Default)]
 pub(crate) struct State {
-    reads: ReadSet<Orpe>,
-    predicates: Predicates<Orpe>,
+    reads: Reads<Orpe>,
     /// The snapshot of the O reads. It is taken by the first of them, after any earlier wait.
     view: Option<Timestamp>,
     locks: Locks<Orpe>,
@@ -94,7 +93,7 @@ impl State {
             let acquired = self.locks.acquire(&cx.txn.handle, record, Mode::Exclusive);
             // Rule 3, 4a: it read the key without the lock, so the holder's commit would doom it.
             if let Err(Stop::Wait(wait)) = &acquired
-                && self.reads.contains(record.key())
+                && self.reads.keys.contains(record.key())
             {
                 let why =
                     "this transaction read it without a lock, and the other has locked it since";
@@ -230,7 +229,7 @@ impl Protocol for Orpe {
     }
 
     fn tracked_keys(state: &Self::State) -> usize {
-        state.reads.len() + state.predicates.0.len() + state.locked.len()
+        state.reads.len() + state.locked.len()
     }
 
     fn grant(&self, _: Isolation) -> Isolation {
@@ -245,14 +244,14 @@ impl Protocol for Orpe {
         }
         let record = cx.record(key);
         // A key that was first read without the lock is read the same way again.
-        let was_optimistic = state.reads.contains(key) && !state.locked.contains_key(key);
+        let was_optimistic = state.reads.keys.contains(key) && !state.locked.contains_key(key);
         let time = if !was_optimistic && self.lock_if_pessimistic(cx, state, &record)? {
             cx.snapshot();
             Timestamp::MAX
         } else {
             state.view(cx)
         };
-        let read = state.reads.read(cx, record.clone(), time).and_then(|value| {
+        let read = state.reads.keys.read(cx, record.clone(), time).and_then(|value| {
             // A writer that has missed a commit cannot pass validation, so it need not go on.
             let newest = record.versions().newest_time();
             if newest > time && cx.txn.written_keys() > 0 {
@@ -340,7 +339,7 @@ impl Protocol for Orpe {
             // What the transaction has added to a row changes whether it passes the filter.
             let filter = filter.filter(|_| cx.txn.deltas.is_empty());
             let as_of = state.view(cx);
-            state.predicates.add(Predicate::new(observed.clone(), filter, as_of));
+            state.reads.predicates.add(Predicate::new(observed.clone(), filter, as_of));
         }
     }
 
@@ -366,7 +365,7 @@ impl Protocol for Orpe {
     }
 
     fn stale_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Option<Error> {
-        state.reads.first_stale(cx).or_else(|| state.predicates.stale_on(cx, record))
+        state.reads.stale(cx, record)
     }
 
     fn validate(
@@ -378,12 +377,9 @@ impl Protocol for Orpe {
         if cx.txn.writes.is_empty() && state.locked.is_empty() {
             return Ok(Timestamp::MAX);
         }
-        let reads = state.reads.validate(cx, timestamp);
+        let reads = state.reads.keys.validate(cx, timestamp);
         self.blame(cx, state, reads)?;
-        while let Some(predicate) = state.predicates.0.last_mut() {
-            predicate.validate(cx, timestamp)?;
-            state.predicates.0.pop();
-        }
+        state.reads.predicates.validate(cx, timestamp)?;
         let rules = cx.rules().clone();
         for (record, value) in &cx.txn.writes {
             let key = record.key();

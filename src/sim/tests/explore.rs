@@ -167,3 +167,10 @@ fn the_judge_refuses_forged_histories() {
     forged.last.insert("x".into(), "1".into());
     assert!(judge::check(&forged).is_err());
 }
+
+#[test]
+fn the_example_protocol_of_the_manual_is_serializable() {
+    let random = (0..3000).map(|seed| generate::random(seed, &["serializable"]));
+    let (_, committed) = explore(&super::config("example"), generate::triples().chain(random));
+    assert!(committed > 0.5, "{committed}");
+}

@@ -5,28 +5,35 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use clap::{Args, Subcommand, ValueEnum};
-use sennitdb_client::{Client, HotKey, KeyClass, OpenTransaction, Rule};
-use serde_json::{Value, json};
+use sennitdb_client::{Client, KeyClass, Rule};
 
-use crate::text::{escape, one_line};
+use crate::listing::{Row, hot_key, rule, to_json, to_text, transaction};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Sets, lists or deletes the classes and bounds of key prefixes
     #[command(subcommand)]
+    #[command(
+        after_help = "Examples:\n  sennitdb rule set stock/ --class escrow --min 0\n  sennitdb rule list\n  sennitdb rule delete stock/"
+    )]
     Rule(RuleCommand),
     /// Lists the most contended keys
+    #[command(after_help = "Example:\n  sennitdb hot-keys --limit 5")]
     HotKeys(Listing),
     /// Lists the oldest open transactions, and what they wait for
+    #[command(after_help = "Example:\n  sennitdb transactions --json")]
     Transactions(Listing),
     /// Aborts an open transaction
+    #[command(after_help = "Example:\n  sennitdb abort 42")]
     Abort {
         /// Its id, as `transactions` shows it
         id: u64,
     },
     /// Takes a checkpoint, which shortens the log and the next restart
+    #[command(after_help = "Example:\n  sennitdb checkpoint")]
     Checkpoint,
     /// Changes a setting of the protocol until the server stops
+    #[command(after_help = "Example:\n  sennitdb configure orpe-beta 50ms")]
     Configure {
         /// The setting, such as orpe-gamma
         name: String,
@@ -38,6 +45,7 @@ pub(crate) enum Command {
 #[derive(Subcommand)]
 pub(crate) enum RuleCommand {
     /// Sets the rule for a prefix, unless stored data breaks it
+    #[command(after_help = "Example:\n  sennitdb rule set stock/ --class escrow --min 0")]
     Set {
         /// The prefix; the longest that matches a key wins
         prefix: OsString,
@@ -52,12 +60,14 @@ pub(crate) enum RuleCommand {
         max: Option<i64>,
     },
     /// Lists the rules
+    #[command(after_help = "Example:\n  sennitdb rule list --json")]
     List {
         /// Prints a JSON array
         #[arg(long)]
         json: bool,
     },
     /// Deletes the rule for a prefix
+    #[command(after_help = "Example:\n  sennitdb rule delete stock/")]
     Delete {
         /// Its exact prefix
         prefix: OsString,
@@ -124,70 +134,8 @@ pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
     Ok(true)
 }
 
-/// The columns of a row, each with its name.
-type Row = Vec<(&'static str, Value)>;
-
-/// `KEY_CLASS_ESCROW` as `escrow`; nothing for an unspecified value.
-fn word(name: &str, prefix: &str) -> Value {
-    json!(
-        name.strip_prefix(prefix)
-            .filter(|word| *word != "UNSPECIFIED")
-            .map(|word| word.to_lowercase().replace('_', "-"))
-    )
-}
-
-fn rule(rule: &Rule) -> Row {
-    let class = word(rule.key_class().as_str_name(), "KEY_CLASS_");
-    vec![
-        ("prefix", json!(escape(&rule.prefix))),
-        ("class", class),
-        ("min", json!(rule.min)),
-        ("max", json!(rule.max)),
-    ]
-}
-
-fn hot_key(hot: &HotKey) -> Row {
-    let class = word(hot.key_class().as_str_name(), "KEY_CLASS_");
-    vec![
-        ("key", json!(escape(&hot.key))),
-        ("conflicts", json!(hot.conflicts)),
-        ("waits", json!(hot.waits)),
-        ("class", class),
-    ]
-}
-
-fn transaction(txn: &OpenTransaction) -> Row {
-    let waits_for = txn.waits_for.as_ref();
-    vec![
-        ("id", json!(txn.id)),
-        ("label", json!(txn.label)),
-        ("isolation", word(txn.isolation().as_str_name(), "ISOLATION_")),
-        ("age_ms", json!(txn.age_ms)),
-        ("idle_ms", json!(txn.idle_ms)),
-        ("writes", json!(txn.writes)),
-        ("waits_for", json!(waits_for.map(|waits| waits.id))),
-        ("on_key", json!(waits_for.map(|waits| escape(&waits.key)))),
-    ]
-}
-
 fn print(rows: impl Iterator<Item = Row>, as_json: bool) -> io::Result<()> {
-    let (mut out, rows) = (io::stdout(), Vec::from_iter(rows));
-    if as_json {
-        return writeln!(out, "{}", Value::from_iter(rows.into_iter().map(Value::from_iter)));
-    }
-    let Some(first) = rows.first() else { return writeln!(out, "none") };
-    let cell = |(_, value): &(&str, Value)| match value {
-        Value::Null => "-".into(),
-        Value::String(text) if text.is_empty() => "\"\"".into(),
-        Value::String(text) => one_line(text),
-        other => other.to_string(),
-    };
-    let header = first.iter().map(|(name, _)| (*name).to_owned()).collect();
-    write!(
-        out,
-        "{}",
-        crate::text::table(&Vec::from_iter(
-            [header].into_iter().chain(rows.iter().map(|row| row.iter().map(cell).collect()))
-        ))
-    )
+    let rows = Vec::from_iter(rows);
+    let text = if as_json { crate::text::json(&to_json(&rows)) + "\n" } else { to_text(&rows) };
+    io::stdout().write_all(text.as_bytes())
 }

@@ -6,19 +6,23 @@ mod admin;
 mod backup;
 mod bench;
 mod data;
+mod exchange;
 mod keyspace;
+mod listing;
 mod login;
 mod output;
 mod progress;
+mod shell;
 mod status;
 mod text;
+mod top;
 mod verify;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use login::Login;
 
 #[global_allocator]
@@ -29,12 +33,18 @@ const NEGATIVE: u8 = 1;
 /// The exit code of a command that failed. clap uses it for a bad command line.
 const FAILED: u8 = 2;
 
-/// Reads, writes and benchmarks a SennitDB server
+/// Reads, writes, watches and benchmarks a SennitDB server
 #[derive(Parser)]
 #[command(
     name = "sennitdb",
     version,
     after_help = "\
+Examples:
+  sennitdb put stock/apples 10
+  sennitdb add stock/apples -3
+  sennitdb shell
+  sennitdb help import
+
 Exit codes: 0 done; 1 the key is absent or a check found a fault; 2 the command failed."
 )]
 struct Cli {
@@ -49,7 +59,23 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Data(data::Command),
+    /// Runs commands and named transactions, at a prompt or from standard input
+    Shell(shell::Args),
+    /// Writes keys and values from a CSV or JSON Lines file
+    Import(exchange::import::Args),
+    /// Writes one consistent state to a CSV or JSON Lines file
+    Export(exchange::export::Args),
+    /// Shows throughput, latency, aborts, hot keys and old transactions as they change
+    Top(top::Args),
+    /// Exits with 0 if the server takes commits; it needs no token
+    #[command(after_help = "Example:\n  sennitdb health && echo up")]
+    Health {
+        /// Prints one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     /// Shows the server's settings and counters
+    #[command(after_help = "Example:\n  sennitdb status --json")]
     Status(status::Args),
     #[command(flatten)]
     Admin(admin::Command),
@@ -58,9 +84,19 @@ enum Command {
     /// Makes a data folder from a backup, without a server
     Restore(backup::RestoreArgs),
     /// Runs random transactions under a prefix of its own, and checks their isolation
+    #[command(after_help = "Examples:\n  sennitdb verify\n  sennitdb verify --isolation snapshot")]
     Verify(verify::Args),
     /// Runs a workload, reports its speed, and audits the data that it leaves
+    #[command(
+        after_help = "Examples:\n  sennitdb bench smallbank\n  sennitdb bench hot-counter --target local --protocol orpe\n  sennitdb bench tpcc --compare --report tpcc.html"
+    )]
     Bench(Box<bench::Args>),
+    /// Prints the script that completes this program's commands in a shell
+    #[command(after_help = "Example:\n  source <(sennitdb completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
@@ -111,6 +147,16 @@ fn run(Cli { login, command }: Cli) -> Result<bool> {
     runtime.worker_threads(threads).enable_all().build()?.block_on(async {
         match command {
             Command::Data(command) => data::run(&login.connect().await?, command).await,
+            Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
+            Command::Import(args) => exchange::import::run(&login.connect().await?, &args).await,
+            Command::Export(args) => exchange::export::run(&login.connect().await?, &args).await,
+            Command::Top(args) => top::run(&login.connect().await?, &args).await,
+            Command::Health { json } => status::health(&login.connect().await?, json).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "sennitdb", &mut script);
+                Ok(io::stdout().write_all(&script).map(|()| true)?)
+            }
             Command::Status(args) => status::run(&login.connect().await?, &args).await,
             Command::Admin(command) => admin::run(&login.connect().await?, command).await,
             Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
@@ -119,4 +165,29 @@ fn run(Cli { login, command }: Cli) -> Result<bool> {
             Command::Bench(args) => bench::run(&login, &args).await,
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assert_examples_parse(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let examples = Vec::from_iter(help.lines().filter_map(|line| line.split_once("sennitdb ")));
+        assert!(!examples.is_empty(), "{} has no example", command.get_name());
+        for (_, example) in examples {
+            let words = example
+                .trim_end_matches(')')
+                .split(' ')
+                .take_while(|word| !["|", ">", "&&"].contains(word));
+            let parsed = Cli::try_parse_from(["sennitdb"].into_iter().chain(words));
+            assert!(parsed.err().is_none_or(|error| !error.use_stderr()), "{example}");
+        }
+        command.get_subcommands().for_each(assert_examples_parse);
+    }
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        assert_examples_parse(&Cli::command());
+    }
 }

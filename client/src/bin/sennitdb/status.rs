@@ -31,6 +31,14 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     Ok(status.failure.is_empty())
 }
 
+pub(crate) async fn health(client: &Client, as_json: bool) -> Result<bool> {
+    let is_serving = client.is_serving().await?;
+    let word = if is_serving { "serving" } else { "not serving" };
+    let report = if as_json { json!({ "serving": is_serving }).to_string() } else { word.into() };
+    writeln!(io::stdout(), "{report}")?;
+    Ok(is_serving)
+}
+
 fn rows(status: &StatusResponse) -> Vec<(&'static str, String)> {
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_ms / 1000));
     let settings: Vec<_> =
@@ -73,7 +81,7 @@ pub(crate) fn memory(status: &StatusResponse) -> String {
     format!("{data} data and {transactions} transactions{limit}; {history} history")
 }
 
-fn to_json(status: &StatusResponse) -> serde_json::Value {
+pub(crate) fn to_json(status: &StatusResponse) -> serde_json::Value {
     json!({
         "version": status.version,
         "protocol": status.protocol,

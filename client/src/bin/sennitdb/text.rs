@@ -23,6 +23,41 @@ pub(crate) fn escape(bytes: &[u8]) -> String {
     text
 }
 
+/// Undoes [`escape`]. A backslash may also stand before a quote.
+pub(crate) fn unescape(mut text: &[u8]) -> anyhow::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(text.len());
+    while !text.is_empty() {
+        let (byte, length) = match *text {
+            [b'\\', b'n', ..] => (Some(b'\n'), 2),
+            [b'\\', b'r', ..] => (Some(b'\r'), 2),
+            [b'\\', b't', ..] => (Some(b'\t'), 2),
+            [b'\\', same @ (b'\\' | b'"' | b'\''), ..] => (Some(same), 2),
+            [b'\\', b'x', high, low, ..] => (hex::decode([high, low]).ok().map(|byte| byte[0]), 4),
+            [b'\\', ..] => (None, text.len().min(2)),
+            _ => (text.first().copied(), 1),
+        };
+        let Some(byte) = byte else {
+            anyhow::bail!(
+                "\\{} is not an escape; write a backslash twice",
+                escape(&text[1..length])
+            );
+        };
+        bytes.push(byte);
+        text = &text[length..];
+    }
+    Ok(bytes)
+}
+
+/// JSON that cannot drive a terminal. serde_json itself escapes only the controls below a space.
+pub(crate) fn json(value: &serde_json::Value) -> String {
+    let text = value.to_string();
+    if !text.contains(is_invisible) {
+        return text;
+    }
+    let spell = |c| if is_invisible(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
+    text.chars().map(spell).collect()
+}
+
 /// Control characters, and those that reorder or break the text around them.
 fn is_invisible(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

@@ -28,12 +28,14 @@ fn main() -> ExitCode {
 }
 
 fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
-    tracing_subscriber::fmt()
+    let log = tracing_subscriber::fmt()
         .with_max_level(settings.log_level)
         .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match &*settings.log_format {
+        "json" => log.json().flatten_event(true).init(),
+        _ => log.with_ansi(std::io::stderr().is_terminal()).init(),
+    }
     settings.check_exposure()?.inspect(|warning| tracing::warn!("{warning}"));
     let mut config = settings.config();
     config.connections = machine::make_room_for(config.connections);
@@ -43,16 +45,18 @@ fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
         .enable_all()
         .build()?;
     runtime.block_on(async {
-        let server = Server::start(config).await?;
-        // Until here a signal ends the process at once, which is safe at any point of recovery.
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut stop =
+            async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+        let server = tokio::select! {
+            server = Server::start(config) => server?,
+            // Stopping is safe at any point of recovery.
+            () = stop() => std::process::exit(0),
+        };
         // Nobody may be reading, and that is no reason not to serve.
         let _ = writeln!(std::io::stdout(), "listening on {}", server.address());
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
+        stop().await;
         tracing::info!("shutting down");
         Ok(server.shut_down().await?)
     })

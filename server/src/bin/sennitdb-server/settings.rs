@@ -18,6 +18,11 @@ use crate::{config_file, machine};
 
 const LIMITS: &str = "Limits";
 const ACCESS: &str = "Access";
+const EXAMPLES: &str = "\
+Examples:
+  sennitdb-server --data-dir /var/lib/sennitdb --metrics-listen 127.0.0.1:7742
+  sennitdb-server --listen 0.0.0.0:7741 --token-file tokens.toml --tls-cert db.pem --tls-key db.key
+  SENNITDB_PROTOCOL=2pl sennitdb-server --config sennitdb.toml";
 const MOST_THREADS: u64 = 1024;
 
 #[derive(Args, Debug)]
@@ -40,6 +45,10 @@ pub(crate) struct Settings {
     /// A TOML file of settings, named as the flags are
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Serves Prometheus metrics at /metrics on this address, without TLS or a token
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics_listen: Option<String>,
+
     /// The threads that serve connections [default: the cores that the workers leave]
     #[arg(long, value_name = "N", value_parser = threads())]
     network_threads: Option<NonZeroUsize>,
@@ -55,6 +64,14 @@ pub(crate) struct Settings {
     /// The least severe messages to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
+
+    /// How the log is written
+    #[arg(long, value_name = "FORMAT", default_value = "text", value_parser = ["text", "json"])]
+    pub log_format: String,
+
+    /// Logs the transactions that stay open for this long; 0s logs none
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
+    slow_transaction: Duration,
 
     /// A TOML file of bearer tokens, with their roles and key prefixes
     #[arg(long, value_name = "FILE", help_heading = ACCESS)]
@@ -171,6 +188,7 @@ impl Settings {
         engine.protocol.clone_from(&self.protocol);
         engine.settings.clone_from(&self.protocol_settings);
         engine.workers = self.workers.unwrap_or(engine.workers);
+        engine.slow_transaction = Some(self.slow_transaction).filter(|time| !time.is_zero());
         engine.pin_workers = self.pin_workers;
         engine.checkpoint_log_bytes = self.checkpoint_after as u64;
         let limits = &mut engine.limits;
@@ -186,6 +204,7 @@ impl Settings {
         limits.idempotency_window = self.idempotency_window;
         let mut config = Config::new(engine);
         config.listen.clone_from(&self.listen);
+        config.metrics_listen.clone_from(&self.metrics_listen);
         config.request_bytes = self.max_request_size;
         config.shutdown_grace = self.shutdown_grace;
         config.connections = self.max_connections.get();
@@ -208,7 +227,8 @@ impl Settings {
 fn command() -> Command {
     let mut command = Settings::augment_args(Command::new("sennitdb-server"))
         .version(env!("CARGO_PKG_VERSION"))
-        .about("Serves a SennitDB database over gRPC");
+        .about("Serves a SennitDB database over gRPC")
+        .after_help(EXAMPLES);
     for setting in protocols().iter().flat_map(|protocol| protocol.settings) {
         if command.get_arguments().all(|arg| arg.get_id() != setting.name) {
             let check = |value: &str| setting.check(value).map(|()| value.to_owned());

@@ -1,0 +1,49 @@
+//! `sennitdb import` and `sennitdb export`: keys and values as CSV or JSON Lines.
+
+mod cells;
+pub(crate) mod export;
+pub(crate) mod import;
+pub(crate) mod json;
+mod lines;
+mod table;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    /// Text in columns, for spreadsheets
+    Csv,
+    /// CSV with tabs
+    Tsv,
+    /// One JSON object a line; it holds any bytes
+    Jsonl,
+}
+
+impl Format {
+    fn by_name(path: &Path) -> Option<Self> {
+        match &*path.extension()?.to_str()?.to_lowercase() {
+            "csv" => Some(Self::Csv),
+            "tsv" => Some(Self::Tsv),
+            "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),
+            _ => None,
+        }
+    }
+}
+
+struct Row {
+    /// Where it starts in the file.
+    line: u64,
+    key: Vec<u8>,
+    value: Vec<u8>,
+}
+
+/// What the user should know about how a file was understood: the first case of each kind.
+#[derive(Default)]
+struct Notes(BTreeMap<&'static str, String>);
+
+impl Notes {
+    fn add(&mut self, kind: &'static str, note: impl FnOnce() -> String) {
+        self.0.entry(kind).or_insert_with(note);
+    }
+}

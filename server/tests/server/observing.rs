@@ -1,0 +1,89 @@
+//! Metrics and logs.
+
+use std::io::{Read, Write};
+use std::process::Stdio;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::calls::*;
+use crate::harness::{Process, program};
+
+fn fetch(address: &str, path: &str) -> String {
+    let (mut socket, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    write!(socket, "GET {path} HTTP/1.1\r\nhost: {address}\r\n\r\n").unwrap();
+    socket.read_to_string(&mut page).unwrap();
+    page
+}
+
+/// Runs a conflict between two transactions with awkward labels. Returns the metrics and the log.
+async fn observe(format: &str) -> (String, String) {
+    let folder = TempDir::new().unwrap();
+    let log = || std::fs::read_to_string(folder.path().join("log")).unwrap();
+    let mut command = program(folder.path());
+    command.args([
+        "--protocol=ssn",
+        "--metrics-listen=127.0.0.1:0",
+        "--slow-transaction=1ms",
+        "--log-level=info",
+        format,
+    ]);
+    let server = Process::spawn(
+        command.stderr(Stdio::from(std::fs::File::create(folder.path().join("log")).unwrap())),
+    );
+    let db = &mut server.database().await;
+    let (slow, _open) = (begin(db, "two\nlines \x1b[2J").await, begin(db, "").await);
+    read(db, slow, &["private-key"]).await.unwrap();
+    tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    write(db, 0, &[put("private-key", "1")]).await.unwrap();
+    tokio::time::sleep(std::time::Duration::from_millis(150)).await;
+    write(db, slow, &[put("private-key", "2")]).await.unwrap_err();
+
+    let line = log().lines().find(|line| line.contains("serving metrics")).unwrap().to_owned();
+    let address: String =
+        line[line.find("127.0.0.1").unwrap()..].chars().take_while(|c| *c != '"').collect();
+    assert!(fetch(&address, "/").starts_with("HTTP/1.1 404"));
+    (fetch(&address, "/metrics"), log())
+}
+
+#[tokio::test]
+async fn the_metrics_follow_what_happened_and_a_slow_transaction_is_logged_on_one_line() {
+    let (page, log) = observe("--log-format=text").await;
+    let value = |name: &str| {
+        let found = page.lines().find_map(|line| line.strip_prefix(&format!("sennitdb_{name} ")));
+        found.unwrap_or_else(|| panic!("no {name} in {page}")).parse::<f64>().unwrap()
+    };
+    for name in [
+        "commits_total",
+        "aborts_total{rule=\"write-conflict\"}",
+        "transaction_duration_seconds_count",
+        "transaction_duration_seconds_bucket{le=\"+Inf\"}",
+        "log_flush_duration_seconds_count",
+        "open_transactions",
+        "keys",
+    ] {
+        assert_eq!(value(name), 1.0, "{name}");
+    }
+    assert!(value("transaction_duration_seconds_sum") >= value("log_flush_duration_seconds_sum"));
+    assert!(
+        value("oldest_transaction_seconds") > 0.15 && value("memory_bytes{part=\"data\"}") > 0.0
+    );
+    assert!(value("resident_memory_bytes") > 1e6 && value("queued_calls") == 0.0);
+    assert!(
+        log.contains(r#"slow transaction label="two\nlines \u{1b}[2J""#)
+            && log.contains("write-conflict"),
+        "{log}"
+    );
+    assert!(!(log + &page).contains("private-key"));
+}
+
+#[tokio::test]
+async fn every_line_of_the_json_log_is_an_object() {
+    let (_, log) = observe("--log-format=json").await;
+    let events: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let slow = events.iter().find(|event| event["outcome"] == "write-conflict").unwrap();
+    assert_eq!(
+        (&slow["message"], &slow["label"]),
+        (&"slow transaction".into(), &"two\nlines \x1b[2J".into())
+    );
+}
