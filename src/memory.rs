@@ -14,7 +14,7 @@
 //! The sizes are estimates from the lengths of keys and values. Unlike the allocator's figures they
 //! fall the moment that a key is deleted, and are the same in every run.
 
-use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 
@@ -52,12 +52,18 @@ pub(crate) struct Memory {
     limit: isize,
     /// The fields of [`Usage`], in order.
     totals: CachePadded<[AtomicIsize; 3]>,
+    /// Some transaction has what it deletes set off against what it holds.
+    pub is_credit_taken: AtomicBool,
 }
 
 impl Memory {
     pub(crate) fn new(limit: usize, data: isize) -> Self {
         let totals = CachePadded::new([data, data, 0].map(AtomicIsize::new));
-        Self { limit: limit.try_into().unwrap_or(isize::MAX), totals }
+        Self {
+            limit: limit.try_into().unwrap_or(isize::MAX),
+            totals,
+            is_credit_taken: AtomicBool::new(false),
+        }
     }
 
     /// The share of history, of pages and of idempotency keys, each.
@@ -91,7 +97,7 @@ impl Memory {
     /// By how much the data and the transactions are over the limit. Work that does not grow the
     /// data may also use the reserve.
     pub(crate) fn excess(&self, usage: Usage, grows_data: bool) -> isize {
-        let excess = usage.data + usage.transactions - self.limit;
+        let excess = (usage.data + usage.transactions).saturating_sub(self.limit);
         if grows_data { excess } else { excess.min(usage.transactions - self.limit / 4) }
     }
 

@@ -187,8 +187,23 @@ impl Transaction {
             ));
         }
         self.has_written = true;
-        let reply = self.send_commit(key.as_ref()).await?;
-        Ok(if reply.duplicate { Outcome::Duplicate } else { Outcome::Committed })
+        let error = match self.send_commit(key.as_ref()).await {
+            Ok(reply) if reply.duplicate => return Ok(Outcome::Duplicate),
+            Ok(_) => return Ok(Outcome::Committed),
+            Err(error) if error.is_retryable() || error.kind() == ErrorKind::OutcomeUnknown => {
+                return Err(error);
+            }
+            Err(error) => error,
+        };
+        // A write may have failed just because the first commit has, say, taken the last item. A
+        // commit of a transaction that was never begun only looks the key up.
+        let mut never_begun = self.client.begin();
+        never_begun.unsent.clear();
+        match never_begun.send_commit(key.as_ref()).await {
+            Ok(reply) if reply.duplicate => Ok(Outcome::Duplicate),
+            Err(lost) if lost.is_retryable() => Err(Error::outcome_unknown(&lost)),
+            _ => Err(error),
+        }
     }
 
     pub(crate) async fn send_commit(&mut self, key: &[u8]) -> Result<v1::CommitResponse, Error> {

@@ -1,11 +1,12 @@
 //! Connections: how many there may be, and what each has queued.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
@@ -21,6 +22,13 @@ use crate::gauge::{Gauge, Total};
 /// The health checks that a connection without a token may have open.
 const ANONYMOUS_CALLS: usize = 64;
 
+/// The messages of a connection that may wait for room. Each fills its stream's window meanwhile.
+/// Many more would fill the connection's, and those that have room could never be completed.
+const WAITING_MESSAGES: usize = 96;
+const INSPECTION_PAUSE: Duration = Duration::from_secs(1);
+/// A connection is closed once this many inspections have found it stuck on memory that is short.
+const STUCK_INSPECTIONS: u32 = 10;
+
 /// One client, as far as limits are concerned.
 pub(crate) struct Connection {
     pub account: Account,
@@ -30,6 +38,7 @@ pub(crate) struct Connection {
     pub unanswered: Arc<Gauge>,
     /// Encoded replies that the client's flow control holds back.
     pub unsent: Arc<Gauge>,
+    pub waiting_messages: Arc<Semaphore>,
     pub anonymous_calls: Arc<Semaphore>,
     number: u64,
     all: Arc<Connections>,
@@ -49,47 +58,63 @@ pub(crate) struct Connections {
 #[derive(Default)]
 struct Register {
     accepted: u64,
-    open: usize,
+    open: BTreeMap<u64, Arc<Connection>>,
     /// Those that have not yet made a call that was let in, oldest first.
-    strangers: BTreeMap<u64, Arc<Connection>>,
+    strangers: BTreeSet<u64>,
     is_refusing: bool,
 }
 
 impl Connections {
     pub(crate) fn new(config: &Config) -> Arc<Self> {
-        let share = config.engine.limits.memory_bytes / 16;
+        let share = (config.engine.limits.memory_bytes / 16).max(64 << 20);
         Arc::new(Self {
             most: config.connections,
-            receiving: Total::new(share.max(config.request_bytes.saturating_mul(4)).max(64 << 20)),
-            unanswered: Total::new(share.max(32 << 20)),
-            unsent: Total::new(share.max(32 << 20)),
+            receiving: Total::new(share.max(config.request_bytes.saturating_mul(4))),
+            unanswered: Total::new(share),
+            unsent: Total::new(share),
             register: Mutex::default(),
         })
     }
 
     pub(crate) fn open(&self) -> usize {
-        self.register.lock().open
+        self.register.lock().open.len()
+    }
+
+    /// Runs until it is dropped.
+    pub(crate) async fn close_the_stuck(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(INSPECTION_PAUSE).await;
+            for connection in self.register.lock().open.values() {
+                let gauges = [&connection.receiving, &connection.unanswered, &connection.unsent];
+                if gauges.map(|gauge| gauge.inspect()).contains(&STUCK_INSPECTIONS) {
+                    tracing::warn!(
+                        "closing a connection that holds memory which others need, and has stopped"
+                    );
+                    connection.evict();
+                }
+            }
+        }
     }
 
     /// At the limit the oldest stranger makes way, so that silent sockets keep nobody out. If there
     /// is none, the new connection is closed.
     pub(crate) fn accept(self: &Arc<Self>, stream: TcpStream, engine: &Engine) -> Option<Socket> {
         let mut register = self.register.lock();
-        if register.open >= self.most {
-            let Some((_, stranger)) = register.strangers.pop_first() else {
+        if register.open.len() >= self.most {
+            let Some(stranger) = register.strangers.pop_first() else {
                 if !std::mem::replace(&mut register.is_refusing, true) {
                     tracing::warn!("refusing connections: the limit of {} is reached", self.most);
                 }
                 return None;
             };
-            stranger.is_evicted.store(true, SeqCst);
-            stranger.task.wake();
+            register.open.remove(&stranger).inspect(|stranger| stranger.evict());
         }
         let connection = Arc::new(Connection {
             account: engine.account(),
             receiving: Gauge::new(&self.receiving),
             unanswered: Gauge::new(&self.unanswered),
             unsent: Gauge::new(&self.unsent),
+            waiting_messages: Arc::new(Semaphore::new(WAITING_MESSAGES)),
             anonymous_calls: Arc::new(Semaphore::new(ANONYMOUS_CALLS)),
             number: register.accepted,
             all: self.clone(),
@@ -97,14 +122,20 @@ impl Connections {
             is_evicted: AtomicBool::new(false),
             task: AtomicWaker::new(),
         });
-        register.strangers.insert(connection.number, connection.clone());
-        (register.accepted, register.open) = (register.accepted + 1, register.open + 1);
+        register.strangers.insert(connection.number);
+        register.open.insert(connection.number, connection.clone());
+        register.accepted += 1;
         register.is_refusing = false;
         Some(Socket { stream, connection })
     }
 }
 
 impl Connection {
+    fn evict(&self) {
+        self.is_evicted.store(true, SeqCst);
+        self.task.wake();
+    }
+
     pub(crate) fn recognise(&self) {
         if self.is_stranger.load(SeqCst) && self.is_stranger.swap(false, SeqCst) {
             self.all.register.lock().strangers.remove(&self.number);
@@ -124,9 +155,7 @@ impl Socket {
         cx: &mut Context<'_>,
         io: impl FnOnce(Pin<&mut TcpStream>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        if self.connection.is_stranger.load(SeqCst) {
-            self.connection.task.register(cx.waker());
-        }
+        self.connection.task.register(cx.waker());
         if self.connection.is_evicted.load(SeqCst) {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
@@ -137,7 +166,7 @@ impl Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         let mut register = self.connection.all.register.lock();
-        register.open -= 1;
+        register.open.remove(&self.connection.number);
         register.strangers.remove(&self.connection.number);
     }
 }

@@ -1,11 +1,12 @@
 //! Counts of the bytes that a connection has waiting in some queue, and that all have together.
 //!
 //! One connection may have a lot while the total is low. Once the total is high each may have only
-//! a little, so the memory stays bounded and those that keep their queues short go on.
+//! a little, so the memory stays bounded and those that keep their queues short go on. A
+//! connection that keeps the total high and does not move is [closed](crate::connection).
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll, ready};
 
 use tokio::sync::Notify;
@@ -18,11 +19,12 @@ const ASSURED_BYTES: usize = 128 << 10;
 pub(crate) struct Total {
     bytes: AtomicUsize,
     most_bytes: usize,
+    drained: Arc<Notify>,
 }
 
 impl Total {
     pub(crate) fn new(most_bytes: usize) -> Arc<Self> {
-        Arc::new(Self { bytes: AtomicUsize::new(0), most_bytes })
+        Arc::new(Self { bytes: AtomicUsize::new(0), most_bytes, drained: Arc::default() })
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -32,13 +34,20 @@ impl Total {
 
 pub(crate) struct Gauge {
     bytes: AtomicUsize,
+    /// How often it has been inspected since anything came off it.
+    still: AtomicU32,
     total: Arc<Total>,
     drained: Arc<Notify>,
 }
 
 impl Gauge {
     pub(crate) fn new(total: &Arc<Total>) -> Arc<Self> {
-        Arc::new(Self { bytes: AtomicUsize::new(0), total: total.clone(), drained: Arc::default() })
+        Arc::new(Self {
+            bytes: AtomicUsize::new(0),
+            still: AtomicU32::new(0),
+            total: total.clone(),
+            drained: Arc::default(),
+        })
     }
 
     fn has_room(&self) -> bool {
@@ -46,11 +55,24 @@ impl Gauge {
         own < ASSURED_BYTES || own < MOST_BYTES && self.total.bytes() < self.total.most_bytes
     }
 
-    /// For a queue that cannot be waited on: whether `bytes` more are within the connection's half
-    /// of the total, and either are few or fit the total too.
-    pub(crate) fn fits(&self, bytes: usize) -> bool {
+    /// Whether `bytes` more are few, or fit both the total and the connection's half of it.
+    fn fits(&self, bytes: usize) -> bool {
         let (own, most) = (self.bytes.load(SeqCst) + bytes, self.total.most_bytes);
         own <= ASSURED_BYTES || own <= most / 2 && self.total.bytes() + bytes <= most
+    }
+
+    /// Returns how many inspections in a row have found it keeping the total high, without moving.
+    pub(crate) fn inspect(&self) -> u32 {
+        // Its waiters learn here that other connections have made room.
+        if self.has_room() {
+            self.drained.notify_waiters();
+        }
+        if self.bytes.load(SeqCst) < ASSURED_BYTES
+            || self.total.bytes() < self.total.most_bytes / 4 * 3
+        {
+            self.still.store(0, SeqCst);
+        }
+        self.still.fetch_add(1, SeqCst)
     }
 
     pub(crate) fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
@@ -80,8 +102,12 @@ impl Charge {
     pub(crate) fn release(&self, bytes: usize) {
         if bytes > 0 {
             let [_, before, _] = self.counts().map(|count| count.fetch_sub(bytes, SeqCst));
-            if before >= ASSURED_BYTES && self.gauge.has_room() {
-                self.gauge.drained.notify_waiters();
+            self.gauge.total.drained.notify_waiters();
+            if before >= ASSURED_BYTES {
+                self.gauge.still.store(0, SeqCst);
+                if self.gauge.has_room() {
+                    self.gauge.drained.notify_waiters();
+                }
             }
         }
     }
@@ -99,10 +125,30 @@ pub(crate) struct Waiter(Option<Pin<Box<OwnedNotified>>>);
 
 impl Waiter {
     pub(crate) fn poll_room(&mut self, gauge: &Gauge, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_until(|| gauge.has_room(), &gauge.drained, cx)
+    }
+
+    /// Waits until all of `bytes` fit, and charges them.
+    pub(crate) fn poll_charge(
+        &mut self,
+        gauge: &Arc<Gauge>,
+        bytes: usize,
+        cx: &mut Context<'_>,
+    ) -> Poll<Charge> {
+        self.poll_until(|| gauge.fits(bytes), &gauge.total.drained, cx)
+            .map(|()| gauge.charge(bytes))
+    }
+
+    fn poll_until(
+        &mut self,
+        holds: impl Fn() -> bool,
+        drained: &Arc<Notify>,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
         // The gauge is read again after the waiter is made, so no release goes unnoticed.
-        while !gauge.has_room() {
+        while !holds() {
             self.0 = match &mut self.0 {
-                None => Some(Box::pin(gauge.drained.clone().notified_owned())),
+                None => Some(Box::pin(drained.clone().notified_owned())),
                 Some(drained) => {
                     ready!(drained.as_mut().poll(cx));
                     None

@@ -84,12 +84,9 @@ impl Server {
         let gate = Arc::new(Gate { access, routes, unary, request_bytes: config.request_bytes });
 
         if let Some(listener) = metrics_listener {
-            let (metrics, mut stopped) =
-                (metrics::serve(listener, engine.clone(), connections.clone()), stopped.clone());
-            tokio::spawn(async move {
-                tokio::select! { () = metrics => {}, _ = stopped.changed() => {} }
-            });
+            spawn_until(&stopped, metrics::serve(listener, engine.clone(), connections.clone()));
         }
+        spawn_until(&stopped, connections.clone().close_the_stuck());
         let sockets = accept(listener, connections, engine.clone());
         let stopping = report_health(engine.clone(), reporter, stopped);
         let service = tower::service_fn(move |request| gate.clone().pass(request));
@@ -141,6 +138,13 @@ impl Server {
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let done = tokio::task::spawn_blocking(work).await;
     done.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic()))
+}
+
+fn spawn_until(stopped: &watch::Receiver<()>, task: impl Future<Output = ()> + Send + 'static) {
+    let mut stopped = stopped.clone();
+    tokio::spawn(async move {
+        tokio::select! { () = task => {}, _ = stopped.changed() => {} }
+    });
 }
 
 async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {

@@ -12,21 +12,22 @@ const STEP_BYTES: usize = 2048;
 const EMPTY_BYTES: usize = 768;
 /// What a key costs in the write set, and in what a protocol keeps about it.
 const WRITTEN_KEY_BYTES: usize = 64;
-const TRACKED_KEY_BYTES: usize = 96;
+pub(super) const TRACKED_KEY_BYTES: usize = 96;
 
 pub(crate) struct Charge {
     account: Account,
     pub bytes: usize,
-    /// The records made for the transaction.
-    pub(super) record_bytes: usize,
+    /// What it keeps beyond the usual for a key: records of absent keys, and the bounds of scans.
+    pub(super) extra_bytes: usize,
     /// How much its commit would grow the data, now and when it was last charged.
     pub(super) growth: isize,
     charged_growth: isize,
+    has_credit: bool,
 }
 
 impl Charge {
     pub(super) fn new(account: Account) -> Self {
-        Self { account, bytes: 0, record_bytes: 0, growth: 0, charged_growth: 0 }
+        Self { account, bytes: 0, extra_bytes: 0, growth: 0, charged_growth: 0, has_credit: false }
     }
 }
 
@@ -36,11 +37,11 @@ impl<P: Protocol> Cx<'_, P> {
     pub(crate) fn charge(&mut self, state: &P::State) -> Result<(), Error> {
         let (written, charge) = (self.txn.written_keys(), &mut self.txn.charge);
         let held = self.txn.write_bytes
-            + charge.record_bytes
+            + charge.extra_bytes
             + written * WRITTEN_KEY_BYTES
             + P::tracked_keys(state) * TRACKED_KEY_BYTES;
-        // What it will free is set off, or a full store could not be emptied.
-        let held = held.saturating_add_signed(charge.growth.min(0));
+        let held =
+            held.saturating_add_signed(if charge.has_credit { charge.growth.min(0) } else { 0 });
         let added = (EMPTY_BYTES + held).next_multiple_of(STEP_BYTES).saturating_sub(charge.bytes);
         let grows_data = charge.growth > charge.charged_growth.max(0);
         charge.charged_growth = charge.growth;
@@ -49,7 +50,23 @@ impl<P: Protocol> Cx<'_, P> {
             charge.account.0.transaction_bytes.fetch_add(added, Relaxed);
             self.local.usage.transactions += added.cast_signed();
         }
-        if added > 0 || grows_data { self.make_room(grows_data) } else { Ok(()) }
+        if added == 0 && !grows_data {
+            return Ok(());
+        }
+        self.make_room(grows_data)
+            .or_else(|refusal| if self.take_credit() { self.charge(state) } else { Err(refusal) })
+    }
+
+    /// Lets one transaction at a time set what it will free off against what it holds, or a full
+    /// store could not be emptied. If all could, they could all count the same keys.
+    fn take_credit(&mut self) -> bool {
+        let is_taken = &self.core.common.memory.is_credit_taken;
+        let gets_it = self.txn.charge.growth < 0 && !is_taken.swap(true, Relaxed);
+        if gets_it {
+            self.refund();
+            self.txn.charge.has_credit = true;
+        }
+        gets_it
     }
 
     fn make_room(&mut self, grows_data: bool) -> Result<(), Error> {
@@ -69,6 +86,9 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     pub(super) fn refund(&mut self) {
+        if std::mem::take(&mut self.txn.charge.has_credit) {
+            self.core.common.memory.is_credit_taken.store(false, Relaxed);
+        }
         let bytes = std::mem::take(&mut self.txn.charge.bytes);
         self.txn.charge.account.0.transaction_bytes.fetch_sub(bytes, Relaxed);
         self.local.usage.transactions -= bytes.cast_signed();

@@ -2,6 +2,7 @@
 
 use crossbeam_utils::CachePadded;
 
+use super::charge::TRACKED_KEY_BYTES;
 use super::key_state::KeyState;
 use super::{Labels, Rec, Step, Stop, Txn, TxnId, TxnRef};
 use crate::account::Accounts;
@@ -103,9 +104,16 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// The key's record, made if need be, so that even an absent key can be marked.
     pub(crate) fn record(&mut self, key: &[u8]) -> Rec<P> {
-        self.core.store.find(key).unwrap_or_else(|| {
+        let found = self.core.store.find(key);
+        // An absent key's record stays for whoever holds it, which matters if the key is long.
+        let is_dear = |record: &Rec<P>| {
+            key.len() > TRACKED_KEY_BYTES && record.versions().newest_bytes().is_none()
+        };
+        if found.as_ref().is_none_or(is_dear) {
+            self.txn.charge.extra_bytes += record_bytes(key).cast_unsigned();
+        }
+        found.unwrap_or_else(|| {
             self.txn.created_bytes += key.len();
-            self.txn.charge.record_bytes += record_bytes(key).cast_unsigned();
             self.core.store.create(key, &mut self.local.collector)
         })
     }

@@ -63,6 +63,10 @@ impl<P: Protocol> Cx<'_, P> {
         let value = match self.txn.writes.get(key) {
             Some(own) => return Ok(own.clone()),
             None if unchecked => self.value_of(key, Timestamp::MAX)?,
+            None if self.txn.is_bystander() => {
+                let snapshot = self.snapshot();
+                self.value_of(key, snapshot)?
+            }
             None => self.core.protocol.read(self, state, key)?,
         };
         Ok(self.with_own_adds(key, value)?)

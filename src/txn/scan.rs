@@ -12,7 +12,7 @@
 //! ```
 
 use super::{Cx, Progress, Rec, Step};
-use crate::key_range::KeyRange;
+use crate::key_range::{End, KeyRange};
 use crate::protocol::Protocol;
 use crate::{Blob, Entry, Filter, Response, Scan};
 
@@ -89,12 +89,24 @@ impl<P: Protocol> Cx<'_, P> {
         if range.is_empty() {
             return Ok(false);
         }
+        if !continues && !self.txn.is_bystander() {
+            let end = if let End::Before(end) = &range.end { Some(end) } else { None };
+            let filter = walk.filter.into_iter().flat_map(|filter| [&filter.start, &filter.end]);
+            self.txn.charge.extra_bytes +=
+                filter.chain(end).chain([&range.start]).map(Blob::heap_bytes).sum::<usize>();
+        }
         loop {
             let window = core.store.ordered.window(&range, reverse);
-            core.protocol.open_range(self, state, &window, continues);
+            if self.txn.is_bystander() {
+                self.snapshot();
+            } else {
+                core.protocol.open_range(self, state, &window, continues);
+            }
             continues = true;
             let (observed, outcome) = self.walk_window(state, walk, window, &mut visit);
-            core.protocol.close_range(self, state, &observed, walk.filter);
+            if !self.txn.is_bystander() {
+                core.protocol.close_range(self, state, &observed, walk.filter);
+            }
             match (outcome, range.after(&observed, reverse)) {
                 (Ok(Row::Next), Some(next)) => range = next,
                 (Ok(_), next) => return Ok(next.is_some()),
@@ -142,6 +154,10 @@ impl<P: Protocol> Cx<'_, P> {
         self.spend()?;
         let value = match self.txn.writes.get(record.key()) {
             Some(own) => own.clone(),
+            None if self.txn.is_bystander() => {
+                let snapshot = self.snapshot();
+                self.value(record, snapshot)?
+            }
             None => {
                 let stored = self.core.protocol.read_row(self, state, record)?;
                 self.with_own_adds(record.key(), stored)?

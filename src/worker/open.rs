@@ -9,7 +9,7 @@ use crate::protocol::Protocol;
 use crate::session::Outlet;
 use crate::sync::Arc;
 use crate::txn::{Core, Cx, Handle, Local, Patience, Progress, Step, Stop, Txn, TxnId};
-use crate::{Begin, Blob, Call, Error, Limits, Reply, Request, Response, Tag};
+use crate::{Begin, Blob, Call, Error, Isolation, Limits, Reply, Request, Response, Tag};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
 /// that their short requests yield too.
@@ -67,10 +67,14 @@ impl<P: Protocol> Open<P> {
         begin: &Begin,
         now: Moment,
     ) -> Self {
+        let granted = match begin.isolation {
+            Isolation::Snapshot if begin.read_only => Isolation::Snapshot,
+            requested => core.protocol.grant(requested),
+        };
         let lifetime = core.common.limits.lifetime;
         Self {
             txn: Txn::new(
-                Handle::new(id, begin, core.protocol.grant(begin.isolation)),
+                Handle::new(id, begin, granted),
                 name == Call::AUTOCOMMIT,
                 outlet.account.clone(),
             ),

@@ -144,12 +144,15 @@ async fn with_an_idempotency_key_a_transaction_happens_once_whichever_message_is
 }
 
 #[tokio::test]
-async fn a_key_of_the_callers_own_holds_across_a_restart() {
+async fn a_key_of_the_callers_own_holds_across_a_restart_and_over_a_write_that_now_fails() {
     let folder = tempfile::TempDir::new().unwrap();
     for expected in [Outcome::Committed, Outcome::Duplicate] {
         let server =
             start_with(sennitdb_engine::Config::durable(folder.path()), "127.0.0.1:0").await;
         let client = Client::connect(&server.address().to_string()).await.unwrap();
+        let at_most_one =
+            sennitdb_client::Rule { prefix: "n".into(), max: Some(1), ..Default::default() };
+        client.set_rule(at_most_one).await.unwrap();
         let mut txn = client.begin();
         txn.add("n", 1);
         assert_eq!(txn.commit_once("order-17").await.unwrap(), expected);

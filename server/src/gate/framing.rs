@@ -17,57 +17,70 @@ const PART_BYTES: usize = 8;
 pub(super) enum Refusal {
     TooLarge { bytes: usize, limit: usize },
     TooManyParts { limit: usize },
-    NoRoom,
 }
 
 pub(super) struct Framing {
     limit: usize,
     is_session: bool,
-    /// The prefix of the current message, and its first bytes.
-    head: Vec<u8>,
-    /// What is left of it after the prefix.
+    /// How many messages have begun.
+    messages: u64,
+    /// The prefix of the current one.
+    prefix: Vec<u8>,
+    /// What is left of it after that.
     remaining: usize,
+    /// The first bytes of the first.
+    front: Vec<u8>,
+    held_bytes: usize,
     parts: Option<Parts>,
     refusal: Option<Refusal>,
 }
 
 impl Framing {
     pub(super) fn new(limit: usize, is_session: bool) -> Self {
-        Self { limit, is_session, head: Vec::new(), remaining: 0, parts: None, refusal: None }
+        let (prefix, front, parts, refusal) = Default::default();
+        Self {
+            limit,
+            is_session,
+            messages: 0,
+            prefix,
+            remaining: 0,
+            front,
+            held_bytes: 0,
+            parts,
+            refusal,
+        }
     }
 
-    pub(super) fn is_between_messages(&self) -> bool {
-        self.head.is_empty()
+    /// The size of what the decoder holds or waits for, and the number of the latest message. It
+    /// keeps a unary request until the body ends, and hands on a session's as each is complete.
+    pub(super) fn held(&self) -> (usize, u64) {
+        let is_handed_on = self.is_session && self.length().is_none();
+        (if is_handed_on { 0 } else { self.held_bytes }, self.messages)
     }
 
     fn length(&self) -> Option<usize> {
-        let length = self.head.get(1..PREFIX_BYTES)?.try_into().ok()?;
+        let length = self.prefix.get(1..PREFIX_BYTES)?.try_into().ok()?;
         Some(u32::from_be_bytes(length) as usize)
     }
 
     /// Returns how many leading bytes of `data` may be passed on. The decoder never gets the whole
     /// of a refused message, nor the whole prefix of one that it should not reserve room for.
-    ///
-    /// `has_room` is asked about each message that goes on beyond `data`.
-    pub(super) fn feed(&mut self, data: &[u8], mut has_room: impl FnMut(usize) -> bool) -> usize {
+    pub(super) fn feed(&mut self, data: &[u8]) -> usize {
         let (mut passed, mut rest) = (0, data);
         while !rest.is_empty() && self.refusal().is_none() {
             let in_prefix = self.length().is_none();
-            let size = if in_prefix { 1 } else { self.remaining.min(rest.len()) };
-            let (piece, later) = rest.split_at(size);
-            let wanted = (PREFIX_BYTES + TXN_ID_BYTES).saturating_sub(self.head.len());
-            self.head.extend_from_slice(&piece[..size.min(wanted)]);
-            match self.length() {
-                Some(bytes) if in_prefix => {
-                    self.begin(bytes, || bytes <= later.len() || has_room(bytes))
-                }
-                Some(_) => self.take(piece),
-                None => {}
+            let (piece, later) =
+                rest.split_at(if in_prefix { 1 } else { self.remaining.min(rest.len()) });
+            if in_prefix {
+                self.prefix.extend_from_slice(piece);
+                self.length().into_iter().for_each(|bytes| self.begin(bytes));
+            } else {
+                self.take(piece);
             }
             if self.refusal.is_none() {
-                passed += size;
+                passed += piece.len();
                 if self.remaining == 0 && self.length().is_some() {
-                    self.head.clear();
+                    self.prefix.clear();
                 }
             }
             rest = later;
@@ -75,20 +88,22 @@ impl Framing {
         passed
     }
 
-    fn begin(&mut self, bytes: usize, has_room: impl FnOnce() -> bool) {
-        self.remaining = bytes;
+    fn begin(&mut self, bytes: usize) {
+        (self.messages, self.remaining) = (self.messages + 1, bytes);
+        self.held_bytes = if self.is_session { bytes } else { bytes.max(self.held_bytes) };
         // A field takes at least two bytes. A session's keys and mutations are two levels down.
         self.parts =
             (bytes > 2 * MOST_PARTS).then(|| Parts::new(if self.is_session { 2 } else { 0 }));
         if bytes > self.limit {
             self.refusal = Some(Refusal::TooLarge { bytes, limit: self.limit });
-        } else if !has_room() {
-            self.refusal = Some(Refusal::NoRoom);
         }
     }
 
     fn take(&mut self, piece: &[u8]) {
         self.remaining -= piece.len();
+        if self.messages == 1 {
+            self.front.extend(piece.iter().take(TXN_ID_BYTES - self.front.len()));
+        }
         let limit = MOST_PARTS.max(self.limit / PART_BYTES);
         if let Some(parts) = &mut self.parts {
             parts.feed(piece);
@@ -98,12 +113,17 @@ impl Framing {
         }
     }
 
-    /// Why a message is refused, and its transaction, once enough of it has been seen.
-    pub(super) fn refusal(&self) -> Option<(Refusal, u64)> {
-        let refusal = self.refusal?;
-        let front = self.head.get(PREFIX_BYTES..PREFIX_BYTES + TXN_ID_BYTES.min(self.length()?))?;
-        let txn = front.strip_prefix(&[TXN_ID_TAG]).and_then(|mut id| decode_varint(&mut id).ok());
-        Some((refusal, txn.unwrap_or(0)))
+    /// Why a message is refused, once enough of it has been seen to know its transaction.
+    pub(super) fn refusal(&self) -> Option<Refusal> {
+        self.refusal.filter(|_| {
+            self.messages > 1 || self.remaining == 0 || self.front.len() == TXN_ID_BYTES
+        })
+    }
+
+    /// That of a unary request, or 0.
+    pub(super) fn txn_id(&self) -> u64 {
+        let id = self.front.strip_prefix(&[TXN_ID_TAG]);
+        id.and_then(|mut id| decode_varint(&mut id).ok()).unwrap_or(0)
     }
 }
 
@@ -112,26 +132,31 @@ mod tests {
     use super::*;
 
     #[test]
-    fn finds_the_transaction_of_an_oversized_message_however_the_body_is_cut() {
+    fn finds_an_oversized_message_and_its_transaction_however_the_body_is_cut() {
         let small = [&[0, 0, 0, 0, 20][..], &[9; 20]].concat();
         let large = [&[0, 0, 0, 0, 21, TXN_ID_TAG, 0x81, 0x01][..], &[9; 18]].concat();
-        let body = [&small[..], &[0; PREFIX_BYTES], &small, &large].concat();
-        for size in 1..body.len() {
-            let mut framing = Framing::new(20, false);
-            let passed: usize = body.chunks(size).map(|chunk| framing.feed(chunk, |_| true)).sum();
-            assert_eq!(framing.refusal(), Some((Refusal::TooLarge { bytes: 21, limit: 20 }, 129)));
-            assert_eq!(passed, body.len() - large.len() + PREFIX_BYTES - 1);
+        let stream = [&small[..], &[0; PREFIX_BYTES], &small, &large].concat();
+        for (body, txn_id) in [(&large, 129), (&stream, 0)] {
+            for size in 1..body.len() {
+                let mut framing = Framing::new(20, false);
+                let passed: usize = body.chunks(size).map(|chunk| framing.feed(chunk)).sum();
+                assert_eq!(framing.refusal(), Some(Refusal::TooLarge { bytes: 21, limit: 20 }));
+                assert_eq!(
+                    (passed, framing.txn_id()),
+                    (body.len() - large.len() + PREFIX_BYTES - 1, txn_id)
+                );
+            }
         }
     }
 
     #[test]
-    fn asks_for_room_only_for_a_message_that_has_not_fully_arrived() {
-        let (mut framing, message) = (Framing::new(20, false), [0, 0, 0, 0, 2, TXN_ID_TAG, 7]);
-        assert_eq!(framing.feed(&message, |_| false), 7);
-        assert_eq!(
-            framing.feed(&message[..6], |_| false) + framing.feed(&message[6..], |_| false),
-            4
-        );
-        assert_eq!(framing.refusal(), Some((Refusal::NoRoom, 7)));
+    fn a_unary_request_is_held_until_its_body_ends() {
+        for (is_session, afterwards) in [(false, 2), (true, 0)] {
+            let mut framing = Framing::new(20, is_session);
+            framing.feed(&[0, 0, 0, 0, 2, 9]);
+            assert_eq!(framing.held(), (2, 1));
+            framing.feed(&[9, 0, 0, 0, 0, 0]);
+            assert_eq!(framing.held(), (afterwards, 2));
+        }
     }
 }

@@ -21,8 +21,8 @@ use request::Inbound;
 pub(crate) use response::KeepUntilEncoded;
 use response::Outbound;
 
-/// The largest request of a health check, which anyone may make.
-const HEALTH_REQUEST_BYTES: usize = 4096;
+/// The largest request of a health check or of reflection, whose replies may repeat it.
+const SMALL_REQUEST_BYTES: usize = 4096;
 
 pub(crate) struct Gate {
     pub access: Access,
@@ -51,21 +51,22 @@ impl Gate {
             (service == "/sennitdb.v1.Admin", service == "/grpc.health.v1.Health");
         let is_session = method == "Session";
 
-        let (mut limit, mut owner, mut permit) = (self.request_bytes, None, None);
+        let is_database = service == "/sennitdb.v1.Database";
+        let limit = if is_database || is_admin { self.request_bytes } else { SMALL_REQUEST_BYTES };
+        let (mut owner, mut permit) = (None, None);
         match self.access.identify(&request, connection.clone()) {
             Ok(caller) if is_admin && caller.grant.role < Role::Admin => {
                 return Err(Status::permission_denied("the Admin service needs the role admin"));
             }
             Ok(caller) => {
                 connection.recognise();
-                owner = Some((self.unary.clone(), caller.clone())).filter(|_| !is_admin);
+                owner = Some((self.unary.clone(), caller.clone())).filter(|_| is_database);
                 request.extensions_mut().insert(caller);
             }
             Err(_) if is_health => {
                 let too_many = |_| Status::resource_exhausted("too many health checks are open");
                 permit =
                     Some(connection.anonymous_calls.clone().try_acquire_owned().map_err(too_many)?);
-                limit = HEALTH_REQUEST_BYTES;
             }
             Err(refusal) => return Err(refusal),
         }

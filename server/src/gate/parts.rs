@@ -39,8 +39,12 @@ impl Parts {
 
     pub(super) fn feed(&mut self, mut data: &[u8]) {
         while let Some(&byte) = data.first() {
+            // The decoder skips a field that it does not know, so what is in one must not reach beyond.
+            while self.ends.pop_if(|end| *end == self.position).is_some() {
+                (self.expected, self.varint) = (Expected::Tag, (0, 0));
+            }
             let taken = match self.expected {
-                Expected::Bytes(left) => left.min(data.len() as u64),
+                Expected::Bytes(left) => left.min(data.len() as u64).min(self.room()),
                 _ => 1,
             };
             self.position += taken;
@@ -53,6 +57,11 @@ impl Parts {
         }
     }
 
+    /// What is left of the innermost message.
+    fn room(&self) -> u64 {
+        self.ends.last().unwrap_or(&u64::MAX) - self.position
+    }
+
     fn read_varint(&mut self, byte: u8) -> Option<u64> {
         let (value, bits) = self.varint;
         let value = value | u64::from(byte & 0x7f).unbounded_shl(bits);
@@ -63,7 +72,6 @@ impl Parts {
     fn after(&mut self, varint: u64) -> Expected {
         match self.expected {
             Expected::Tag => {
-                while self.ends.pop_if(|end| *end < self.position).is_some() {}
                 self.count += 1;
                 match varint & 7 {
                     0 => Expected::Number,
@@ -74,7 +82,7 @@ impl Parts {
                 }
             }
             Expected::Length if self.ends.len() < self.depth => {
-                self.ends.push(self.position.saturating_add(varint));
+                self.ends.push(self.position + varint.min(self.room()));
                 Expected::Tag
             }
             Expected::Length if varint > 0 => Expected::Bytes(varint),
@@ -103,5 +111,14 @@ mod tests {
             // Each read is a call, its id, its request, a txn_id and three keys.
             assert_eq!(parts.count, 2 * 7 + 1);
         }
+    }
+
+    #[test]
+    fn an_unknown_field_cannot_hide_the_calls_behind_it() {
+        let unknown = [0x7a, 7, 0x0a, 5, 0x0a, 0xff, 0xff, 0xff, 0x7f];
+        let (bytes, mut parts) = ([&unknown[..], &[0x0a, 0].repeat(100)].concat(), Parts::new(2));
+        assert_eq!(SessionRequest::decode(&*bytes).unwrap().calls.len(), 100);
+        parts.feed(&bytes);
+        assert_eq!(parts.count, 3 + 100);
     }
 }

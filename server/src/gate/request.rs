@@ -1,8 +1,8 @@
 //! The body of a request: read only while its connection has room, and refused if it is too large.
 //!
 //! tonic has a size limit too, but it answers `OUT_OF_RANGE` and leaves the transaction open, so a
-//! commit sent behind an oversized write would commit without it. This one ends the transaction,
-//! and never buffers the message.
+//! commit sent behind an oversized write would commit without it. Here a call whose body is not
+//! read to its end, for whatever reason, ends its transaction.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http_body::{Body as HttpBody, Frame};
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 use tonic::body::Body;
 
@@ -19,14 +20,19 @@ use crate::connection::Connection;
 use crate::gauge::{Charge, Waiter};
 use crate::unary::Unary;
 
+/// Smaller messages are not counted: the limit on a connection's streams bounds them.
+const COUNTED_BYTES: usize = 16 << 10;
+
 pub(super) struct Inbound {
     inner: Body,
     connection: Arc<Connection>,
     framing: Framing,
-    /// The message that has not fully arrived.
-    receiving: Option<Charge>,
-    waiter: Waiter,
-    /// Whose transaction a refusal ends.
+    /// What the decoder holds, and the number of the message up to which that is.
+    receiving: Option<(Charge, u64)>,
+    /// Held while a message waits for room.
+    place: Option<OwnedSemaphorePermit>,
+    waiters: [Waiter; 2],
+    /// Whose transaction to end. It is cleared at the end of the body.
     owner: Option<(Arc<Unary>, Caller)>,
 }
 
@@ -37,38 +43,66 @@ impl Inbound {
         (limit, is_session): (usize, bool),
         owner: Option<(Arc<Unary>, Caller)>,
     ) -> Self {
-        let framing = Framing::new(limit, is_session);
-        Self { inner, connection, framing, receiving: None, waiter: Waiter::default(), owner }
+        let (framing, waiters) = (Framing::new(limit, is_session), Default::default());
+        Self { inner, connection, framing, receiving: None, place: None, waiters, owner }
     }
 
-    /// Returns how many leading bytes of `data` may be passed on.
-    fn feed(&mut self, data: &[u8]) -> usize {
-        let (gauge, receiving) = (&self.connection.receiving, &mut self.receiving);
-        // Waiting for room could deadlock: the streams that wait would fill the connection's
-        // window, and the messages that hold the room could never be completed.
-        let passed = self.framing.feed(data, |bytes| {
-            *receiving = None;
-            *receiving = gauge.fits(bytes).then(|| gauge.charge(bytes));
-            receiving.is_some()
-        });
-        receiving.take_if(|_| self.framing.is_between_messages());
-        passed
-    }
-
-    fn refuse(&self, refusal: Refusal, txn_id: u64) -> Status {
-        if let Some((unary, caller)) = &self.owner {
-            unary.abort(caller.name(txn_id));
+    /// Ready once more of the body may be read.
+    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        let ((bytes, message), connection) = (self.framing.held(), &*self.connection);
+        // The first frame is read in any case, since it names the transaction.
+        if message == 0 {
+            return Poll::Ready(Ok(()));
         }
-        Status::resource_exhausted(match refusal {
-            Refusal::TooLarge { bytes, limit } => {
-                let limit = bytesize::ByteSize(limit as u64);
-                format!("a request of {bytes} bytes is over the limit of {limit:.0}")
+        self.receiving.take_if(|(_, charged)| *charged != message || bytes == 0);
+        if bytes >= COUNTED_BYTES && self.receiving.is_none() {
+            let Poll::Ready(charge) = self.waiters[0].poll_charge(&connection.receiving, bytes, cx)
+            else {
+                if self.place.is_none() {
+                    let place = connection.waiting_messages.clone().try_acquire_owned();
+                    let why = "too many large requests are arriving at once for max-memory";
+                    self.place = Some(place.map_err(|_| Status::resource_exhausted(why))?);
+                }
+                return Poll::Pending;
+            };
+            (self.receiving, self.place) = (Some((charge, message)), None);
+        }
+        self.waiters[1].poll_room(&connection.unanswered, cx).map(Ok)
+    }
+
+    fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        loop {
+            match self.framing.refusal() {
+                Some(Refusal::TooLarge { bytes, limit }) => {
+                    let limit = bytesize::ByteSize(limit as u64);
+                    Err(Status::resource_exhausted(format!(
+                        "a request of {bytes} bytes is over the limit of {limit:.0}"
+                    )))
+                }
+                Some(Refusal::TooManyParts { limit }) => Err(Status::resource_exhausted(format!(
+                    "the request is over the limit of {limit} keys, mutations and other fields"
+                ))),
+                None => ready!(self.poll_room(cx)),
+            }?;
+            let frame = ready!(Pin::new(&mut self.inner).poll_frame(cx)).transpose()?;
+            let data = match frame.map(Frame::into_data) {
+                Some(Ok(data)) => data,
+                end => {
+                    self.owner = None;
+                    return Poll::Ready(end.and_then(Result::err).map(Ok));
+                }
+            };
+            let passed = self.framing.feed(&data);
+            if passed > 0 {
+                return Poll::Ready(Some(Ok(Frame::data(data.slice(..passed)))));
             }
-            Refusal::TooManyParts { limit } => {
-                format!("the request is over the limit of {limit} keys, mutations and other fields")
-            }
-            Refusal::NoRoom => "too many large requests are arriving at once for max-memory".into(),
-        })
+        }
+    }
+
+    fn abort(&mut self) {
+        if let Some((unary, caller)) = self.owner.take() {
+            unary.abort(caller.name(self.framing.txn_id()));
+        }
     }
 }
 
@@ -77,26 +111,19 @@ impl HttpBody for Inbound {
     type Error = Status;
 
     fn poll_frame(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let this = self.get_mut();
-        loop {
-            if let Some((refusal, txn_id)) = this.framing.refusal() {
-                return Poll::Ready(Some(Err(this.refuse(refusal, txn_id))));
-            }
-            ready!(this.waiter.poll_room(&this.connection.unanswered, cx));
-            let data = match ready!(Pin::new(&mut this.inner).poll_frame(cx)) {
-                Some(Ok(frame)) => match frame.into_data() {
-                    Ok(data) => data,
-                    Err(trailers) => return Poll::Ready(Some(Ok(trailers))),
-                },
-                other => return Poll::Ready(other),
-            };
-            let passed = this.feed(&data);
-            if passed > 0 {
-                return Poll::Ready(Some(Ok(Frame::data(data.slice(..passed)))));
-            }
+        let frame = ready!(self.poll_data(cx));
+        if matches!(frame, Some(Err(_))) {
+            self.abort();
         }
+        Poll::Ready(frame)
+    }
+}
+
+impl Drop for Inbound {
+    fn drop(&mut self) {
+        self.abort();
     }
 }

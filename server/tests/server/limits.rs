@@ -186,7 +186,7 @@ async fn clients_that_never_read_their_replies_harm_only_themselves() {
     let (server, asking) = (&server, greedy_clients.handle());
     let unread =
         std::thread::scope(|scope| scope.spawn(|| asking.block_on(ask(server))).join().unwrap());
-    server.until(|status| status.unanswered_bytes > MIB as u64).await;
+    server.until(|status| status.unanswered_bytes > 48 * MIB as u64).await;
     let mut commits = 0;
     while std::mem::replace(&mut commits, server.status().await.commits) != commits {
         tokio::time::sleep(std::time::Duration::from_millis(200)).await;
@@ -194,6 +194,8 @@ async fn clients_that_never_read_their_replies_harm_only_themselves() {
     write(db, 0, &[put("k", "1")]).await.unwrap();
     assert_eq!(scan(db, 0, "0").await.unwrap().len(), 1000);
     assert!(server.peak_resident_bytes() < 256 * MIB, "{}", server.peak_resident_bytes());
+    // They keep the memory short, so in time the server closes enough of them.
+    server.until(|status| status.unanswered_bytes < 48 * MIB as u64).await;
     greedy_clients.shutdown_background();
     drop(unread);
     server.until(|status| status.unanswered_bytes == 0).await;
@@ -220,9 +222,11 @@ async fn a_slow_reader_of_small_replies_is_not_cut_off() {
 }
 
 #[tokio::test]
-async fn many_large_unary_calls_at_once_are_each_served_or_refused() {
+async fn many_large_unary_calls_at_once_wait_for_room_and_too_many_are_refused() {
     let server = capped(&[]);
     let (db, large) = (server.database().await, [put("k", &"v".repeat(2 * MIB))]);
+    let some = join_all((0..100).map(|_| async { write(&mut db.clone(), 0, &large).await })).await;
+    assert!(some.iter().all(Result::is_ok), "{some:?}");
     let outcomes =
         join_all((0..200).map(|_| async { write(&mut db.clone(), 0, &large).await })).await;
     assert!(outcomes.iter().any(Result::is_ok));
@@ -252,4 +256,24 @@ async fn silent_sockets_make_way_and_a_connection_over_the_limit_is_closed() {
     for db in &mut clients {
         read(db, 0, &["k"]).await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn a_write_that_is_given_up_before_its_body_ends_ends_its_transaction() {
+    let server = capped(&[]);
+    let db = &mut server.database().await;
+    let txn_id = begin(db, "").await;
+    let message =
+        futures_util::stream::iter([WriteRequest { txn_id, mutations: vec![put("k", "1")] }]);
+    let mut request = tonic::Request::new(message.chain(futures_util::stream::pending()));
+    request.set_timeout(std::time::Duration::from_secs(1));
+    let mut grpc = tonic::client::Grpc::new(server.channel().await);
+    grpc.ready().await.unwrap();
+    let (path, codec) = (
+        "/sennitdb.v1.Database/Write".parse().unwrap(),
+        tonic_prost::ProstCodec::<_, WriteResponse>::default(),
+    );
+    grpc.client_streaming(request, path, codec).await.unwrap_err();
+    server.until(|status| status.open_transactions == 0 && status.expired == 0).await;
+    assert_refused(commit(db, txn_id).await, Code::NotFound, "unknown");
 }

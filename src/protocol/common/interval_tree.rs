@@ -29,9 +29,9 @@ struct Node<V> {
 }
 
 impl<V> Node<V> {
-    /// The ids are scrambled counters, which serve as the treap's random priorities.
-    fn priority(&self) -> EntryId {
-        self.id
+    /// It must be unrelated to the order, or entries with the same start would form a list.
+    fn priority(&self) -> u64 {
+        scramble(self.id.0)
     }
 
     fn compare(&self, start: &Blob, id: EntryId) -> Ordering {
@@ -58,7 +58,7 @@ impl<V> IntervalTree<V> {
 
     pub(super) fn insert(&mut self, range: KeyRange, value: V) -> EntryId {
         self.inserted += 1;
-        let (id, furthest) = (EntryId(scramble(self.inserted)), range.end.clone());
+        let (id, furthest) = (EntryId(self.inserted), range.end.clone());
         insert(
             &mut self.root,
             Box::new(Node { range, id, value, furthest, left: None, right: None }),
@@ -156,6 +156,20 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn stays_shallow_whether_the_starts_are_equal_or_in_order() {
+        fn depth(link: &Link<()>) -> usize {
+            link.as_ref().map_or(0, |node| 1 + depth(&node.left).max(depth(&node.right)))
+        }
+        for step in [0, 1, u32::MAX] {
+            let mut tree = IntervalTree::new();
+            for index in 0..5_000u32 {
+                tree.insert(KeyRange::only(&index.wrapping_mul(step).to_be_bytes()), ());
+            }
+            assert!(depth(&tree.root) < 50, "{}", depth(&tree.root));
+        }
+    }
 
     #[test]
     fn finds_what_a_linear_search_finds() {

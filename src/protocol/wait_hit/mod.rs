@@ -112,8 +112,9 @@ impl Historian for WaitHit {
 
 impl State {
     fn follow(&mut self, predecessors: Predecessors<Enrolment>, key: &[u8]) {
+        let key = Blob::new(key);
         let open = predecessors.into_iter().filter(|(txn, _)| txn.phase() == Phase::Active);
-        self.upon_write.extend(open.map(|(txn, _)| (WaitHit::name(&txn), key.into())));
+        self.upon_write.extend(open.map(|(txn, _)| (WaitHit::name(&txn), key.clone())));
     }
 }
 
@@ -179,7 +180,7 @@ impl Protocol for WaitHit {
     }
 
     fn tracked_keys(state: &Self::State) -> usize {
-        state.accesses.len()
+        state.accesses.len() + state.upon_write.len()
     }
 
     fn grant(&self, _: Isolation) -> Isolation {

@@ -7,9 +7,9 @@ use std::panic::catch_unwind;
 
 use super::{each_variant, generate, scaled};
 use crate::sim::judge::{self, Anomaly};
-use crate::sim::run::{History, run};
+use crate::sim::run::{History, Observed, run};
 use crate::sim::schedule::{LEVELS, Schedule, Step};
-use crate::{Config, Isolation};
+use crate::{Config, Isolation, Request};
 
 fn chosen_protocols() -> impl Iterator<Item = Config> {
     let chosen = std::env::var("SENNITDB_PROTOCOLS").ok();
@@ -117,6 +117,10 @@ fn random_schedules_of_mixed_levels() {
 #[test]
 fn weak_levels_show_their_anomalies_and_no_others() {
     use Anomaly::*;
+    let writes = |txn: &Observed| {
+        txn.calls.iter().any(|call| matches!(call.request, Request::Write(_)))
+            && txn.committed.is_some()
+    };
     let allowed: [(_, _, &[Anomaly]); 2] = [
         ("snapshot", Isolation::Snapshot, &[WriteSkew]),
         ("read-committed", Isolation::ReadCommitted, &[WriteSkew, LostUpdate, ReadSkew]),
@@ -128,7 +132,8 @@ fn weak_levels_show_their_anomalies_and_no_others() {
             });
             let (mut found, mut granted) = (BTreeSet::new(), false);
             for history in histories {
-                granted |= history.txns.iter().any(|txn| txn.level == level);
+                // A read-only snapshot is granted under every protocol, and can skew no write.
+                granted |= history.txns.iter().any(|txn| txn.level == level && writes(txn));
                 found.extend(judge::classify(&history));
             }
             // A protocol that raises the level must show no anomaly at all.

@@ -181,3 +181,44 @@ fn the_largest_transaction_is_recovered_and_the_log_pushes_back_behind_it() {
     assert!(behind.iter().all(|tag| sim.reply(*tag).unwrap().is_ok()));
     assert!(sim.restart().unwrap().state() == sim.state());
 }
+
+#[test]
+fn long_bounds_long_absent_keys_and_shared_deletes_are_all_charged() {
+    let long = "x".repeat(4000);
+    let first_refusal = |sim: &mut Sim, calls: &dyn Fn(u64) -> (u64, String)| {
+        let refusal = (1..200).find_map(|n| sim.try_calls(calls(n).0, &calls(n).1).err());
+        assert_eq!(refusal.map(|error| error.kind()), Some(ResourceExhausted));
+    };
+    let mut sim = capped(config("aocc"));
+    sim.ok(1, "begin");
+    first_refusal(&mut sim, &|n| (1, format!("scan {n}a..{n}b values={long}..")));
+
+    let mut sim = capped(config("2pl"));
+    sim.ok(1, "begin");
+    first_refusal(&mut sim, &|n| (n % 2, format!("get {}{long}", n / 2)));
+
+    let mut sim = capped(config("aocc"));
+    fill(&mut sim);
+    first_refusal(&mut sim, &|n| (n.min(10), "begin; clear k..l".into()));
+}
+
+#[test]
+fn thousands_of_transactions_on_one_range_and_one_key_overflow_no_stack() {
+    const STACK_BYTES: usize = 128 * 1024;
+    let crowd = || {
+        for mut sim in each_protocol().map(Sim::new) {
+            for calls in ["begin; scan a..b", "begin; claim k"] {
+                let count = if sim.config.protocol.ends_with("sgt") && calls.ends_with('k') {
+                    500
+                } else {
+                    3000
+                };
+                (1..=count).for_each(|txn| _ = sim.send(txn, calls));
+                sim.settle();
+                sim.reconnect();
+            }
+            sim.assert_clean();
+        }
+    };
+    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(crowd).unwrap().join().unwrap();
+}
