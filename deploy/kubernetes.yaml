@@ -78,8 +78,10 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: data, mountPath: /data }
+            - { name: tmp, mountPath: /tmp }
             - { name: tokens, mountPath: /etc/sennitdb, readOnly: true }
       volumes:
+        - { name: tmp, emptyDir: {} }
         - name: tokens
           secret: { secretName: sennitdb-tokens, defaultMode: 288 } # 0440
   volumeClaimTemplates:

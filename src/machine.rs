@@ -109,6 +109,7 @@ impl Machine {
             contention: Contention::new(),
             open_transactions: CachePadded::new(AtomicUsize::new(0)),
             inboxes: (0..workers).map(|_| CachePadded::default()).collect(),
+            seats: (0..workers).map(|_| CachePadded::default()).collect(),
             stats: (0..workers).map(|_| CachePadded::default()).collect(),
         });
         common.stats[0].keys.add(store.len() as i64);

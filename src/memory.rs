@@ -36,7 +36,12 @@ pub(crate) fn version_bytes(value: Option<&Blob>) -> isize {
 
 /// What a key with this value adds to the data.
 pub(crate) fn data_bytes(key: &[u8], value: Option<&Blob>) -> isize {
-    value.map_or(0, |_| record_bytes(key) + version_bytes(value))
+    key_bytes(key, value.map(|value| version_bytes(Some(value))))
+}
+
+/// The same, from the size of its newest version if that has a value.
+pub(crate) fn key_bytes(key: &[u8], version: Option<isize>) -> isize {
+    version.map_or(0, |bytes| record_bytes(key) + bytes)
 }
 
 /// Amounts of memory, or changes to them.

@@ -10,7 +10,7 @@ use crate::Error;
 use crate::log::{Checkpoint, RedoLog, Source};
 use crate::machine::{Machine, Shared};
 use crate::sync::Arc;
-use crate::worker::{Inbox, Message, Next, Stepper};
+use crate::worker::Message;
 
 /// How long a checkpoint waits for a commit or a flush before it looks again.
 const CHECKPOINT_POLL: Duration = Duration::from_micros(200);
@@ -34,7 +34,7 @@ impl Pool {
             pool.threads.push(spawn("sennitdb-ckpt".into(), checkpoints)?);
         }
         let cores = if pin_workers { allowed_cores() } else { Vec::new() };
-        for (index, mut worker) in workers.into_iter().enumerate() {
+        for (index, worker) in workers.into_iter().enumerate() {
             // The first core tends to take the machine's interrupts, so it is given out last.
             let core = cores.iter().rev().cycle().nth(index).copied();
             let common = shared.common.clone();
@@ -42,7 +42,7 @@ impl Pool {
                 if core.is_some_and(|core| !core_affinity::set_for_current(core)) {
                     tracing::warn!(worker = index, "cannot pin the worker to a core");
                 }
-                work(&mut *worker, &common.inboxes[index]);
+                common.seats[index].run(worker, &common.inboxes[index]);
             })?);
         }
         Ok(pool)
@@ -76,21 +76,13 @@ fn allowed_cores() -> Vec<CoreId> {
 
 /// A panic means that an invariant is broken. Going on could acknowledge wrong results or leave
 /// clients waiting for ever, so the process ends and recovers from its log at the next start.
-fn spawn(name: String, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
-    let run = || catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| std::process::abort());
-    let thread = std::thread::Builder::new().name(name).spawn(run);
-    thread.map_err(|cause| Error::unavailable(format!("cannot start a thread: {cause}")))
+pub(crate) fn abort_on_panic<T>(body: impl FnOnce() -> T) -> T {
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| std::process::abort())
 }
 
-fn work(worker: &mut dyn Stepper, inbox: &Inbox) {
-    loop {
-        match worker.step() {
-            Next::Now => {}
-            Next::After(pause) => inbox.wait(Some(pause)),
-            Next::OnMessage => inbox.wait(None),
-            Next::Never => return,
-        }
-    }
+fn spawn(name: String, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    let thread = std::thread::Builder::new().name(name).spawn(|| abort_on_panic(body));
+    thread.map_err(|cause| Error::unavailable(format!("cannot start a thread: {cause}")))
 }
 
 fn take_checkpoints(log: &Arc<RedoLog>, source: &dyn Source) {

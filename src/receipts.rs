@@ -38,7 +38,7 @@ pub(crate) struct Receipt {
     pub issued_ms: u64,
     pub digest: Digest,
     /// The commit wrote something. A client that has tried to use up a key with an empty commit,
-    /// and lost that reply too, can so still tell which of the two came first.
+    /// and lost that reply too, can then still tell which of the two came first.
     pub wrote: bool,
 }
 

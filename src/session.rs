@@ -16,7 +16,11 @@ pub struct Session {
     outlet: Arc<Outlet>,
     /// Spreads autocommit calls over the workers.
     turn: AtomicUsize,
+    is_inline: bool,
 }
+
+/// A larger batch is worth waking a thread for, and would keep its submitter from other work.
+const INLINE_CALLS: usize = 512;
 
 /// Where the replies of a session go.
 pub(crate) struct Outlet {
@@ -40,7 +44,15 @@ impl Session {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
         let outlet =
             Outlet { session: SESSIONS.fetch_add(1, Relaxed), account, sink: Arc::new(sink) };
-        Self { common, outlet: Arc::new(outlet), turn: AtomicUsize::new(0) }
+        Self { common, outlet: Arc::new(outlet), turn: AtomicUsize::new(0), is_inline: false }
+    }
+
+    /// Lets a thread that submits a small batch run it at once if its worker is asleep, which
+    /// saves waking a thread each way. The sink may then be called from inside `submit`.
+    #[must_use]
+    pub fn inline(mut self) -> Self {
+        self.is_inline = true;
+        self
     }
 
     /// Queues calls without blocking, at the cost of one message to each worker concerned.
@@ -60,7 +72,7 @@ impl Session {
     fn spread(&self, outlet: &Arc<Outlet>, calls: impl IntoIterator<Item = Call>) {
         let workers = self.common.inboxes.len();
         if workers == 1 {
-            return self.send(outlet, 0, calls.into_iter().collect());
+            return self.send(outlet, 0, calls.into_iter().collect(), self.is_inline);
         }
         let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
         for call in calls {
@@ -70,22 +82,30 @@ impl Session {
             };
             batches[worker].push(call);
         }
-        batches
-            .into_iter()
-            .enumerate()
-            .for_each(|(worker, calls)| self.send(outlet, worker, calls));
+        // The other workers are woken first, so that they run beside this thread.
+        let last = batches.iter().rposition(|calls| !calls.is_empty());
+        for (worker, calls) in batches.into_iter().enumerate() {
+            self.send(outlet, worker, calls, self.is_inline && Some(worker) == last);
+        }
     }
 
     #[cfg(test)]
     pub(crate) fn submit_to(&self, worker: usize, calls: Vec<Call>) {
-        self.send(&self.outlet, worker, calls);
+        self.send(&self.outlet, worker, calls, false);
     }
 
-    fn send(&self, outlet: &Arc<Outlet>, worker: usize, calls: Vec<Call>) {
+    fn send(&self, outlet: &Arc<Outlet>, worker: usize, calls: Vec<Call>, is_inline: bool) {
         if calls.is_empty() {
             return;
         }
-        let sent = self.common.inboxes[worker].send(Message::Calls(outlet.clone(), calls));
+        let (inbox, is_inline) =
+            (&self.common.inboxes[worker], is_inline && calls.len() <= INLINE_CALLS);
+        let message = Message::Calls(outlet.clone(), calls);
+        let sent = if is_inline {
+            self.common.seats[worker].visit(message, inbox)
+        } else {
+            inbox.send(message)
+        };
         if let Err(Message::Calls(outlet, calls)) = sent {
             let refuse = |call: Call| match call.request {
                 Request::Abort => Reply::new(call.tag, Ok(Response::Aborted)),

@@ -177,7 +177,7 @@ impl Transaction {
     }
 
     /// Commits, unless a commit with this idempotency key has taken effect within the server's
-    /// `idempotency-window`. After [`ErrorKind::OutcomeUnknown`] it is so safe to run the
+    /// `idempotency-window`. After [`ErrorKind::OutcomeUnknown`] it is therefore safe to run the
     /// transaction again with the same key.
     pub async fn commit_once(mut self, key: impl AsRef<[u8]>) -> Result<Outcome, Error> {
         if key.as_ref().is_empty() {

@@ -30,7 +30,7 @@ impl Backup {
         let Response::Backup { bytes, more } = self.run(Request::Backup).await? else {
             return Err(Status::internal("the engine's reply does not match the call"));
         };
-        // The file is whole only with its last piece, which so waits until all of it is durable.
+        // The file is whole only with its last piece, which waits until all of it is durable.
         if !more {
             self.run(Request::Commit).await?;
         }

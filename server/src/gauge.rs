@@ -75,6 +75,10 @@ impl Gauge {
         self.still.fetch_add(1, SeqCst)
     }
 
+    pub(crate) fn note_progress(&self) {
+        self.still.store(0, SeqCst);
+    }
+
     pub(crate) fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
         let charge = Charge { gauge: self.clone(), bytes: AtomicUsize::new(0) };
         charge.add(bytes);
@@ -104,7 +108,7 @@ impl Charge {
             let [_, before, _] = self.counts().map(|count| count.fetch_sub(bytes, SeqCst));
             self.gauge.total.drained.notify_waiters();
             if before >= ASSURED_BYTES {
-                self.gauge.still.store(0, SeqCst);
+                self.gauge.note_progress();
                 if self.gauge.has_room() {
                     self.gauge.drained.notify_waiters();
                 }

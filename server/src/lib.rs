@@ -25,6 +25,7 @@ mod convert;
 mod database;
 mod gate;
 mod gauge;
+mod health;
 mod metrics;
 mod server;
 mod session;

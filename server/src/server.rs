@@ -8,21 +8,22 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use futures_util::{Stream, StreamExt, future};
 use sennitdb_engine::Engine;
-use sennitdb_proto::v1::admin_server::{self, AdminServer};
-use sennitdb_proto::v1::database_server::{self, DatabaseServer};
+use sennitdb_proto::v1::admin_server::AdminServer;
+use sennitdb_proto::v1::database_server::DatabaseServer;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
-use tonic_health::server::{HealthReporter, health_reporter};
+use tonic_health::server::health_reporter;
 
 use crate::access::Access;
 use crate::admin::AdminService;
 use crate::connection::{Connections, Socket};
 use crate::database::DatabaseService;
 use crate::gate::Gate;
+use crate::health::{report_health, set_health};
 use crate::unary::Unary;
 use crate::{Config, Error, metrics};
 
@@ -42,7 +43,6 @@ pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// A running server. Dropping it stops it too, but only [`Server::shut_down`] waits for that.
 pub struct Server {
     address: SocketAddr,
-    metrics_address: Option<SocketAddr>,
     engine: Arc<Engine>,
     grace: Duration,
     /// Dropped to tell every task to stop.
@@ -101,24 +101,12 @@ impl Server {
         let (workers, durability) = (config.engine.workers, config.engine.durability.name());
         tracing::info!(%address, protocol, workers, durability, keys, max_connections = config.connections, "serving");
         metrics_address.inspect(|address| tracing::info!(%address, "serving metrics"));
-        Ok(Self {
-            address,
-            metrics_address,
-            engine,
-            grace: config.shutdown_grace,
-            running,
-            serving,
-        })
+        Ok(Self { address, engine, grace: config.shutdown_grace, running, serving })
     }
 
     /// The address that the server listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
-    }
-
-    /// The address of the metrics, if they are served.
-    pub fn metrics_address(&self) -> Option<SocketAddr> {
-        self.metrics_address
     }
 
     /// Stops taking calls, answers the commits that have arrived, aborts all other transactions
@@ -185,19 +173,6 @@ fn accept(
     streams.filter_map(move |stream| future::ready(connections.accept(stream, &engine).map(Ok)))
 }
 
-/// Keeps the health check true, and returns when the server begins to shut down.
-async fn report_health(
-    engine: Arc<Engine>,
-    reporter: HealthReporter,
-    mut running: watch::Receiver<()>,
-) {
-    tokio::select! {
-        _ = running.changed() => {}
-        () = report_failure(&engine, &reporter) => {}
-    }
-    set_health(&reporter, ServingStatus::NotServing).await;
-}
-
 fn with_reflection(routes: Routes) -> Routes {
     const BUILT_IN: &str = "the descriptors were checked when the program was built";
     let reflection = || {
@@ -208,22 +183,6 @@ fn with_reflection(routes: Routes) -> Routes {
     routes
         .add_service(reflection().build_v1().expect(BUILT_IN))
         .add_service(reflection().build_v1alpha().expect(BUILT_IN))
-}
-
-async fn set_health(reporter: &HealthReporter, status: ServingStatus) {
-    for service in ["", database_server::SERVICE_NAME, admin_server::SERVICE_NAME] {
-        reporter.set_service_status(service, status).await;
-    }
-}
-
-/// Turns the health check off when the disk fails. Never returns: reads are still served.
-async fn report_failure(engine: &Engine, reporter: &HealthReporter) {
-    let (failed, failure) = tokio::sync::oneshot::channel();
-    engine.on_failure(move || _ = failed.send(()));
-    if failure.await.is_ok() {
-        set_health(reporter, ServingStatus::NotServing).await;
-    }
-    std::future::pending().await
 }
 
 #[cfg(test)]

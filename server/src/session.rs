@@ -76,7 +76,7 @@ impl SessionStream {
             let _ = (&kept, sender.send(batch));
         });
         Self {
-            input: Some((requests, session)),
+            input: Some((requests, session.inline())),
             replies,
             backlog: VecDeque::new(),
             carried: None,
@@ -157,14 +157,15 @@ impl Stream for SessionStream {
     type Item = Result<SessionResponse, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let mut answered = 0;
-        let (replies, finished) = self.next_frame(cx, &mut answered);
-        self.unanswered.release(answered);
         if self.input.is_some() && self.stopping.poll_unpin(cx).is_ready() {
             self.input = None;
             self.ending = Some(Status::unavailable("the server is shutting down"));
         }
+        // Calls come first, since they may be answered at once.
         self.read_calls(cx);
+        let mut answered = 0;
+        let (replies, finished) = self.next_frame(cx, &mut answered);
+        self.unanswered.release(answered);
         if !replies.is_empty() {
             Poll::Ready(Some(Ok(SessionResponse { replies })))
         } else if finished {

@@ -37,7 +37,7 @@ impl Unary {
                 }
             }
         });
-        Self { session, waiters, last_call: AtomicU64::new(0) }
+        Self { session: session.inline(), waiters, last_call: AtomicU64::new(0) }
     }
 
     /// Runs a call of the `Database` service. Also returns what its memory is counted by.

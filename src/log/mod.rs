@@ -1,4 +1,4 @@
-//! Durability: the redo log, checkpoints and recovery. `docs/storage.md` gives the byte layouts.
+//! Durability: the redo log, checkpoints, recovery and backups. `docs/storage.md` has the layouts.
 //!
 //! A commit appends its writes to the log, makes them visible and lets go of its locks at once.
 //! Only its *reply* waits for the flush, so one flush serves every commit that arrived during the

@@ -50,6 +50,7 @@ pub fn protocols() -> &'static [ProtocolInfo] {
 ///
 /// ```text
 /// get       read
+/// claim     claim_for_update, read
 /// put       claim, write
 /// add       claim, read, write; or defer_add
 /// scan      for each window: open_range, read_row ..., close_range

@@ -16,13 +16,15 @@ pub(crate) struct Collector<M> {
     queue: VecDeque<(Timestamp, Record<M>)>,
     /// Versions were retired since the last [`Collector::rest`].
     retired: bool,
+    /// Their size, since the last [`Collector::hand_over`].
+    retired_bytes: isize,
     /// The size of the records that it was given when they were made, less all that it has freed.
     pub stored_bytes: isize,
 }
 
 impl<M: Default> Collector<M> {
     pub(crate) fn new() -> Self {
-        Self { queue: VecDeque::new(), retired: false, stored_bytes: 0 }
+        Self { queue: VecDeque::new(), retired: false, retired_bytes: 0, stored_bytes: 0 }
     }
 
     /// Looks at `record` once the horizon has reached `due`.
@@ -30,6 +32,10 @@ impl<M: Default> Collector<M> {
         if !record.watched().swap(true, SeqCst) {
             self.queue.push_back((due, record.clone()));
         }
+    }
+
+    pub(crate) fn has_due(&self, horizon: Timestamp) -> bool {
+        self.queue.front().is_some_and(|(due, _)| *due <= horizon)
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -53,7 +59,9 @@ impl<M: Default> Collector<M> {
                 break;
             };
             self.retired = true;
-            self.stored_bytes -= record.versions().trim(horizon);
+            let trimmed = record.versions().trim(horizon);
+            self.stored_bytes -= trimmed;
+            self.retired_bytes += trimmed;
             let is_dead = || {
                 let newest = record.versions().newest();
                 newest.value.is_none() && newest.committed <= horizon
@@ -73,6 +81,15 @@ impl<M: Default> Collector<M> {
             done += 1;
         }
         done
+    }
+
+    /// Keeps a thread that may not come back from sitting on much that it has retired.
+    pub(crate) fn hand_over(&mut self) {
+        const KEPT_BYTES: isize = 64 << 10;
+        if self.retired_bytes > KEPT_BYTES {
+            self.retired_bytes = 0;
+            versions::reclaim();
+        }
     }
 
     /// Gives memory back before the worker goes to sleep with nothing left to collect.

@@ -37,7 +37,7 @@ pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
 pub(crate) use versions::Version;
 
 use crate::Blob;
-use crate::memory::{data_bytes, record_bytes};
+use crate::memory::{data_bytes, key_bytes, record_bytes};
 use crate::sync::DashSet;
 use ordered::OrderedIndex;
 
@@ -89,7 +89,7 @@ impl<M: Default> Store<M> {
             }
             (None, None) => None,
         };
-        added - replaced.map_or(0, |version| record_bytes(key) + version)
+        added - key_bytes(key, replaced)
     }
 
     /// Takes `record` out of the indexes if the caller is its only holder and `agree` says so.

@@ -3,6 +3,8 @@
 //! The commits up to a timestamp include all that they read from, so a snapshot is a state that a
 //! crash could have left, whichever the protocol. Reading it takes no lock and causes no conflict.
 
+use std::ops::ControlFlow;
+
 use super::{Cx, Step};
 use crate::key_range::KeyRange;
 use crate::log::BackupWriter;
@@ -47,19 +49,13 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// Adds rows until a piece is full or there are no more.
     fn fill(&mut self, Backup { writer, rest }: &mut Backup) -> Step<(), P> {
-        let (index, snapshot) = (&self.core.store.ordered, self.snapshot());
-        while let Some(range) = rest {
-            let window = index.window(range, false);
-            for record in index.records(&window, false, usize::MAX) {
-                let read = self.spend().and_then(|()| self.value(&record, snapshot));
-                if read.is_err() || writer.is_full() {
-                    range.start = record.key().into();
-                    return read.map(drop);
-                }
-                read?.inspect(|value| writer.push(record.key(), value));
+        let snapshot = self.snapshot();
+        self.each_record(rest, |cx, record| {
+            if writer.is_full() {
+                return Ok(ControlFlow::Break(()));
             }
-            *rest = range.after(&window, false);
-        }
-        Ok(())
+            cx.value(record, snapshot)?.inspect(|value| writer.push(record.key(), value));
+            Ok(ControlFlow::Continue(()))
+        })
     }
 }

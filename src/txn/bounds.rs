@@ -1,16 +1,10 @@
-//! Numbers and their bounds: deferred adds, the checks at commit, and changes of rules.
+//! Numbers and their bounds: deferred adds, and the checks at commit.
 
-use std::time::Duration;
-
-use super::{Cx, Progress, Rec, Step, Stop};
+use super::Cx;
 use crate::blob::Quoted;
-use crate::key_range::KeyRange;
 use crate::protocol::Protocol;
-use crate::rules::{Bounds, Rules, Table, number};
+use crate::rules::{Bounds, Rules, number};
 use crate::{Blob, Error};
-
-/// How often a change of rules looks whether the one before it is done.
-const PROPOSAL_PAUSE: Duration = Duration::from_millis(1);
 
 /// A transaction's adds to one key, summed up. The key must stay within its bounds after each of
 /// them, so the lowest and highest running sums are kept too.
@@ -112,61 +106,5 @@ impl<P: Protocol> Cx<'_, P> {
             }
         }
         Ok(())
-    }
-
-    /// Proposes a table that `edit` has changed for `prefix`, and checks the keys under it. The
-    /// transaction's commit then puts it in force.
-    pub(super) fn change_rules(
-        &mut self,
-        prefix: &Blob,
-        edit: impl FnOnce(&mut Table) -> Result<(), Error>,
-        progress: &mut Progress,
-    ) -> Step<(), P> {
-        if !self.txn.is_autocommit {
-            return Err(Error::invalid("rules cannot be changed inside a transaction").into());
-        }
-        if self.txn.proposal.is_none() {
-            self.txn.proposal = self.core.common.rules.propose(edit)?;
-            progress.rest = Some(KeyRange::prefix(prefix));
-        }
-        let table = self.txn.proposal.clone().ok_or(Stop::Sleep(PROPOSAL_PAUSE))?;
-        // Only the keys that fall to the rule now found for the prefix itself get other bounds.
-        if table.bounds(prefix).is_none() {
-            return Ok(());
-        }
-        let index = &self.core.store.ordered;
-        while let Some(range) = &mut progress.rest {
-            let window = index.window(range, false);
-            for record in index.records(&window, false, usize::MAX) {
-                let checked = self.spend().and_then(|()| self.check_stored(&record, &table));
-                checked.inspect_err(|_| range.start = record.key().into())?;
-            }
-            progress.rest = range.after(&window, false);
-        }
-        Ok(())
-    }
-
-    fn check_stored(&mut self, record: &Rec<P>, table: &Table) -> Step<(), P> {
-        let (value, reserved) = record.with(|key| match key.committer {
-            Some(committer) => Err(Stop::wait_for(committer, record.key())),
-            None => Ok((record.versions().newest().value, P::reserved(key.marks))),
-        })?;
-        self.rest_on(record);
-        let (key, bounds) = (record.key(), table.bounds(record.key()));
-        if bounds == self.rules().current.bounds(key) {
-            return Ok(());
-        }
-        if value.is_some() {
-            let broken = |why| {
-                Error::precondition(format!("the key {} would break its rule: {why}", Quoted(key)))
-            };
-            bounds.check_value(value.as_ref(), (0, 0)).map_err(broken)?;
-        }
-        let endangered = |why| {
-            Error::aborted("reserved", key, None, format!("if its open reservations commit, {why}"))
-        };
-        Ok(reserved
-            .map_or(Ok(()), |span| bounds.check_value(value.as_ref(), span))
-            .map_err(endangered)?)
     }
 }

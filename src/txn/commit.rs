@@ -20,13 +20,15 @@ use std::time::Duration;
 
 use super::{Cx, Phase, Step, Stop};
 use crate::log::{Lsn, encode_receipt, encode_record};
-use crate::memory::{data_bytes, record_bytes, version_bytes};
+use crate::memory::{data_bytes, key_bytes, version_bytes};
 use crate::protocol::Protocol;
 use crate::store::{Timestamp, Version};
 use crate::{Error, receipts};
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
+/// A larger commit is left to the worker's own thread, since it does not yield.
+const GUEST_BYTES: usize = 64 * 1024;
 /// The most space that a worker keeps for encoding records.
 const SPARE_BYTES: usize = 64 * 1024;
 
@@ -44,6 +46,9 @@ impl<P: Protocol> Cx<'_, P> {
         let writes = self.txn.written_keys() > 0;
         if !matches!(self.txn.stage, Stage::Validating(_)) {
             self.check_not_doomed()?;
+        }
+        if self.local.is_guest && self.txn.write_bytes > GUEST_BYTES {
+            return Err(Stop::Yield);
         }
         if self.txn.stage == Stage::Preparing {
             if self.txn.receipt.and_then(|key| common.receipts.find(key, self.local.now)).is_some()
@@ -141,8 +146,7 @@ impl<P: Protocol> Cx<'_, P> {
             new_keys += i64::from(value.is_some()) - i64::from(replaced.is_some());
             let (key, value) = (record.key(), value.as_ref());
             self.local.usage.stored += version_bytes(value);
-            self.local.usage.data +=
-                data_bytes(key, value) - replaced.map_or(0, |bytes| record_bytes(key) + bytes);
+            self.local.usage.data += data_bytes(key, value) - key_bytes(key, replaced);
             self.local.collector.watch(record, committed);
         }
         common.stats[self.local.worker].keys.add(new_keys);

@@ -1,56 +1,14 @@
 //! Everything that a running transaction can reach.
 
-use crossbeam_utils::CachePadded;
-
 use super::charge::TRACKED_KEY_BYTES;
 use super::key_state::KeyState;
-use super::{Labels, Rec, Step, Stop, Txn, TxnId, TxnRef};
-use crate::account::Accounts;
-use crate::clock::{Clock, Moment};
-use crate::key_range::KeyRange;
-use crate::log::{Chunk, Log, Source};
-use crate::memory::{Memory, Usage, record_bytes};
+use super::{Core, Rec, Step, Stop, Txn, TxnId, TxnRef};
+use crate::clock::Moment;
+use crate::memory::{Usage, record_bytes};
 use crate::protocol::Protocol;
-use crate::receipts::{Digest, Receipt, Receipts};
-use crate::rules::{self, RuleBook, Rules};
-use crate::stats::WorkerStats;
-use crate::store::{Collector, Snapshots, Store, Timeline, Timestamp, Version};
-use crate::sync::{Arc, AtomicUsize};
-use crate::views::Contention;
-use crate::worker::{Inbox, Message};
-use crate::{Blob, Entry, Error, ErrorKind, Limits};
-
-/// What all workers share, whichever the protocol.
-pub(crate) struct Common {
-    pub limits: Limits,
-    pub clock: Arc<dyn Clock>,
-    pub timeline: Timeline,
-    /// `None` when durability is off.
-    pub log: Option<Arc<dyn Log>>,
-    pub rules: RuleBook,
-    pub receipts: Receipts,
-    pub memory: Memory,
-    pub accounts: Accounts,
-    pub labels: Labels,
-    pub contention: Contention,
-    pub open_transactions: CachePadded<AtomicUsize>,
-    pub inboxes: Box<[CachePadded<Inbox>]>,
-    pub stats: Box<[CachePadded<WorkerStats>]>,
-}
-
-impl Common {
-    /// A worker that has stopped has no transaction left that the message could concern.
-    pub(crate) fn broadcast(&self, message: impl Fn() -> Message) {
-        self.inboxes.iter().for_each(|inbox| drop(inbox.send(message())));
-    }
-}
-
-/// What all workers share under protocol `P`.
-pub(crate) struct Core<P: Protocol> {
-    pub common: Arc<Common>,
-    pub protocol: P,
-    pub store: Store<KeyState<P>>,
-}
+use crate::rules::Rules;
+use crate::store::{Collector, Snapshots, Timestamp, Version};
+use crate::{Blob, Error, ErrorKind};
 
 /// What the transactions of one worker share.
 pub(crate) struct Local<P: Protocol> {
@@ -64,6 +22,8 @@ pub(crate) struct Local<P: Protocol> {
     pub woken: Vec<TxnId>,
     /// A commit was appended to the log in this batch.
     pub logged: bool,
+    /// The worker is being run by a thread that is not its own.
+    pub is_guest: bool,
     /// The changes in memory that the other workers do not know of yet.
     pub usage: Usage,
     pub(super) rules: Rules,
@@ -80,6 +40,7 @@ impl<P: Protocol> Local<P> {
             collector: Collector::new(),
             woken: Vec::new(),
             logged: false,
+            is_guest: false,
             usage: Usage::default(),
             rules: Rules::default(),
             snapshots: Snapshots::new(worker),
@@ -205,34 +166,5 @@ impl<P: Protocol> Cx<'_, P> {
     pub(crate) fn spend(&mut self) -> Step<(), P> {
         self.local.budget = self.local.budget.checked_sub(1).ok_or(Stop::Yield)?;
         Ok(())
-    }
-}
-
-impl<P: Protocol> Source for Core<P> {
-    fn receipts(&self, after: Option<Digest>) -> Vec<Receipt> {
-        self.common.receipts.after(after)
-    }
-
-    fn chunk(&self, range: &KeyRange) -> Chunk {
-        let mut covered = self.store.ordered.window(range, false);
-        let mut entries = Vec::new();
-        if let Some(table) = range
-            .start
-            .is_empty()
-            .then(|| self.common.rules.get().current)
-            .filter(|table| !table.is_empty())
-        {
-            entries.push(Entry { key: rules::KEY.into(), value: Blob::new(&table.encode()) });
-        }
-        for record in self.store.ordered.records(&covered, false, usize::MAX) {
-            // A commit is logged while its keys are staged, before its versions are there.
-            if record.is_staged() {
-                covered = covered.before(record.key(), false);
-                break;
-            }
-            let value = record.versions().newest().value;
-            entries.extend(value.map(|value| Entry { key: record.key().into(), value }));
-        }
-        Chunk { entries, rest: range.after(&covered, false) }
     }
 }

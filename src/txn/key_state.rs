@@ -62,7 +62,7 @@ impl<P: Protocol> Rec<P> {
     }
 
     /// The transaction that is about to add a version, if there is one.
-    pub(crate) fn committer(&self) -> Option<TxnRef<P::Shared>> {
+    fn committer(&self) -> Option<TxnRef<P::Shared>> {
         self.is_staged().then(|| self.with(|key| key.committer.clone())).flatten()
     }
 

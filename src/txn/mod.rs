@@ -15,7 +15,9 @@ mod handle;
 mod key_state;
 mod labels;
 mod read;
+mod rule_change;
 mod scan;
+mod shared;
 mod write;
 
 use std::collections::BTreeMap;
@@ -25,10 +27,11 @@ use smallvec::SmallVec;
 
 pub(crate) use bounds::Delta;
 pub(crate) use check::check;
-pub(crate) use context::{Common, Core, Cx, Local};
+pub(crate) use context::{Cx, Local};
 pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
 pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
+pub(crate) use shared::{Common, Core};
 
 use crate::key_range::KeyRange;
 use crate::log::Lsn;

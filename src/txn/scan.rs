@@ -11,6 +11,8 @@
 //! observed   [a ···· d]                                close_range
 //! ```
 
+use std::ops::ControlFlow;
+
 use super::{Cx, Progress, Rec, Step};
 use crate::key_range::{End, KeyRange};
 use crate::protocol::Protocol;
@@ -72,6 +74,28 @@ impl<P: Protocol> Cx<'_, P> {
             Ok(if entries.len() == limit { Row::Last } else { Row::Next })
         })?;
         Ok(Response::Page { entries: std::mem::take(entries), more })
+    }
+
+    /// Visits the records of `rest` in order, without the protocol's knowledge. If it stops, `rest`
+    /// starts at the record that it stopped at; after the last it is `None`.
+    pub(crate) fn each_record(
+        &mut self,
+        rest: &mut Option<KeyRange>,
+        mut visit: impl FnMut(&mut Self, &Rec<P>) -> Step<ControlFlow<()>, P>,
+    ) -> Step<(), P> {
+        let index = &self.core.store.ordered;
+        while let Some(range) = rest {
+            let window = index.window(range, false);
+            for record in index.records(&window, false, usize::MAX) {
+                let visited = self.spend().and_then(|()| visit(self, &record));
+                if !matches!(visited, Ok(ControlFlow::Continue(()))) {
+                    range.start = record.key().into();
+                    return visited.map(drop);
+                }
+            }
+            *rest = range.after(&window, false);
+        }
+        Ok(())
     }
 
     /// Offers `visit` each row that has a value and passes the filter. Returns whether it ended

@@ -5,7 +5,7 @@ use super::check::within;
 use super::{Cx, Progress, Rec, Step, Stop};
 use crate::config::size;
 use crate::key_range::KeyRange;
-use crate::memory::{data_bytes, record_bytes};
+use crate::memory::{data_bytes, key_bytes};
 use crate::protocol::Protocol;
 use crate::{Blob, Error, Mutation, Response};
 
@@ -141,8 +141,7 @@ impl<P: Protocol> Cx<'_, P> {
         let bytes = self.grown(replaced, weigh(&value))?;
         self.core.protocol.write(self, state, &record, value.as_ref())?;
         self.txn.write_bytes = bytes;
-        let stored =
-            || record.versions().newest_bytes().map_or(0, |bytes| record_bytes(key) + bytes);
+        let stored = || key_bytes(key, record.versions().newest_bytes());
         let before =
             self.txn.writes.get(key).map_or_else(stored, |own| data_bytes(key, own.as_ref()));
         self.txn.charge.growth += data_bytes(key, value.as_ref()) - before;

@@ -1,11 +1,11 @@
 //! A worker's queue of messages. The worker takes all that are waiting in one go.
 
 use std::sync::mpsc::Sender;
-use std::time::Duration;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Shortage;
+use super::{Next, Shortage};
 use crate::session::Outlet;
 use crate::store::Timestamp;
 use crate::sync::Arc;
@@ -39,19 +39,28 @@ pub(crate) struct Inbox {
 struct Queue {
     messages: Vec<Message>,
     stopped: bool,
+    is_asleep: bool,
+    /// When the worker's thread should wake if no message comes.
+    alarm: Option<Instant>,
 }
 
 impl Inbox {
     /// Gives the message back if the worker has been told to stop.
     pub(crate) fn send(&self, message: Message) -> Result<(), Message> {
+        self.put(message)?;
+        self.arrival.notify_one();
+        Ok(())
+    }
+
+    /// Sends without waking the worker's thread.
+    pub(super) fn put(&self, message: Message) -> Result<(), Message> {
         let mut queue = self.queue.lock();
         if queue.stopped {
             return Err(message);
         }
         queue.stopped = matches!(message, Message::Stop);
         queue.messages.push(message);
-        drop(queue);
-        self.arrival.notify_one();
+
         Ok(())
     }
 
@@ -72,13 +81,44 @@ impl Inbox {
         self.queue.lock().messages.is_empty()
     }
 
-    /// Sleeps until there is a message, or for at most `timeout`.
-    pub(crate) fn wait(&self, timeout: Option<Duration>) {
+    pub(super) fn is_asleep(&self) -> bool {
+        self.queue.lock().is_asleep
+    }
+
+    pub(super) fn set_alarm(&self, next: Next) {
+        self.queue.lock().alarm = moment_of(next);
+    }
+
+    /// Wakes the worker's thread only if it would otherwise sleep past `next`.
+    pub(super) fn advance_alarm(&self, next: Next) {
+        let Some(moment) = moment_of(next) else { return };
         let mut queue = self.queue.lock();
-        let is_empty = |queue: &mut Queue| queue.messages.is_empty();
-        match timeout {
-            Some(timeout) => _ = self.arrival.wait_while_for(&mut queue, is_empty, timeout),
-            None => self.arrival.wait_while(&mut queue, is_empty),
+        if queue.alarm.is_none_or(|alarm| moment < alarm) {
+            queue.alarm = Some(moment);
+            drop(queue);
+            self.arrival.notify_one();
         }
+    }
+
+    /// Sleeps until there is a message or the alarm is due.
+    pub(super) fn wait(&self) {
+        let mut queue = self.queue.lock();
+        queue.is_asleep = true;
+        while queue.messages.is_empty() {
+            match queue.alarm {
+                Some(alarm) if alarm <= Instant::now() => break,
+                Some(alarm) => _ = self.arrival.wait_until(&mut queue, alarm),
+                None => self.arrival.wait(&mut queue),
+            }
+        }
+        queue.is_asleep = false;
+    }
+}
+
+fn moment_of(next: Next) -> Option<Instant> {
+    match next {
+        Next::Now | Next::Never => Some(Instant::now()),
+        Next::After(pause) => Instant::now().checked_add(pause),
+        Next::OnMessage => None,
     }
 }

@@ -2,8 +2,9 @@
 //!
 //! [`Stepper::step`] takes whatever messages are waiting, runs each call as far as it will go,
 //! and sends the replies in one batch. It never blocks. A call that must wait is *parked* and
-//! costs nothing until the transaction it waits for ends or its deadline passes. The pool calls
-//! `step` from a thread; a test calls it directly and so decides every interleaving.
+//! costs nothing until the transaction it waits for ends or its deadline passes. A thread calls
+//! `step` from the worker's [`Seat`]; a test calls it directly and so decides every
+//! interleaving.
 
 mod admit;
 mod drive;
@@ -11,6 +12,7 @@ mod inbox;
 mod inspect;
 mod open;
 mod outbox;
+mod seat;
 mod shed;
 mod slow;
 
@@ -20,6 +22,7 @@ use std::time::Duration;
 pub(crate) use inbox::{Inbox, Message};
 use open::{Activity, Open};
 use outbox::Outbox;
+pub(crate) use seat::Seat;
 pub(crate) use shed::Shortage;
 use slow::SlowLog;
 
@@ -41,6 +44,9 @@ const COLLECTION_RECORDS: usize = 64;
 pub(crate) trait Stepper: Send {
     /// Does the work that can be done now.
     fn step(&mut self) -> Next;
+
+    /// A step on a thread that is not the worker's own. It leaves large commits to that one.
+    fn step_as_guest(&mut self) -> Next;
 
     /// Collects some garbage. `step` does this too, unless a test has turned that off.
     fn collect(&mut self) -> Next;
@@ -75,6 +81,7 @@ pub(crate) struct Worker<P: Protocol> {
     uncollected: usize,
     /// It asks for no snapshot to be given up before then.
     next_unpin: Moment,
+    has_stopped: bool,
     collects_each_step: bool,
 }
 
@@ -92,6 +99,7 @@ impl<P: Protocol> Worker<P> {
             slow: SlowLog::new(config.slow_transaction),
             uncollected: 0,
             next_unpin: Moment::default(),
+            has_stopped: false,
             collects_each_step: true,
             core,
         }
@@ -204,7 +212,18 @@ impl<P: Protocol> Worker<P> {
 }
 
 impl<P: Protocol> Stepper for Worker<P> {
+    fn step_as_guest(&mut self) -> Next {
+        self.local.is_guest = true;
+        let next = self.step();
+        self.local.is_guest = false;
+        self.local.collector.hand_over();
+        next
+    }
+
     fn step(&mut self) -> Next {
+        if self.has_stopped {
+            return Next::Never;
+        }
         self.local.now = self.core.common.clock.now();
         self.ring_alarms();
         let running = self.read_inbox();
@@ -221,6 +240,7 @@ impl<P: Protocol> Stepper for Worker<P> {
         self.publish_usage();
         self.time_commits();
         self.outbox.flush(std::mem::take(&mut self.local.logged));
+        self.has_stopped = !running;
         if !running {
             return Next::Never;
         }
@@ -248,7 +268,7 @@ impl<P: Protocol> Stepper for Worker<P> {
         let protocol_is_clean = protocol.collect(self.local.worker, horizon);
         self.publish_usage();
         self.watch_history((horizon, latest));
-        if done > most / 2 && self.uncollected > 0 {
+        if done > most / 2 && self.local.collector.has_due(horizon) {
             Next::Now
         } else if done > 0 || self.uncollected > 0 || !protocol_is_clean {
             Next::After(COLLECTION_PAUSE)

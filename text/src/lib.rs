@@ -39,7 +39,7 @@ pub fn examine(
     file.by_ref().take(4096).read_to_end(&mut start)?;
     let invalid = |why: String| io::Error::new(io::ErrorKind::InvalidData, why);
     if start.starts_with(b"\xff\xfe\0\0") || start.starts_with(b"\0\0\xfe\xff") {
-        return Err(invalid("it is UTF-32; save it as UTF-8".into()));
+        return Err(invalid("it is UTF-32".into()));
     }
     let marked = Encoding::for_bom(&start).map(|(encoding, _)| encoding);
     let known = marked.or(given).or_else(|| unmarked_utf16(&start));
@@ -84,6 +84,11 @@ pub fn nearest<'a>(word: &str, names: impl IntoIterator<Item = &'a str>) -> Opti
     names.into_iter().min_by_key(|name| strsim::damerau_levenshtein(name, &word))
 }
 
+/// The number, from 1, of the line that holds the byte at `offset`.
+pub fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
+}
+
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let zeros = |side| start.iter().skip(side).step_by(2).filter(|byte| **byte == 0).count();
     let is_high_byte = |side| zeros(side) > start.len() / 8 && zeros(side) > 8 * zeros(1 - side);
@@ -118,7 +123,8 @@ fn guess(file: &mut (impl Read + Seek)) -> io::Result<Result<&'static Encoding, 
     const USUAL: &[u8] = b"\x80\x85\x8c\x91\x92\x93\x94\x95\x96\x97\x99\x9c";
     file.rewind()?;
     let (mut file, mut sample) = (BufReader::new(file), Vec::new());
-    while sample.len() < SAMPLE_BYTES {
+    let mut has_rare_bytes = false;
+    loop {
         let mut line = Vec::new();
         if file.by_ref().take(SAMPLE_BYTES as u64).read_until(b'\n', &mut line)? == 0 {
             break;
@@ -127,17 +133,21 @@ fn guess(file: &mut (impl Read + Seek)) -> io::Result<Result<&'static Encoding, 
         } else if str::from_utf8(&line).is_ok() {
             return Ok(Err("but other lines are, so the file mixes encodings".into()));
         }
-        sample.append(&mut line);
+        has_rare_bytes |=
+            line.iter().any(|byte| (0x80..0xa0).contains(byte) && !USUAL.contains(byte));
+        if sample.len() < SAMPLE_BYTES {
+            sample.append(&mut line);
+        }
     }
     let mut detector = chardetng::EncodingDetector::new();
     detector.feed(&sample, true);
     let likeliest = detector.guess(None, false);
-    let is_rare = |byte: &u8| (0x80..0xa0).contains(byte) && !USUAL.contains(byte);
+
     Ok(match likeliest {
         _ if likeliest != WINDOWS_1252 => {
             Err(format!("and its code page is uncertain: it may be {}", likeliest.name()))
         }
-        _ if sample.iter().any(is_rare) => {
+        _ if has_rare_bytes => {
             Err("and its code page is uncertain: it may be windows-1252, macintosh or DOS's".into())
         }
         _ => Ok(WINDOWS_1252),
@@ -168,7 +178,9 @@ mod tests {
     #[test]
     fn what_is_uncertain_is_refused_with_its_line_and_the_best_guess() {
         let russian = encoding_rs::WINDOWS_1251.encode("key\nсвежие яблоки и груши\n").0;
-        let cases: [(&[u8], &str); 5] = [
+        let late_utf8 = [&b"caf\xe9\n".repeat(SAMPLE_BYTES / 4)[..], "café".as_bytes()].concat();
+        let cases: [(&[u8], &str); 6] = [
+            (&late_utf8, "mixes encodings"),
             (
                 &russian,
                 "line 2 is not UTF-8, and its code page is uncertain: it may be windows-1251",

@@ -121,7 +121,6 @@ async fn smallbank_runs_on_every_kind_of_target_and_touches_nothing_else() {
             format!("bench smallbank --json --keys 20 --sessions 8 --duration 300ms{target}");
         let report: Value =
             serde_json::from_str(&succeed(&server.address().to_string(), &line).await).unwrap();
-        let number = |value: &Value| value.as_f64().unwrap();
         assert_eq!(report["invariants_hold"], true);
         assert!(number(&report["commits_per_second"]) > 0.0 && number(&report["abort_rate"]) < 1.0);
         assert!(number(&report["latency_ms"]["p50"]) <= number(&report["latency_ms"]["p99"]));

@@ -180,6 +180,9 @@ async fn a_fault_anywhere_is_named_by_its_line_and_nothing_is_written() {
         ),
         ("sku,count\x1b\na,1\n".into(), "line 1 is \"sku,count\\x1b\". Name the columns"),
         ("key,value,Value\na,1,2\n".into(), "line 1: the header has a column twice"),
+        ("key,value,note\nlamp,1,50,\n".into(), "line 2: it has 4 cells instead of 3"),
+        ("key,value\na,1\n\u{feff}key,value\n".into(), "line 3: it repeats the header"),
+        ("\"key\",\"value\"\n\"a\",\"1\"\n".repeat(2), "line 3: it repeats the header"),
         ("PK\x03\x04".into(), "save the sheet as CSV"),
     ] {
         let (code, out, errors) = desk.import(text.as_bytes(), "").await;
@@ -243,7 +246,7 @@ async fn csv_defuses_formulas_and_import_undoes_that() {
     }
     assert_eq!(
         std::fs::read_to_string(desk.folder.path().join("out.csv")).unwrap(),
-        "key,value\n\" a\",'@SUM(A1)\n''=x,-5\n'+1,'-5+A1\n\"b;=c\",\"two\r\nlines\"\n\"key\",value\n"
+        "key,value\n\" a\",'@SUM(A1)\n''=x,-5\n'+1,'-5+A1\n\"b;'=c\",\"two\r\nlines\"\n\"key\",value\n"
     );
 }
 

@@ -61,6 +61,7 @@ async fn an_error_ends_a_script_at_its_line_and_commits_nothing_that_is_open() {
             "error: line 4: there is no command \"comit\"; the nearest is \"commit\"\n",
         ),
         ("begin\nput k text\nadd k 1\ncommit\n", "error: line 3: txn: cannot add"),
+        ("begin a\nbegin b\nabort b\nput k 1\n", "error: line 4: other transactions are open"),
         ("b: put k 1\n", "error: line 1: no transaction named b is open"),
         ("begin\nput k 1\n", "error: rolled back, for want of a commit: txn"),
     ] {

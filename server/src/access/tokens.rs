@@ -34,8 +34,8 @@ impl Tokens {
 
     fn parse(text: &str) -> Result<Self, String> {
         let mut file: Table = text.parse().map_err(|error: toml::de::Error| {
-            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            format!("line {} is not valid TOML; {LAYOUT}", before.matches('\n').count() + 1)
+            let line = sennitdb_text::line_at(text, error.span().unwrap_or_default().start);
+            format!("line {line} is not valid TOML; {LAYOUT}")
         })?;
         let entries = match file.remove("token") {
             _ if !file.is_empty() => {

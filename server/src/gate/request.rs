@@ -92,6 +92,9 @@ impl Inbound {
                     return Poll::Ready(end.and_then(Result::err).map(Ok));
                 }
             };
+            if self.receiving.is_some() {
+                self.connection.receiving.note_progress();
+            }
             let passed = self.framing.feed(&data);
             if passed > 0 {
                 return Poll::Ready(Some(Ok(Frame::data(data.slice(..passed)))));

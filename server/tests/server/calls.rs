@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use sennitdb_proto::v1::*;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::harness::Database;
 
@@ -82,4 +82,10 @@ pub(crate) async fn scan(
 
 fn text(bytes: &[u8]) -> String {
     String::from_utf8(bytes.into()).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn assert_fails<T: std::fmt::Debug>(result: Result<T, Status>, code: Code, cause: &str) {
+    let status = result.unwrap_err();
+    assert!(status.code() == code && status.message().contains(cause), "{status}");
 }

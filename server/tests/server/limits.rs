@@ -5,7 +5,7 @@ use futures_util::future::join_all;
 use sennitdb_proto::v1::*;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tonic::{Code, Status};
+use tonic::Code;
 
 use crate::calls::*;
 use crate::harness::{Database, Process};
@@ -14,12 +14,6 @@ const MIB: usize = 1 << 20;
 
 fn capped(flags: &[&str]) -> Process {
     Process::start(&[&["--max-memory=128MiB"], flags].concat())
-}
-
-#[track_caller]
-fn assert_refused<T>(outcome: Result<T, Status>, code: Code, limit: &str) {
-    let status = outcome.err().expect("it was accepted");
-    assert!(status.code() == code && status.message().contains(limit), "{status}");
 }
 
 /// A mutation that counts `size` bytes toward a transaction's limit.
@@ -33,14 +27,14 @@ async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
     let db = &mut server.database().await.max_decoding_message_size(usize::MAX);
     let (key, value) = ("k".repeat(16 << 10), "v".repeat(2 * MIB));
     write(db, 0, &[put(&key, &value)]).await.unwrap();
-    assert_refused(
+    assert_fails(
         write(db, 0, &[put(&(key.clone() + "k"), "")]).await,
         Code::InvalidArgument,
         "16 KiB",
     );
-    assert_refused(write(db, 0, &[put("k", &(value + "v"))]).await, Code::InvalidArgument, "2 MiB");
+    assert_fails(write(db, 0, &[put("k", &(value + "v"))]).await, Code::InvalidArgument, "2 MiB");
     assert_eq!(read(db, 0, &[&*key; 8]).await.unwrap().len(), 8);
-    assert_refused(read(db, 0, &[&*key; 9]).await, Code::ResourceExhausted, "16 MiB");
+    assert_fails(read(db, 0, &[&*key; 9]).await, Code::ResourceExhausted, "16 MiB");
 
     for (extra, is_accepted) in [(0, true), (1, false)] {
         let mut mutations: Vec<_> = (0..9).map(|key| sized(key, 16 * MIB / 9)).collect();
@@ -53,7 +47,7 @@ async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
         if is_accepted {
             written.unwrap()
         } else {
-            assert_refused(written, Code::ResourceExhausted, "16 MiB")
+            assert_fails(written, Code::ResourceExhausted, "16 MiB")
         }
     }
     for is_accepted in [true, false] {
@@ -63,7 +57,7 @@ async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
         }
         match is_accepted {
             true => commit(db, txn).await.unwrap(),
-            false => assert_refused(
+            false => assert_fails(
                 write(db, txn, &[put("k", "")]).await,
                 Code::ResourceExhausted,
                 "64 MiB",
@@ -71,10 +65,10 @@ async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
         }
     }
     let label = BeginRequest { label: "l".repeat(257), ..BeginRequest::default() };
-    assert_refused(db.begin(label).await, Code::InvalidArgument, "256 bytes");
+    assert_fails(db.begin(label).await, Code::InvalidArgument, "256 bytes");
     let keyed = |size| CommitRequest { txn_id: 0, idempotency_key: vec![1; size].into() };
     db.commit(keyed(1024)).await.unwrap();
-    assert_refused(db.commit(keyed(1025)).await, Code::InvalidArgument, "1 KiB");
+    assert_fails(db.commit(keyed(1025)).await, Code::InvalidArgument, "1 KiB");
 }
 
 #[tokio::test]
@@ -83,8 +77,8 @@ async fn a_request_of_millions_of_empty_parts_is_refused_before_it_is_decoded() 
     let db = &mut server.database().await;
     let txn = begin(db, "").await;
     let empty = vec![Mutation::default(); 2_200_000];
-    assert_refused(write(db, txn, &empty).await, Code::ResourceExhausted, "limit of 2097152 keys");
-    assert_refused(commit(db, txn).await, Code::NotFound, "unknown");
+    assert_fails(write(db, txn, &empty).await, Code::ResourceExhausted, "limit of 2097152 keys");
+    assert_fails(commit(db, txn).await, Code::NotFound, "unknown");
     assert!(server.peak_resident_bytes() < 100 * MIB);
 }
 
@@ -100,7 +94,7 @@ async fn a_full_server_refuses_growth_within_its_memory_and_recovers_after_delet
         batches += 1;
         assert!(batches < 500);
     }
-    assert_refused(
+    assert_fails(
         write(db, 0, &batch(batches)).await,
         Code::ResourceExhausted,
         "memory limit of 64 MiB",
@@ -275,5 +269,5 @@ async fn a_write_that_is_given_up_before_its_body_ends_ends_its_transaction() {
     );
     grpc.client_streaming(request, path, codec).await.unwrap_err();
     server.until(|status| status.open_transactions == 0 && status.expired == 0).await;
-    assert_refused(commit(db, txn_id).await, Code::NotFound, "unknown");
+    assert_fails(commit(db, txn_id).await, Code::NotFound, "unknown");
 }

@@ -4,16 +4,10 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use sennitdb_proto::v1::*;
-use tonic::{Code, Status};
+use tonic::Code;
 
 use crate::calls::*;
 use crate::harness::Process;
-
-#[track_caller]
-fn assert_fails<T: std::fmt::Debug>(result: Result<T, Status>, code: Code, cause: &str) {
-    let status = result.unwrap_err();
-    assert!(status.code() == code && status.message().contains(cause), "{status}");
-}
 
 #[tokio::test]
 async fn write_skew_is_refused_with_the_rule_the_key_and_the_rival() {

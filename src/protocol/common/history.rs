@@ -24,7 +24,7 @@ use crate::store::Timestamp;
 use crate::txn::{self, Cx, Phase, Rec, Step, Stop, TxnRef};
 use crate::{Blob, Error};
 
-pub(crate) const CASCADE: &str = "cascade";
+const CASCADE: &str = "cascade";
 
 /// The way in which a predecessor conflicts with a later access.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -5,12 +5,13 @@
 //! are compared, deletes included. Validation yields like a scan does, and resumes where it was.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use crate::key_range::KeyRange;
 use crate::protocol::Protocol;
 use crate::store::{Timestamp, Version};
 use crate::sync::Arc;
-use crate::txn::{Cx, Rec, Step, Stop};
+use crate::txn::{Cx, Rec, Step};
 use crate::{Blob, Error, Filter};
 
 /// A transaction with more predicates than this has them merged into one.
@@ -22,8 +23,9 @@ pub(crate) fn stale(key: &[u8], other_label: Option<Arc<str>>) -> Error {
     Error::aborted("stale-read", key, other_label, why)
 }
 
-fn overtaken<P: Protocol>(cx: &Cx<P>, record: &Rec<P>, committed: Timestamp) -> Stop<P::Shared> {
-    stale(record.key(), cx.core.common.labels.of(committed)).into()
+/// [`stale`] for the commit at that time.
+pub(crate) fn overtaken<P: Protocol>(cx: &Cx<P>, record: &Rec<P>, committed: Timestamp) -> Error {
+    stale(record.key(), cx.core.common.labels.of(committed))
 }
 
 /// All that a transaction has read.
@@ -72,7 +74,7 @@ impl<P: Protocol> ReadSet<P> {
         let version = cx.version(&record, time, |_| {});
         match self.0.insert(record.clone(), version.committed) {
             Some(earlier) if earlier != version.committed => {
-                Err(overtaken(cx, &record, version.committed))
+                Err(overtaken(cx, &record, version.committed).into())
             }
             _ => Ok(version.value),
         }
@@ -82,7 +84,7 @@ impl<P: Protocol> ReadSet<P> {
     fn first_stale(&self, cx: &Cx<P>) -> Option<Error> {
         self.0.iter().find_map(|(record, &seen)| {
             let newest = record.versions().newest_time();
-            (newest != seen).then(|| stale(record.key(), cx.core.common.labels.of(newest)))
+            (newest != seen).then(|| overtaken(cx, record, newest))
         })
     }
 
@@ -94,7 +96,7 @@ impl<P: Protocol> ReadSet<P> {
             record.settle_before(&cx.txn.handle, timestamp)?;
             let current = record.versions().as_of(timestamp, |_| {}).committed;
             if current != *read.get() {
-                return Err(overtaken(cx, record, current));
+                return Err(overtaken(cx, record, current).into());
             }
             read.remove();
         }
@@ -124,21 +126,12 @@ impl<P: Protocol> Predicate<P> {
 
     /// Runs the scan again. What has been checked is cut off the range.
     pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
-        let index = &cx.core.store.ordered;
-        while !self.range.is_empty() {
-            let window = index.window(&self.range, false);
-            for record in index.records(&window, false, usize::MAX) {
-                if let Err(stop) =
-                    cx.spend().and_then(|()| self.validate_row(cx, &record, timestamp))
-                {
-                    self.range.start = record.key().into();
-                    return Err(stop);
-                }
-            }
-            let Some(rest) = self.range.after(&window, false) else { break };
-            self.range = rest;
-        }
-        Ok(())
+        let mut rest = Some(self.range.clone()).filter(|range| !range.is_empty());
+        let checked = cx.each_record(&mut rest, |cx, record| {
+            self.validate_row(cx, record, timestamp).map(ControlFlow::Continue)
+        });
+        rest.into_iter().for_each(|rest| self.range = rest);
+        checked
     }
 
     fn validate_row(&self, cx: &Cx<P>, record: &Rec<P>, timestamp: Timestamp) -> Step<(), P> {
@@ -159,7 +152,7 @@ impl<P: Protocol> Predicate<P> {
                     any_matched || matching(&seen).is_some()
                 }
             };
-        if has_changed { Err(overtaken(cx, record, current.committed)) } else { Ok(()) }
+        if has_changed { Err(overtaken(cx, record, current.committed).into()) } else { Ok(()) }
     }
 }
 
@@ -171,7 +164,7 @@ impl<P: Protocol> Predicates<P> {
     fn stale_on(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
         let (key, newest) = (record.key(), record.versions().newest_time());
         let has_missed = |scan: &Predicate<P>| scan.as_of < newest && scan.range.contains(key);
-        self.0.iter().any(has_missed).then(|| stale(key, cx.core.common.labels.of(newest)))
+        self.0.iter().any(has_missed).then(|| overtaken(cx, record, newest))
     }
 
     /// Runs every scan again.

@@ -30,7 +30,7 @@ mod escrow;
 use std::collections::BTreeMap;
 
 use super::common::lock::{Lock, Locks, Mode};
-use super::common::validation::{Predicate, Reads, stale};
+use super::common::validation::{Predicate, Reads, overtaken};
 use super::{Protocol, Setting, Settings};
 use crate::clock::Moment;
 use crate::key_range::KeyRange;
@@ -255,7 +255,7 @@ impl Protocol for Orpe {
             // A writer that has missed a commit cannot pass validation, so it need not go on.
             let newest = record.versions().newest_time();
             if newest > time && cx.txn.written_keys() > 0 {
-                return Err(stale(key, cx.core.common.labels.of(newest)).into());
+                return Err(overtaken(cx, &record, newest).into());
             }
             Ok(value)
         });

@@ -31,7 +31,7 @@ mod safe_snapshot;
 
 use super::common::antidependency::{self, Certifier, Edge, Footprint, Tracker};
 use super::common::snapshot::{self, View};
-use super::common::validation::stale;
+use super::common::validation::overtaken;
 use super::{Protocol, Setting, Settings};
 use crate::blob::Quoted;
 use crate::key_range::KeyRange;
@@ -234,7 +234,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
     fn stale_read(&self, cx: &Cx<Self>, _: &Self::State, record: &Rec<Self>) -> Option<Error> {
         let newest = record.versions().newest_time();
         (!SNAPSHOTS && View::if_weak(cx).is_none() && newest > cx.txn.snapshot?)
-            .then(|| stale(record.key(), cx.core.common.labels.of(newest)))
+            .then(|| overtaken(cx, record, newest))
     }
 
     fn staged(&self, cx: &mut Cx<Self>, state: &mut Self::State) {

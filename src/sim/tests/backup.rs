@@ -92,7 +92,7 @@ fn a_restore_replaces_data_only_if_asked_and_only_with_a_whole_backup() {
 fn power_loss_in_a_restore_never_mixes_old_and_new_and_a_second_try_succeeds() {
     let mut sim = thirty_keys(config("ssn"));
     let (file, new) = (sim.backup(1, |_| {}), sim.state());
-    while !sim.step_checkpoint().unwrap() {}
+    sim.checkpoint();
     sim.ok(0, "delete k10; put newer=1");
     let mut random = StdRng::seed_from_u64(1);
     for operations in 0.. {

@@ -48,6 +48,17 @@ impl Sim {
         error
     }
 
+    fn checkpoint(&mut self) {
+        while !self.step_checkpoint().unwrap() {}
+    }
+
+    /// Starts a new engine on what this one has written, with one file replaced.
+    fn reopen(&self, name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        let disk = self.disk.after_kill();
+        disk.overwrite(name, bytes);
+        Self::open(self.config.clone(), disk)
+    }
+
     #[track_caller]
     fn assert_clean(&mut self) {
         assert_eq!(self.leftovers(), [""; 0], "under {}", self.config.protocol);

@@ -71,9 +71,7 @@ fn after(commits: Vec<Vec<Mutation>>) -> (Sim, Vec<crate::sim::State>) {
 }
 
 fn reopen(sim: &Sim, name: &str, bytes: &[u8]) -> Option<crate::sim::State> {
-    let disk = sim.disk.after_kill();
-    disk.overwrite(name, bytes);
-    Sim::open(sim.config.clone(), disk).ok().map(|sim| sim.state())
+    sim.reopen(name, bytes).ok().map(|sim| sim.state())
 }
 
 proptest! {
@@ -101,7 +99,7 @@ proptest! {
     #[test]
     fn a_checkpoint_opens_exactly_if_it_is_whole(commits in commits(), damage in damage()) {
         let (mut sim, _) = after(commits);
-        while !sim.step_checkpoint().unwrap() {}
+        sim.checkpoint();
         let whole = sim.disk.bytes("checkpoint");
         let bytes = damaged(whole.clone(), &damage);
         prop_assert_eq!(reopen(&sim, "checkpoint", &whole), Some(sim.state()));

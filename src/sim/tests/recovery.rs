@@ -18,16 +18,6 @@ fn three_commits() -> (Sim, Vec<usize>) {
     (sim, ends)
 }
 
-fn reopen(sim: &Sim, name: &str, bytes: &[u8]) -> Result<Sim, Error> {
-    let disk = sim.disk.after_kill();
-    disk.overwrite(name, bytes);
-    Sim::open(sim.config.clone(), disk)
-}
-
-fn checkpoint(sim: &mut Sim) {
-    while !sim.step_checkpoint().unwrap() {}
-}
-
 #[test]
 fn a_torn_last_record_is_cut_and_later_commits_survive() {
     let (sim, ends) = three_commits();
@@ -36,7 +26,7 @@ fn a_torn_last_record_is_cut_and_later_commits_survive() {
     for cut in ends[1]..ends[2] - 1 {
         for zeros in [0, ends[2] - cut, 5000] {
             let mut torn =
-                reopen(&sim, FIRST_SEGMENT, &[&whole[..cut], &vec![0; zeros]].concat()).unwrap();
+                sim.reopen(FIRST_SEGMENT, &[&whole[..cut], &vec![0; zeros]].concat()).unwrap();
             assert_eq!(torn.ok(0, "get x y"), "2 2");
             torn.ok(0, "put z=4");
             assert_eq!(torn.restart().unwrap().ok(0, "get x y z"), "2 2 4");
@@ -51,7 +41,7 @@ fn damage_before_the_last_frame_is_refused_by_file_and_offset() {
         let mut bytes = sim.disk.bytes(FIRST_SEGMENT);
         bytes[offset] ^= 0x10;
         let frame = [0, 32, ends[0]].into_iter().rfind(|start| *start <= offset).unwrap();
-        let error = reopen(&sim, FIRST_SEGMENT, &bytes).err().unwrap().to_string();
+        let error = sim.reopen(FIRST_SEGMENT, &bytes).err().unwrap().to_string();
         assert!(
             error.contains(&format!("{FIRST_SEGMENT}\" is damaged at offset {frame}:")),
             "{error}"
@@ -65,13 +55,13 @@ fn after_a_clean_stop_even_damage_to_the_last_commit_is_refused() {
     sim.machine.flusher.as_mut().unwrap().seal();
     let mut bytes = sim.disk.bytes(FIRST_SEGMENT);
     bytes[ends[2] - 2] ^= 1;
-    assert!(reopen(&sim, FIRST_SEGMENT, &bytes).is_err());
+    assert!(sim.reopen(FIRST_SEGMENT, &bytes).is_err());
 }
 
 #[test]
 fn any_damage_to_a_checkpoint_is_refused_and_changes_no_file() {
     let (mut sim, _) = three_commits();
-    checkpoint(&mut sim);
+    sim.checkpoint();
     let whole = sim.disk.bytes("checkpoint");
     for offset in 0..whole.len() {
         let mut flipped = whole.clone();
@@ -92,7 +82,7 @@ fn a_missing_file_is_refused() {
     for round in 0..30 {
         sim.ok(0, &format!("put k{round}=1"));
         if round == 15 {
-            checkpoint(&mut sim);
+            sim.checkpoint();
         }
     }
     let mut names = sim.disk.list().unwrap();
@@ -113,7 +103,7 @@ fn a_newer_format_is_refused_by_its_version() {
     bytes[8] = 99;
     let checksum = crc32fast::hash(&bytes[..28]);
     bytes[28..32].copy_from_slice(&checksum.to_le_bytes());
-    let error = reopen(&sim, FIRST_SEGMENT, &bytes).err().unwrap();
+    let error = sim.reopen(FIRST_SEGMENT, &bytes).err().unwrap();
     assert!(error.to_string().contains("has format version 99"), "{error}");
 }
 
@@ -178,7 +168,7 @@ fn data_written_under_one_protocol_opens_under_any_other() {
     for writer in each_protocol() {
         let mut sim = Sim::new(writer);
         sim.ok(0, "put a=1 b=2; delete a");
-        checkpoint(&mut sim);
+        sim.checkpoint();
         sim.ok(0, "add b 1 c 4");
         for reader in each_protocol() {
             assert_eq!(

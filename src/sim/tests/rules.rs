@@ -13,7 +13,7 @@ use crate::worker::Message;
 fn bounds_hold_for_every_kind_of_write_and_survive_a_restart() {
     for mut sim in each_protocol().map(Sim::new) {
         sim.ok(0, "put n1=5; rule n* min=1 max=9; rule n2* min=-3");
-        while !sim.step_checkpoint().unwrap() {}
+        sim.checkpoint();
         let mut sim = sim.restart().unwrap();
         for (call, cause) in [
             ("add n1 -5", "0 is below the minimum of 1"),

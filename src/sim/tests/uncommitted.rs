@@ -88,7 +88,7 @@ fn uncommitted_values_reach_neither_the_log_nor_a_checkpoint() {
         sim.ok(0, "put other=kept");
         // Where the reader got the committed value, its own write is rightly committed.
         let copied = sim.state().contains_key(&b"copy"[..]);
-        while !sim.step_checkpoint().unwrap() {}
+        sim.checkpoint();
         let holds_secret =
             |name: &String| sim.disk.bytes(name).windows(6).any(|bytes| bytes == b"SECRET");
         assert_eq!(sim.disk.list().unwrap().iter().any(holds_secret), copied);

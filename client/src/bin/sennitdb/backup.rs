@@ -10,7 +10,8 @@ use sennitdb_engine::{BackupContents, ErrorKind, check_backup};
 use serde_json::json;
 
 use crate::output::NewFile;
-use crate::progress::{Stop, progress_count};
+use crate::progress::progress_count;
+use crate::stop::Stop;
 use crate::text::plural;
 
 #[derive(clap::Args)]

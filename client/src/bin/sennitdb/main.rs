@@ -14,6 +14,7 @@ mod output;
 mod progress;
 mod shell;
 mod status;
+mod stop;
 mod text;
 mod top;
 mod verify;
@@ -139,32 +140,41 @@ fn is_closed_pipe(error: &io::Error) -> bool {
 
 /// Returns whether the command's answer is "yes".
 fn run(Cli { login, command }: Cli) -> Result<bool> {
-    let threads = if let Command::Bench(args) = &command { args.threads() } else { 1 };
+    let threads = match &command {
+        Command::Bench(args) if !args.is_in_process() => args.threads(),
+        _ => 1,
+    };
     let mut runtime = match threads {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    runtime.worker_threads(threads).enable_all().build()?.block_on(async {
-        match command {
-            Command::Data(command) => data::run(&login.connect().await?, command).await,
-            Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
-            Command::Import(args) => exchange::import::run(&login.connect().await?, &args).await,
-            Command::Export(args) => exchange::export::run(&login.connect().await?, &args).await,
-            Command::Top(args) => top::run(&login.connect().await?, &args).await,
-            Command::Health { json } => status::health(&login.connect().await?, json).await,
-            Command::Completions { shell } => {
-                let mut script = Vec::new();
-                clap_complete::generate(shell, &mut Cli::command(), "sennitdb", &mut script);
-                Ok(io::stdout().write_all(&script).map(|()| true)?)
+    runtime.worker_threads(threads).max_blocking_threads(2048).enable_all().build()?.block_on(
+        async {
+            match command {
+                Command::Data(command) => data::run(&login.connect().await?, command).await,
+                Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
+                Command::Import(args) => {
+                    exchange::import::run(&login.connect().await?, &args).await
+                }
+                Command::Export(args) => {
+                    exchange::export::run(&login.connect().await?, &args).await
+                }
+                Command::Top(args) => top::run(&login.connect().await?, &args).await,
+                Command::Health { json } => status::health(&login.connect().await?, json).await,
+                Command::Completions { shell } => {
+                    let mut script = Vec::new();
+                    clap_complete::generate(shell, &mut Cli::command(), "sennitdb", &mut script);
+                    Ok(io::stdout().write_all(&script).map(|()| true)?)
+                }
+                Command::Status(args) => status::run(&login.connect().await?, &args).await,
+                Command::Admin(command) => admin::run(&login.connect().await?, command).await,
+                Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
+                Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
+                Command::Restore(args) => backup::restore(&args),
+                Command::Bench(args) => bench::run(&login, &args).await,
             }
-            Command::Status(args) => status::run(&login.connect().await?, &args).await,
-            Command::Admin(command) => admin::run(&login.connect().await?, command).await,
-            Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
-            Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
-            Command::Restore(args) => backup::restore(&args),
-            Command::Bench(args) => bench::run(&login, &args).await,
-        }
-    })
+        },
+    )
 }
 
 #[cfg(test)]

@@ -92,8 +92,11 @@ pub(crate) fn table(rows: &[Vec<String>]) -> String {
     };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
-        let cells: String =
-            row.iter().zip(&widths).map(|(cell, width)| format!("{cell:<width$}  ")).collect();
+        let cells: String = row
+            .iter()
+            .zip(&widths)
+            .map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cell.chars().count()))
+            .collect();
         format!("{}\n", cells.trim_end())
     };
     rows.iter().map(line).collect()
@@ -108,5 +111,14 @@ mod tests {
         assert_eq!(escape("naïve \"键\"".as_bytes()), "naïve \"键\"");
         assert_eq!(escape(b"a\tb\n\\\x1b[2J\xff"), r"a\tb\n\\\x1b[2J\xff");
         assert_eq!(escape("\u{9b}\u{202e}".as_bytes()), r"\xc2\x9b\xe2\x80\xae");
+    }
+
+    #[test]
+    fn a_table_holds_the_longest_key() {
+        let key = escape(&[0xff; 16 << 10]);
+        assert!(
+            table(&[vec![key.clone(), "a".into()], vec![String::new(), "b".into()]])
+                .starts_with(&(key + "  a\n "))
+        );
     }
 }

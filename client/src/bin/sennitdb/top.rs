@@ -59,7 +59,7 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         let seconds = std::mem::replace(&mut since, Instant::now()).elapsed().as_secs_f64();
         let reading = Reading::new(client, &before, status, seconds).await?;
         match &terminal {
-            _ if args.json => writeln!(io::stdout(), "{}", reading.to_json())?,
+            _ if args.json => writeln!(io::stdout(), "{}", crate::text::json(&reading.to_json()))?,
             Some(terminal) => draw(terminal, &reading.to_text())?,
             None => writeln!(io::stdout(), "{}", reading.to_text())?,
         }

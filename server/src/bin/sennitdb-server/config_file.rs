@@ -21,8 +21,7 @@ pub(crate) fn apply_bytes(
     let (text, note) = sennitdb_text::decode_commented(bytes)
         .map_err(|why| format!("in {path:?}, {why}; save it as UTF-8"))?;
     let table: Table = text.parse().map_err(|error: toml::de::Error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
+        let line = sennitdb_text::line_at(&text, error.span().unwrap_or_default().start);
         format!("{path:?} is not valid TOML on line {line}: {}", error.message())
     })?;
     let mut seen = Vec::new();

@@ -97,7 +97,7 @@ pub(crate) struct Footprint<P: Protocol> {
     /// It has seen a key absent, so it may depend on a delete whose record is gone.
     saw_absence: bool,
     /// The commit time of the newest version that it has read.
-    pub newest_read: Timestamp,
+    newest_read: Timestamp,
     /// The committed overwriters of what it has read.
     pub successors: Successors,
     /// Open transactions that were given a notice of this one's writes, each with a key.

@@ -180,6 +180,11 @@ impl Args {
         self.threads.map_or((cores / 4).max(1), |threads| threads as usize)
     }
 
+    /// Whether the target is a library, which the threads of the load call directly.
+    pub(crate) fn is_in_process(&self) -> bool {
+        matches!(self.target.as_deref(), Some("engine" | "fjall" | "surrealmx"))
+    }
+
     pub(super) fn keys(&self) -> u32 {
         self.keys.unwrap_or(if self.workload == WorkloadName::Sibench { 100 } else { 100_000 })
     }

@@ -9,13 +9,15 @@ use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 
 use super::Args;
 use super::pacing::Pacing;
 use super::target::{Connection, Fault, Target};
 use super::workload::{Ending, Turn, Workload};
-use crate::progress::{Stop, progress_bar};
+use crate::progress::progress_bar;
+use crate::stop::Stop;
 use crate::text::count;
 
 const LOAD_ROWS: usize = 2_000;
@@ -106,10 +108,26 @@ impl Driver<'_> {
             began: (0..sessions).map(|_| Mutex::default()).collect(),
         });
         let mut seeds = SmallRng::seed_from_u64(seed);
-        let start = |(session, connection)| {
-            shared.clone().session(session, connection, SmallRng::from_rng(&mut seeds))
-        };
-        let running = JoinSet::from_iter((0..).zip(connections).map(start));
+        let mut lanes = Vec::from_iter((0..self.args.threads()).map(|_| Vec::new()));
+        for (session, connection) in (0..).zip(connections) {
+            let running =
+                shared.clone().session(session, connection, SmallRng::from_rng(&mut seeds));
+            lanes[session as usize % self.args.threads()].push(running);
+        }
+        let mut running = JoinSet::new();
+        for lane in lanes {
+            // With no socket to share, each thread keeps its sessions to itself.
+            if self.args.is_in_process() {
+                running.spawn_blocking(|| {
+                    Builder::new_current_thread()
+                        .enable_all()
+                        .build()?
+                        .block_on(async { finish(JoinSet::from_iter(lane)).await })
+                });
+            } else {
+                lane.into_iter().for_each(|session| drop(running.spawn(session)));
+            }
+        }
 
         let bar = progress_bar("running", (warm_up + duration).as_millis() as u64);
         while !self.stop.is_set()
@@ -133,9 +151,13 @@ impl Driver<'_> {
             (shared.measured_from.elapsed().min(duration), shared.pacing.lag(Instant::now()));
         let tally = Tally { elapsed, lag, unfinished, ..shared.tally.lock().clone() };
         // Every session finishes its attempt, so that the audit knows the fate of each commit.
-        running.join_all().await.into_iter().collect::<Result<()>>()?;
+        finish(running).await?;
         Ok(tally)
     }
+}
+
+async fn finish(sessions: JoinSet<Result<()>>) -> Result<()> {
+    sessions.join_all().await.into_iter().collect()
 }
 
 impl Tally {

@@ -25,36 +25,30 @@ use workload::*;
 
 use crate::keyspace::Keyspace;
 use crate::login::Login;
-use crate::progress::Stop;
+use crate::stop::Stop;
 
 /// Returns false if an invariant is broken although every transaction was serializable.
 pub(crate) async fn run(login: &Login, args: &Args) -> Result<bool> {
     args.check_workload_flags()?;
     let page = args.report.as_deref().map(Page::prepare).transpose()?;
     let stop = Stop::on_signal()?;
-    let mut out = io::stdout();
     if args.compare {
         let comparison = compare::run(args, &stop).await?;
-        let text = if args.json {
-            format!("{}\n", serde_json::to_string(&comparison)?)
-        } else {
-            comparison.to_string()
-        };
-        out.write_all(text.as_bytes())?;
+        print(&comparison, args.json)?;
         page.map(|page| page.write_comparison(&comparison)).transpose()?;
         return Ok(comparison.runs().all(|report| !report.is_fault()));
     }
     let Some(report) = run_once(login, args, &stop).await? else {
         bail!("interrupted before anything was measured")
     };
-    let text = if args.json {
-        format!("{}\n", serde_json::to_string(&report)?)
-    } else {
-        report.to_string()
-    };
-    out.write_all(text.as_bytes())?;
+    print(&report, args.json)?;
     page.map(|page| page.write_run(&report)).transpose()?;
     Ok(!report.is_fault())
+}
+
+fn print(result: &(impl serde::Serialize + std::fmt::Display), as_json: bool) -> Result<()> {
+    let text = if as_json { serde_json::to_string(result)? + "\n" } else { result.to_string() };
+    Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
 /// Returns `None` if it was interrupted while loading.

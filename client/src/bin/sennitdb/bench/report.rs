@@ -90,7 +90,7 @@ impl Report {
             unfinished_seconds: tally.unfinished.as_secs_f64(),
             invariants_hold: audit.is_ok(),
             audit: audit.unwrap_or_else(|fault| fault),
-            is_serializable: args.is_serializable(),
+            is_serializable: args.is_serializable() && args.target.as_deref() != Some("empty"),
         }
     }
 

@@ -81,25 +81,39 @@ pub(super) fn quote(text: &str) -> String {
     if needs_quotes { format!("\"{}\"", text.replace('"', "\"\"")) } else { text.into() }
 }
 
-/// Whether a spreadsheet might run the text, were the apostrophes in front of it not there.
-fn is_formula(text: &str) -> bool {
-    let text = text.trim_start_matches('\'');
+/// The parts that a spreadsheet may take for cells. One that expects semicolons does not see the
+/// quotes of a second column, and so starts a cell after every semicolon and line break.
+fn parts(text: &str) -> impl Iterator<Item = (bool, &str)> {
+    text.split_inclusive([';', '\n']).enumerate().map(|(index, part)| (index == 0, part))
+}
+
+/// Whether a spreadsheet might run the part, were the apostrophes in front of it not there.
+fn is_formula(is_first: bool, part: &str) -> bool {
+    let text = part.trim_start_matches('\'');
     let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
-    let is_negative_number =
-        text.strip_prefix('-').is_some_and(|number| number.splitn(2, '.').all(is_digits));
-    text.starts_with(['\t', '\r', '\n'])
+    let number = text.trim_end_matches([';', '\r', '\n']).strip_prefix('-');
+    let is_negative_number = number.is_some_and(|number| number.splitn(2, '.').all(is_digits));
+    is_first && text.starts_with(['\t', '\r', '\n'])
         || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
             && !is_negative_number
 }
 
 /// Puts an apostrophe before what a spreadsheet might run.
 pub(super) fn defuse(text: &str) -> String {
-    if is_formula(text) { format!("'{text}") } else { text.into() }
+    parts(text)
+        .flat_map(|(is_first, part)| [if is_formula(is_first, part) { "'" } else { "" }, part])
+        .collect()
 }
 
 /// Undoes [`defuse`].
-pub(super) fn rearm(text: &str) -> &str {
-    text.strip_prefix('\'').filter(|rest| is_formula(rest)).unwrap_or(text)
+pub(super) fn rearm(text: &str) -> String {
+    let original = |(is_first, part)| {
+        Some(part)
+            .filter(|_| is_formula(is_first, part))
+            .and_then(|part: &str| part.strip_prefix('\''))
+            .unwrap_or(part)
+    };
+    parts(text).map(original).collect()
 }
 
 #[cfg(test)]
@@ -108,7 +122,7 @@ mod tests {
 
     #[test]
     fn any_text_comes_back_and_none_starts_as_a_formula() {
-        let parts = ["", "'", "=", "-", "1", ".", " ", "\"", ",", "\t", "\r", "\n", "a"];
+        let parts = ["", "'", "=", "-", "1", ".", " ", "\"", ",", "\t", "\r", "\n", ";", "a"];
         let texts = parts
             .into_iter()
             .flat_map(|a| parts.into_iter().flat_map(move |b| parts.map(|c| [a, b, c].concat())));
@@ -118,15 +132,14 @@ mod tests {
             let complete: Vec<bool> =
                 written.split_inclusive('\n').map(|line| row.push(line, ',').unwrap()).collect();
             assert_eq!(complete.iter().position(|is| *is), Some(complete.len() - 1));
-            assert_eq!(
-                Vec::from_iter(row.cells.iter().map(|cell| rearm(&cell.text))),
-                [&text, &text]
-            );
-            let shown = &row.cells[0].text;
-            assert!(
-                !shown.trim_start().starts_with(['=', '-']) || shown.parse::<f64>().is_ok(),
-                "{shown:?}"
-            );
+            assert_eq!(Vec::from_iter(row.cells.iter().map(|cell| rearm(&cell.text))), [&*text; 2]);
+            for shown in row.cells[0].text.split([';', '\n']) {
+                assert!(
+                    !shown.trim_start().starts_with(['=', '-'])
+                        || shown.trim().parse::<f64>().is_ok(),
+                    "{shown:?}"
+                );
+            }
         }
     }
 }

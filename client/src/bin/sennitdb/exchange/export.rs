@@ -11,7 +11,8 @@ use serde_json::json;
 use super::cells::{defuse, quote};
 use super::{Format, json};
 use crate::output::NewFile;
-use crate::progress::{Stop, progress_count};
+use crate::progress::progress_count;
+use crate::stop::Stop;
 use crate::text::{escape, one_line, plural};
 
 #[derive(clap::Args)]
@@ -103,7 +104,10 @@ fn cells(Entry { key, value }: &Entry, delimiter: char) -> Result<String> {
         Ok(quote(&defuse(text)))
     };
     // Without quotes an import would take it for a second header.
-    let key =
-        if key.eq_ignore_ascii_case(b"key") { format!("\"{}\"", cell(key)?) } else { cell(key)? };
+    let key = if super::table::is_named(key, "key") && !cell(key)?.starts_with('"') {
+        format!("\"{}\"", cell(key)?)
+    } else {
+        cell(key)?
+    };
     Ok(format!("{key}{delimiter}{}", cell(value)?))
 }

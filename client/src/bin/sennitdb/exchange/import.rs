@@ -14,7 +14,8 @@ use serde_json::json;
 use super::lines::Lines;
 use super::table::{Layout, Table};
 use super::{Format, Notes, Row, json};
-use crate::progress::{Stop, progress_bar};
+use crate::progress::progress_bar;
+use crate::stop::Stop;
 use crate::text::{escape, plural};
 
 const BATCH_ROWS: usize = 2000;

@@ -51,22 +51,26 @@ pub(super) struct Table {
     columns: [usize; 2],
     /// Their names in the header.
     header: Option<[String; 2]>,
-    width: usize,
+    is_header_quoted: bool,
+    /// The cells of the first row, up to the last that is not blank and in all.
+    width: (usize, usize),
     trims: bool,
     /// The user has not said what to do with spaces.
     guesses_spaces: bool,
 }
 
-fn name(cell: &Cell) -> String {
-    cell.text.trim().to_lowercase()
+/// A header's cell as it is compared. A file that was appended to another still has its mark.
+fn name(text: &str) -> String {
+    text.trim_start_matches('\u{feff}').trim().trim_matches('"').to_lowercase()
+}
+
+pub(super) fn is_named(cell: &[u8], wanted: &str) -> bool {
+    str::from_utf8(cell).is_ok_and(|text| name(text) == wanted)
 }
 
 impl Table {
-    /// Moves `lines` to the first row of data.
+    /// Moves `lines` from the first that is not blank to the first row of data.
     pub(super) fn find(lines: &mut Lines, layout: &Layout, notes: &mut Notes) -> Result<Self> {
-        while lines.peek(0)?.is_some_and(|line| line.trim().is_empty()) {
-            lines.next()?;
-        }
         ensure!(lines.peek(0)?.is_some(), "it is empty");
         let delimiters = layout.delimiter.map_or(DELIMITERS.into(), |delimiter| vec![delimiter]);
         let mut table = match layout.no_header {
@@ -92,7 +96,7 @@ impl Table {
             for &delimiter in delimiters {
                 let cells = Cells::of(&line, delimiter).unwrap_or_default();
                 let positions = wanted.each_ref().map(|wanted| {
-                    Vec::from_iter((0..cells.len()).filter(|at| name(&cells[*at]) == *wanted))
+                    Vec::from_iter((0..cells.len()).filter(|at| name(&cells[*at].text) == *wanted))
                 });
                 let ([key, ..], [value, ..]) = (&positions[0][..], &positions[1][..]) else {
                     continue;
@@ -113,11 +117,13 @@ impl Table {
                 }
                 let width =
                     cells.iter().rposition(|cell| !cell.is_blank()).map_or(0, |last| last + 1);
+                let width = (width, cells.len());
                 let trims = cells.iter().any(Cell::is_padded);
                 return Ok(Self {
                     delimiter,
                     columns: [*key, *value],
                     header: Some(wanted),
+                    is_header_quoted: cells[*key].is_quoted,
                     width,
                     trims,
                     guesses_spaces: true,
@@ -157,7 +163,15 @@ impl Table {
         let [delimiter] = fitting[..] else {
             bail!("line {number} does not show what parts its cells; pass --delimiter");
         };
-        Ok(Self { delimiter, columns, header: None, width: 0, trims: false, guesses_spaces: true })
+        Ok(Self {
+            delimiter,
+            columns,
+            header: None,
+            is_header_quoted: false,
+            width: (0, 0),
+            trims: false,
+            guesses_spaces: true,
+        })
     }
 
     pub(super) fn next(&mut self, lines: &mut Lines, notes: &mut Notes) -> Result<Option<Row>> {
@@ -189,22 +203,27 @@ impl Table {
     }
 
     fn row(&mut self, cells: &[Cell], line: u64, notes: &mut Notes) -> Result<Row> {
-        if self.width == 0 {
-            self.width = cells.len();
+        if self.width.1 == 0 {
+            self.width = (cells.len(), cells.len());
         }
         let (found, delimiter) = (plural(cells.len() as u64, "cell"), self.delimiter);
+        // With a third column, a blank cell too many may be that one, pushed along.
         ensure!(
-            cells.iter().skip(self.width).all(Cell::is_blank),
+            cells.iter().skip(self.width.0).all(Cell::is_blank)
+                && (cells.len() <= self.width.1 || self.width.0 == 2),
             "it has {found} instead of {}; a cell with {delimiter:?} in it needs quotes",
-            self.width
+            self.width.0
         );
         let [Some(key), Some(value)] = self.columns.map(|column| cells.get(column)) else {
             bail!("it has only {found}, parted by {delimiter:?}");
         };
-        let is_header = |names: &[String; 2]| !key.is_quoted && [name(key), name(value)] == *names;
+        let is_header = |names: &[String; 2]| {
+            (!key.is_quoted || self.is_header_quoted)
+                && [name(&key.text), name(&value.text)] == *names
+        };
         ensure!(
             !self.header.as_ref().is_some_and(is_header),
-            "it repeats the header; remove it, or quote its key if it is data"
+            "it repeats the header; remove it, or if it is data, quote its key and not the header"
         );
         if self.guesses_spaces && (key.is_padded() || value.is_padded()) {
             let (done, other) = if self.trims {

@@ -50,6 +50,8 @@ struct Shell {
     open: BTreeMap<String, UnboundedSender<(usize, Call)>>,
     /// Where commands without a name run.
     current: Option<String>,
+    /// `use` has asked for commands to commit by themselves.
+    uses_none: bool,
     /// The lines whose calls have no answer yet, each with its transaction.
     unanswered: BTreeMap<usize, Option<String>>,
     answers: (UnboundedSender<Answer>, UnboundedReceiver<Answer>),
@@ -70,11 +72,14 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         as_json: args.json,
         open: BTreeMap::new(),
         current: None,
+        uses_none: false,
         unanswered: BTreeMap::new(),
         answers: unbounded_channel(),
         has_had_conflict: false,
     };
-    tokio::task::LocalSet::new().run_until(shell.follow(input)).await?;
+    let followed = tokio::task::LocalSet::new().run_until(shell.follow(input)).await;
+    // As a bare I/O error, a closed pipe would pass for success, though the script has stopped.
+    followed.map_err(|error| anyhow::anyhow!("{error:#}"))?;
     Ok(!(is_script && shell.has_had_conflict))
 }
 
@@ -126,9 +131,9 @@ impl Shell {
                 let (name, txn) = (name.unwrap_or_default(), self.client.begin_with(&options));
                 self.open
                     .insert(name.clone(), runner::open(txn, name.clone(), self.answers.0.clone()));
-                self.current = Some(name);
+                (self.current, self.uses_none) = (Some(name), false);
             }
-            Command::Use => self.current = name,
+            Command::Use => (self.uses_none, self.current) = (name.is_none(), name),
             Command::List if self.open.is_empty() => self.print(line, None, &["(none)".into()])?,
             Command::List => self.print(line, None, &Vec::from_iter(self.open.keys().cloned()))?,
             Command::Help => {
@@ -147,6 +152,9 @@ impl Shell {
         match name.as_ref().and_then(|name| self.open.get(name)) {
             Some(calls) => drop(calls.send((line, call))),
             None if ends => bail!("no transaction is in use; name one, or begin one"),
+            None if !self.uses_none && !self.open.is_empty() => bail!(
+                "other transactions are open; name one, or type use alone to run outside them"
+            ),
             None => runner::autocommit(self.client.clone(), line, call, self.answers.0.clone()),
         }
         self.unanswered.insert(line, name.clone());

@@ -152,11 +152,19 @@ fn begin(words: &[Vec<u8>], name: &mut Option<String>) -> Result<TransactionOpti
         match LEVELS.iter().find(|(level, _)| word.eq_ignore_ascii_case(level)) {
             Some((_, level)) => options = options.isolation(*level),
             None if word.eq_ignore_ascii_case("read-only") => options = options.read_only(),
-            None if position == 0 && name.is_none() => *name = Some(word),
+            None if position == 0 && name.is_none() && !is_like_option(&word) => *name = Some(word),
             None => bail!("\"{word}\" is neither a level nor read-only; see help"),
         }
     }
     Ok(options.label(name.get_or_insert_with(|| UNNAMED.into()).clone()))
+}
+
+/// A misspelt option must not pass for a name.
+fn is_like_option(word: &str) -> bool {
+    let word = word.to_lowercase();
+    word.len() > 5
+        && ["read", "serial", "snap", "repeat"].iter().any(|start| word.starts_with(start))
+        && !word.starts_with("reader")
 }
 
 fn split(mut line: &str) -> Result<Vec<Vec<u8>>> {
@@ -225,6 +233,7 @@ mod tests {
             ("add k 1.5", "not a 64-bit integer"),
             (r"get C:\data", r"\d is not an escape"),
             ("begin a snapshat", "neither a level"),
+            ("begin readonly", "neither a level"),
             ("a: commit b", "usage: commit"),
             ("begin \x1b[2J", "a name is made of"),
         ] {

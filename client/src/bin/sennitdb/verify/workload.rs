@@ -19,7 +19,8 @@ use tokio::task::JoinSet;
 use super::history::{History, Key, List, Op, Txn};
 use super::{Args, Level};
 use crate::keyspace::Keyspace;
-use crate::progress::{Stop, progress_bar};
+use crate::progress::progress_bar;
+use crate::stop::Stop;
 use crate::text::escape;
 
 /// The window moves on by one key after this many transactions.

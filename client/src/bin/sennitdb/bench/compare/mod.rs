@@ -13,7 +13,7 @@ use sennitdb_engine::protocols;
 use super::args::spelling;
 use super::target::{Inexpressible, peer_name};
 use super::{Args, run_once};
-use crate::progress::Stop;
+use crate::stop::Stop;
 use crate::text::{count, one_line};
 pub(super) use ranking::{Comparison, Contender, Point};
 

@@ -1,74 +1,68 @@
 //! The engine in this process: the same workers, protocol and log, with no network in between.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sennitdb_engine::{
     Begin, Blob, Call, Engine, Error, ErrorKind, Isolation, KeyClass, Mutation, Read, Reply,
-    Request, Response, Rule, Scan, Tag,
+    Request, Response, Rule, Scan, Session, Tag,
 };
 use tempfile::TempDir;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 use tonic::async_trait;
 
-use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target, private};
+use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target, private, successor};
 use crate::bench::Args;
 
 /// In the second word of a tag, marks the call whose reply a connection waits for.
 const LAST: u64 = 1;
-const BATCH_CALLS: usize = 1024;
 
 /// For each connection, who waits for its pipeline, and the first error in it so far.
 type Waiters = Arc<Mutex<Vec<(Option<oneshot::Sender<Result<Response, Error>>>, Option<Error>)>>>;
 
 pub(super) struct Embedded {
     engine: Engine,
-    calls: mpsc::UnboundedSender<Call>,
-    waiters: Waiters,
+    lanes: Vec<Arc<Lane>>,
+    connections: AtomicUsize,
     folder: TempDir,
     isolation: sennitdb_client::Isolation,
     rules: Vec<sennitdb_client::Rule>,
+}
+
+/// What the connections of one thread of the load share. Their calls go in batches, as in the server.
+struct Lane {
+    session: Session,
+    batch: Mutex<Vec<Call>>,
+    waiters: Waiters,
 }
 
 impl Embedded {
     pub(super) fn open(args: &Args, rules: Vec<sennitdb_client::Rule>) -> Result<Self> {
         let (config, folder) = private::configure(args)?;
         let engine = Engine::open(&config)?;
-        let (calls, mut queued) = mpsc::unbounded_channel();
-        let (replies, mut answered) = mpsc::unbounded_channel();
-        let session = engine.session(move |batch| drop(replies.send(batch)));
-        // Calls and replies cross between threads in batches, as they do in the server.
-        tokio::spawn(async move {
-            let mut batch = Vec::new();
-            while queued.recv_many(&mut batch, BATCH_CALLS).await > 0 {
-                session.submit(batch.drain(..));
-            }
-        });
-        let waiters = Waiters::default();
-        let to_answer = waiters.clone();
-        tokio::spawn(async move {
-            while let Some(batch) = answered.recv().await {
-                answer(&to_answer, batch);
-            }
-        });
-        Ok(Self { engine, calls, waiters, folder, isolation: args.isolation.into(), rules })
+        let lane = |_| {
+            let waiters = Waiters::default();
+            let to_answer = waiters.clone();
+            let session = engine.session(move |batch| answer(&to_answer, batch)).inline();
+            Arc::new(Lane { session, batch: Mutex::default(), waiters })
+        };
+        let (lanes, connections) = ((0..args.threads()).map(lane).collect(), AtomicUsize::new(0));
+        Ok(Self { engine, lanes, connections, folder, isolation: args.isolation.into(), rules })
     }
 
     fn direct(&self) -> Direct {
+        let lane = self.lanes[self.connections.fetch_add(1, Relaxed) % self.lanes.len()].clone();
         let index = {
-            let mut waiters = self.waiters.lock();
+            let mut waiters = lane.waiters.lock();
             waiters.push((None, None));
             waiters.len() - 1
         };
-        Direct {
-            index,
-            calls: self.calls.clone(),
-            waiters: self.waiters.clone(),
-            isolation: self.isolation,
-            unsent: Vec::new(),
-        }
+        // Names that are multiples of the number of workers keep a session on one of them.
+        let name = (index as u64 + 1) * self.engine.config().workers.get() as u64;
+        Direct { lane, index, name, isolation: self.isolation, unsent: Vec::new() }
     }
 }
 
@@ -123,15 +117,16 @@ impl Target for Embedded {
 
 struct Direct {
     index: usize,
-    calls: mpsc::UnboundedSender<Call>,
-    waiters: Waiters,
+    /// That of its transactions.
+    name: u64,
+    lane: Arc<Lane>,
     isolation: sennitdb_client::Isolation,
     unsent: Vec<Request>,
 }
 
 impl Direct {
     async fn call(&mut self, last: Request) -> Result<Response, Fault> {
-        self.call_as(self.index as u64 + 1, last).await
+        self.call_as(self.name, last).await
     }
 
     async fn read_as(&mut self, txn: u64, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
@@ -147,13 +142,23 @@ impl Direct {
 
     async fn call_as(&mut self, txn: u64, last: Request) -> Result<Response, Fault> {
         let (waiter, reply) = oneshot::channel();
-        self.waiters.lock()[self.index].0 = Some(waiter);
+        self.lane.waiters.lock()[self.index].0 = Some(waiter);
         let connection = self.index as u64;
-        for (request, position) in
-            self.unsent.drain(..).map(|request| (request, 0)).chain([(last, LAST)])
-        {
-            // If the engine has gone, the reply below says so.
-            let _ = self.calls.send(Call::new(Tag(connection, position), txn, request));
+        let requests = self.unsent.drain(..).map(|request| (request, 0)).chain([(last, LAST)]);
+        let is_first = {
+            let mut batch = self.lane.batch.lock();
+            let is_first = batch.is_empty();
+            batch.extend(
+                requests
+                    .map(|(request, position)| Call::new(Tag(connection, position), txn, request)),
+            );
+            is_first
+        };
+        // The first to add to a batch submits it, after the others that are ready have had their turn.
+        if is_first {
+            tokio::task::yield_now().await;
+            let batch = std::mem::take(&mut *self.lane.batch.lock());
+            self.lane.session.submit(batch);
         }
         let result = reply.await.map_err(|_| Fault::Fatal(anyhow!("the engine has stopped")))?;
         result.map_err(|error| {
@@ -191,7 +196,7 @@ impl Connection for Direct {
     }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
-        self.read_as(self.index as u64 + 1, keys).await
+        self.read_as(self.name, keys).await
     }
 
     async fn scan(&mut self, span: Span) -> Result<Vec<Row>, Fault> {
@@ -207,7 +212,7 @@ impl Connection for Direct {
             rows.extend(entries.iter().map(|entry| (bytes(&entry.key), bytes(&entry.value))));
             match entries.last().filter(|_| more && scan.limit > 0) {
                 Some(last) if scan.reverse => scan.end = last.key.clone(),
-                Some(last) => scan.start = Blob::new(&[&last.key, &[0][..]].concat()),
+                Some(last) => scan.start = Blob::new(&successor(&last.key)),
                 None => return Ok(rows),
             }
         }

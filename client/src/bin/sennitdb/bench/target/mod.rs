@@ -1,5 +1,7 @@
 //! What a workload runs on, behind one small transaction interface.
 
+#[cfg(feature = "baselines")]
+mod baseline;
 mod engine;
 mod etcd;
 mod postgres;
@@ -181,6 +183,11 @@ fn floor(rules: &[Rule], key: &[u8]) -> Option<i64> {
     rules.iter().find(|rule| key.starts_with(&rule.prefix))?.min
 }
 
+/// The first key after `key`.
+pub(super) fn successor(key: &[u8]) -> Bytes {
+    [key, &[0]].concat().into()
+}
+
 pub(super) fn peer_name(url: &str) -> Option<&'static str> {
     match url.split_once("://")?.0 {
         "postgres" | "postgresql" => Some("PostgreSQL"),
@@ -197,6 +204,10 @@ pub(super) async fn open(
     needs: Needs,
 ) -> Result<Box<dyn Target>> {
     let name = args.target.as_deref();
+    #[cfg(feature = "baselines")]
+    if let Some(name @ ("empty" | "fjall" | "surrealmx")) = name {
+        return baseline::open(name, args, &needs).await;
+    }
     if !matches!(name, Some("local" | "engine")) {
         private::refuse_settings(args)?;
     }

@@ -7,7 +7,8 @@ use sennitdb_client::Rule;
 use sennitdb_engine::{Config, Durability};
 use sennitdb_server::Server;
 use tempfile::TempDir;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Handle, Runtime};
+use tokio::task::JoinHandle;
 use tonic::async_trait;
 
 use super::server::Remote;
@@ -57,7 +58,24 @@ pub(super) struct Local {
 }
 
 /// A runtime that may be dropped from inside another.
-struct Background(Option<Runtime>);
+pub(super) struct Background(Option<Runtime>, Handle);
+
+impl Background {
+    pub(super) fn start(threads: usize) -> Result<Self> {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        let runtime =
+            builder.worker_threads(threads).thread_name("sennitdb-net").enable_all().build()?;
+        let handle = runtime.handle().clone();
+        Ok(Self(Some(runtime), handle))
+    }
+
+    pub(super) fn spawn<F: Future<Output: Send> + Send + 'static>(
+        &self,
+        task: F,
+    ) -> JoinHandle<F::Output> {
+        self.1.spawn(task)
+    }
+}
 
 impl Drop for Background {
     fn drop(&mut self) {
@@ -70,15 +88,8 @@ impl Local {
         let (engine, folder) = configure(args)?;
         let mut config = sennitdb_server::Config::new(engine);
         config.listen = "127.0.0.1:0".into();
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime
-            .worker_threads(args.threads())
-            .thread_name("sennitdb-net")
-            .enable_all()
-            .build()?;
-        let started = runtime.spawn(Server::start(config));
-        let runtime = Background(Some(runtime));
-        let server = started.await??;
+        let runtime = Background::start(args.threads())?;
+        let server = runtime.spawn(Server::start(config)).await??;
         let remote =
             Remote::open(&Login::plain(server.address().to_string()), args, keyspace, rules)
                 .await?;

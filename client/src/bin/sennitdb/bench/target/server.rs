@@ -75,7 +75,7 @@ impl Target for Remote {
         let isolation = self.isolation;
         Ok(match self.clients[self.sessions.fetch_add(1, Relaxed) % self.clients.len()].clone() {
             (_, Some(channel)) => Box::new(Unary::new(channel, isolation)),
-            (client, None) => Box::new(Streamed { client, isolation, txn: None }),
+            (client, None) => Box::new(Streamed::new(client, isolation)),
         })
     }
 
@@ -96,13 +96,17 @@ impl Target for Remote {
     }
 }
 
-struct Streamed {
+pub(super) struct Streamed {
     client: Client,
     isolation: Isolation,
     txn: Option<Transaction>,
 }
 
 impl Streamed {
+    pub(super) fn new(client: Client, isolation: Isolation) -> Self {
+        Self { client, isolation, txn: None }
+    }
+
     fn txn(&mut self) -> &mut Transaction {
         self.txn.get_or_insert_with(|| self.client.begin())
     }

@@ -81,7 +81,7 @@ impl Connection for Unary {
             rows.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
             match rows.last().filter(|_| page.more && request.limit > 0) {
                 Some((key, _)) if reverse => request.end = key.clone(),
-                Some((key, _)) => request.start = [key, &[0][..]].concat().into(),
+                Some((key, _)) => request.start = super::successor(key),
                 None => break,
             }
         }

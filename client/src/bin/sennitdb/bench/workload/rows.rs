@@ -4,7 +4,7 @@
 use anyhow::anyhow;
 use bytes::Bytes;
 
-use crate::bench::target::{Access, Connection, Fault, Row, Span};
+use crate::bench::target::{Access, Connection, Fault, Row, Span, successor};
 
 const AUDITED_AT_ONCE: usize = 1_000;
 
@@ -71,10 +71,10 @@ pub(super) async fn scan_all(txn: &mut dyn Connection, prefix: Bytes) -> Result<
         txn.start(Access::ReadOnly);
         let page = txn.scan(span.clone()).await?;
         txn.commit().await?;
-        let next = page.get(PAGE_ROWS as usize - 1).map(|(key, _)| [key, &[0][..]].concat());
+        let next = page.get(PAGE_ROWS as usize - 1).map(|(key, _)| successor(key));
         rows.extend(page);
         let Some(next) = next else { return Ok(rows) };
-        span.start = next.into();
+        span.start = next;
     }
 }
 

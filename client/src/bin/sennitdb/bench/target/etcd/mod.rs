@@ -15,7 +15,7 @@ use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::{Channel, Endpoint};
 
-use super::{Change, Connection, Fault, Mode, Row, Span, Target, floor};
+use super::{Change, Connection, Fault, Mode, Row, Span, Target, floor, successor};
 use crate::keyspace::Keyspace;
 use messages::*;
 
@@ -54,10 +54,6 @@ async fn call(
         .unary(request, PathAndQuery::from_static(TXN), tonic_prost::ProstCodec::default())
         .await;
     response.map(tonic::Response::into_inner).map_err(|status| failed(&status.message()))
-}
-
-fn successor(key: &[u8]) -> Bytes {
-    [key, &[0]].concat().into()
 }
 
 fn put(key: Bytes, value: Bytes) -> Operation {

@@ -1,0 +1,130 @@
+//! An empty server: the `Session` stream in front of a hash map, with no isolation and no log. It
+//! shows what gRPC and the client cost by themselves. Its audit fails whenever two sessions meet.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+use sennitdb_client::{Client, Isolation};
+use sennitdb_proto::v1::database_server::{Database, DatabaseServer};
+use sennitdb_proto::v1::*;
+use tonic::codegen::BoxStream;
+use tonic::transport::server::{Server, TcpIncoming};
+use tonic::{Request, Response, Status, Streaming, async_trait};
+
+use crate::bench::target::private::Background;
+use crate::bench::target::server::Streamed;
+use crate::bench::target::{Connection, Target};
+
+type Map = HashMap<Box<[u8]>, Bytes, ahash::RandomState>;
+type Answer<T> = Result<Response<T>, Status>;
+
+pub(super) struct Empty {
+    client: Client,
+    _runtime: Background,
+}
+
+impl Empty {
+    pub(super) async fn open() -> Result<Self> {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+        listener.set_nonblocking(true)?;
+        let (address, runtime) = (listener.local_addr()?.to_string(), Background::start(1)?);
+        runtime.spawn(async {
+            let incoming = TcpIncoming::from(tokio::net::TcpListener::from_std(listener)?)
+                .with_nodelay(Some(true));
+            anyhow::Ok(
+                Server::builder()
+                    .serve_with_incoming(DatabaseServer::new(Service::default()), incoming)
+                    .await?,
+            )
+        });
+        Ok(Self { client: Client::connect(&address).await?, _runtime: runtime })
+    }
+}
+
+#[async_trait]
+impl Target for Empty {
+    fn describe(&self) -> String {
+        "an empty server (no isolation, no log, one Session stream)".into()
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Connection>> {
+        Ok(Box::new(Streamed::new(self.client.clone(), Isolation::Serializable)))
+    }
+
+    async fn close(self: Box<Self>) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct Service(Arc<Mutex<Map>>);
+
+fn run(map: &mut Map, Call { call_id, quiet, request }: Call) -> Option<Reply> {
+    let response = match request? {
+        call::Request::Read(read) => {
+            let values = read.keys.iter().map(|key| Value { value: map.get(&**key).cloned() });
+            reply::Response::Read(ReadResponse { values: values.collect() })
+        }
+        call::Request::Write(write) => {
+            for mutation in write.mutations {
+                if let Some(mutation::Kind::Put(put)) = mutation.kind {
+                    map.insert(put.key[..].into(), Bytes::copy_from_slice(&put.value));
+                }
+            }
+            reply::Response::Write(WriteResponse {})
+        }
+        _ => reply::Response::Commit(CommitResponse::default()),
+    };
+    (!quiet).then_some(Reply { call_id, response: Some(response) })
+}
+
+fn only_streams<T>() -> Answer<T> {
+    Err(Status::unimplemented("the empty server has only the Session stream"))
+}
+
+#[async_trait]
+impl Database for Service {
+    type SessionStream = BoxStream<SessionResponse>;
+
+    async fn session(
+        &self,
+        request: Request<Streaming<SessionRequest>>,
+    ) -> Answer<Self::SessionStream> {
+        let map = self.0.clone();
+        let answer = move |batch: SessionRequest| {
+            let mut map = map.lock();
+            SessionResponse {
+                replies: batch.calls.into_iter().filter_map(|call| run(&mut map, call)).collect(),
+            }
+        };
+        Ok(Response::new(request.into_inner().map_ok(answer).boxed()))
+    }
+
+    async fn begin(&self, _: Request<BeginRequest>) -> Answer<BeginResponse> {
+        only_streams()
+    }
+
+    async fn read(&self, _: Request<ReadRequest>) -> Answer<ReadResponse> {
+        only_streams()
+    }
+
+    async fn write(&self, _: Request<WriteRequest>) -> Answer<WriteResponse> {
+        only_streams()
+    }
+
+    async fn scan(&self, _: Request<ScanRequest>) -> Answer<ScanResponse> {
+        only_streams()
+    }
+
+    async fn commit(&self, _: Request<CommitRequest>) -> Answer<CommitResponse> {
+        only_streams()
+    }
+
+    async fn abort(&self, _: Request<AbortRequest>) -> Answer<AbortResponse> {
+        only_streams()
+    }
+}
