@@ -83,6 +83,22 @@ pub enum Request {
 }
 
 impl Request {
+    /// The single keys that it names.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        let (read, mutations): (&[Blob], &[Mutation]) = match self {
+            Self::Read(read) => (&read.keys, &[]),
+            Self::Write(mutations) => (&[], mutations),
+            _ => (&[], &[]),
+        };
+        let written = mutations.iter().filter_map(|mutation| match mutation {
+            Mutation::Put { key, .. } | Mutation::Delete { key } | Mutation::Add { key, .. } => {
+                Some(key)
+            }
+            Mutation::DeleteRange { .. } => None,
+        });
+        read.iter().chain(written).map(|key| &**key)
+    }
+
     pub(crate) fn is_commit(&self) -> bool {
         matches!(self, Self::Commit | Self::CommitOnce(_))
     }

@@ -45,7 +45,7 @@ impl Config {
         Self {
             data_dir: PathBuf::new(),
             durability: Durability::Off,
-            protocol: "ssn".into(),
+            protocol: "rc-ssn".into(),
             settings: BTreeMap::new(),
             workers: NonZeroUsize::new(cores / 2).unwrap_or(NonZeroUsize::MIN),
             pin_workers: true,

@@ -103,7 +103,10 @@ pub(crate) fn take_checkpoint(log: &Arc<RedoLog>, source: &dyn Source) -> Result
     let _only_one = log.checkpointing.lock();
     let mut checkpoint = Checkpoint::begin(log)?;
     while !checkpoint.is_complete() && !log.checkpoints_stopped() {
-        if !checkpoint.step(source)? {
+        if checkpoint.step(source)? {
+            // Where cores are few, transactions go first.
+            std::thread::yield_now();
+        } else {
             std::thread::sleep(CHECKPOINT_POLL);
         }
     }

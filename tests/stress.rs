@@ -19,7 +19,9 @@ struct Client {
 impl Client {
     fn new(engine: &Engine) -> Self {
         let (sender, replies) = channel();
-        Self { session: engine.session(move |batch| drop(sender.send(batch))), replies }
+        let session = engine.session(move |batch| drop(sender.send(batch)));
+        // Some clients run idle workers themselves.
+        Self { session: if rand::random() { session.inline() } else { session }, replies }
     }
 
     fn call(&self, request: Request) -> Result<Response, Error> {

@@ -23,6 +23,12 @@ use crate::access::{Caller, Grant};
 use crate::convert;
 use crate::gauge::Charge;
 
+/// Calls are submitted in waves of about this many for each worker, and a wave's replies are sent
+/// before the next is run. The client then works on one wave while the server works on another,
+/// instead of taking turns with it.
+const WAVE_CALLS: usize = 32;
+/// More than this go at once: the workers' own threads then run them beside this one.
+const MOST_IN_WAVES: usize = 512;
 /// A frame takes no reply that would make it larger than this, unless it is the first.
 const FRAME_BYTES: usize = 1 << 20;
 
@@ -30,6 +36,11 @@ pub(crate) struct SessionStream {
     /// `None` once no more calls are taken. Dropping the session aborts its transactions.
     input: Option<(Streaming<SessionRequest>, Session)>,
     replies: mpsc::UnboundedReceiver<Vec<Reply>>,
+    /// Calls received but not yet submitted.
+    queued: VecDeque<Call>,
+    wave_calls: usize,
+    /// How many polls to sit out before the next wave.
+    pauses: u8,
     /// Replies received but not yet sent.
     backlog: VecDeque<Reply>,
     /// A reply that did not fit the last frame.
@@ -78,6 +89,9 @@ impl SessionStream {
         Self {
             input: Some((requests, session.inline())),
             replies,
+            queued: VecDeque::new(),
+            wave_calls: WAVE_CALLS * engine.config().workers.get(),
+            pauses: 0,
             backlog: VecDeque::new(),
             carried: None,
             unanswered,
@@ -87,10 +101,10 @@ impl SessionStream {
         }
     }
 
-    /// Submits, as one batch, all the calls that have arrived and that there is room for.
+    /// Takes the calls that have arrived, and submits the next wave of them.
     fn read_calls(&mut self, cx: &mut Context<'_>) {
         let Some((requests, session)) = &mut self.input else { return };
-        let mut calls = Vec::new();
+        let calls = &mut self.queued;
         let end = 'read: loop {
             let batch = match Pin::new(&mut *requests).poll_next(cx) {
                 Poll::Ready(Some(Ok(batch))) => batch.calls,
@@ -112,10 +126,24 @@ impl SessionStream {
                 let (txn, request) = convert::request(request, &self.grant);
                 let weight = weights[index] as u64;
                 let receipt = Receipt { call_id: call.call_id, quiet: call.quiet, weight };
-                calls.push(Call::new(receipt.into(), txn, request));
+                calls.push_back(Call::new(receipt.into(), txn, request));
             }
         };
-        session.submit(calls);
+        let wave = match calls.len() {
+            queued
+                if end.is_some() || queued > MOST_IN_WAVES || queued < self.wave_calls * 3 / 2 =>
+            {
+                queued
+            }
+            // A quiet call is followed by one whose reply its client waits for.
+            queued => (self.wave_calls..queued)
+                .find(|end| !Receipt::from(calls[end - 1].tag).quiet)
+                .unwrap_or(queued),
+        };
+        if wave > 0 {
+            session.submit(calls.drain(..wave));
+        }
+        calls.shrink_to(MOST_IN_WAVES);
         if let Some(ending) = end {
             (self.input, self.ending) = (None, ending);
         }
@@ -157,8 +185,16 @@ impl Stream for SessionStream {
     type Item = Result<SessionResponse, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        if self.pauses > 0 {
+            self.pauses -= 1;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         if self.input.is_some() && self.stopping.poll_unpin(cx).is_ready() {
-            self.input = None;
+            let queued = std::mem::take(&mut self.queued);
+            if let Some((_, session)) = self.input.take() {
+                session.submit(queued);
+            }
             self.ending = Some(Status::unavailable("the server is shutting down"));
         }
         // Calls come first, since they may be answered at once.
@@ -166,11 +202,17 @@ impl Stream for SessionStream {
         let mut answered = 0;
         let (replies, finished) = self.next_frame(cx, &mut answered);
         self.unanswered.release(answered);
+        let has_more = self.input.is_some() && !self.queued.is_empty();
         if !replies.is_empty() {
+            // One pause has tonic hand the frame to hyper, and the next lets the connection write it.
+            self.pauses = if has_more { 2 } else { 0 };
             Poll::Ready(Some(Ok(SessionResponse { replies })))
         } else if finished {
             Poll::Ready(self.ending.take().map(Err))
         } else {
+            if has_more {
+                cx.waker().wake_by_ref();
+            }
             Poll::Pending
         }
     }

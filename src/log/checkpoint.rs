@@ -28,7 +28,7 @@ pub(super) const TEMPORARY: &str = "checkpoint.tmp";
 
 const FRAME_BYTES: usize = 256 * 1024;
 /// Syncing as the file grows spares the log's syncs a long queue of dirty pages.
-const SYNC_BYTES: u64 = 4 << 20;
+const SYNC_BYTES: u64 = 512 << 10;
 
 /// The data that a checkpoint copies.
 pub(crate) trait Source: Send + Sync {

@@ -39,8 +39,8 @@ impl<T> RwLock<T> {
 /// A `DashSet` of one shard.
 pub(crate) struct DashSet<T, S>(RwLock<BTreeSet<T>>, PhantomData<S>);
 
-impl<T, S> Default for DashSet<T, S> {
-    fn default() -> Self {
+impl<T, S> DashSet<T, S> {
+    pub(crate) fn with_hasher(_: S) -> Self {
         Self(RwLock::default(), PhantomData)
     }
 }

@@ -44,17 +44,47 @@ use ordered::OrderedIndex;
 /// All records. `M` is what the layer above keeps under each record's latch.
 pub(crate) struct Store<M> {
     hashed: DashSet<Record<M>, ahash::RandomState>,
+    #[cfg_attr(feature = "race-tests", allow(dead_code))]
+    hasher: ahash::RandomState,
     pub ordered: OrderedIndex<M>,
 }
 
 impl<M: Default> Store<M> {
     pub(crate) fn new() -> Self {
-        Self { hashed: DashSet::default(), ordered: OrderedIndex::new() }
+        let hasher = ahash::RandomState::new();
+        Self { hashed: DashSet::with_hasher(hasher.clone()), hasher, ordered: OrderedIndex::new() }
     }
 
     pub(crate) fn find(&self, key: &[u8]) -> Option<Record<M>> {
         self.hashed.get(key).as_deref().cloned()
     }
+
+    /// Brings the records of `keys`, and their newest versions, into the processor's cache.
+    ///
+    /// A look-up is a chain of four cache misses, and the locks between two look-ups keep them from
+    /// overlapping. Here the locks are taken first, so the chains run side by side. No key is
+    /// compared, since warming the wrong record does no harm.
+    #[cfg(not(all(test, feature = "race-tests")))]
+    pub(crate) fn warm<'k>(&self, mut keys: impl Iterator<Item = &'k [u8]>) {
+        const AT_ONCE: usize = 32;
+        loop {
+            let lock = |key| {
+                let hash = self.hasher.hash_one(key) as usize;
+                (self.hashed.shards()[self.hashed.determine_shard(hash)].try_read(), hash as u64)
+            };
+            let shards: smallvec::SmallVec<[_; AT_ONCE]> =
+                keys.by_ref().take(AT_ONCE).map(lock).collect();
+            if shards.len() < 2 {
+                return;
+            }
+            let found =
+                shards.iter().filter_map(|(shard, hash)| shard.as_ref()?.get(*hash, |_| true));
+            warm_records(found.map(|(record, _)| record));
+        }
+    }
+
+    #[cfg(all(test, feature = "race-tests"))]
+    pub(crate) fn warm<'k>(&self, _: impl Iterator<Item = &'k [u8]>) {}
 
     /// Makes the key's record, unless another thread just has. `collector` removes it if it stays
     /// empty.
@@ -107,4 +137,12 @@ impl<M: Default> Store<M> {
     pub(crate) fn len(&self) -> usize {
         self.hashed.len()
     }
+}
+
+/// Brings the keys and the newest versions of records into the processor's cache, all at once.
+pub(crate) fn warm_records<'r, M: 'r>(records: impl Iterator<Item = &'r Record<M>>) {
+    versions::warm(records.map(|record| {
+        std::hint::black_box(record.key().first().copied());
+        record.versions()
+    }));
 }

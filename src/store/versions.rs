@@ -145,6 +145,17 @@ fn retire(link: &Versions, guard: &Guard) {
     }
 }
 
+/// Touches the newest version of each chain.
+pub(super) fn warm<'v>(chains: impl Iterator<Item = &'v Versions>) {
+    let guard = epoch::pin();
+    for chain in chains {
+        let newest = chain.nodes(&guard).next();
+        std::hint::black_box(
+            newest.map(|node| (node.version.committed, node.version.value.is_some())),
+        );
+    }
+}
+
 /// Frees retired versions now, as far as running walks allow, instead of on some later read.
 pub(super) fn reclaim() {
     // Garbage expires two epochs after it is handed over, and each flush advances at most one.

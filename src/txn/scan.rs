@@ -16,6 +16,7 @@ use std::ops::ControlFlow;
 use super::{Cx, Progress, Rec, Step};
 use crate::key_range::{End, KeyRange};
 use crate::protocol::Protocol;
+use crate::store::warm_records;
 use crate::{Blob, Entry, Filter, Response, Scan};
 
 /// A page stays under the 4 MiB that a gRPC client accepts by default.
@@ -151,6 +152,7 @@ impl<P: Protocol> Cx<'_, P> {
         visit: &mut impl FnMut(&mut Self, &mut P::State, &Rec<P>, Blob) -> Step<Row, P>,
     ) -> (KeyRange, Step<Row, P>) {
         let records = self.core.store.ordered.records(&window, walk.reverse, walk.listed);
+        warm_records(records.iter());
         for (index, record) in records.iter().enumerate() {
             let outcome = self.row(state, record, walk.filter).and_then(|value| match value {
                 Some(value) => visit(self, state, record, value),

@@ -10,7 +10,20 @@ use crate::sync::Arc;
 use crate::txn::{TxnId, check};
 use crate::{Begin, Call, Error, ErrorKind, Reply, Request, Response, Tag};
 
+/// How many calls, and how many keys of each, are fetched into the cache ahead of their turn.
+const WARMED_CALLS: usize = 64;
+const WARMED_KEYS: usize = 256;
+
 impl<P: Protocol> Worker<P> {
+    pub(super) fn admit_all(&mut self, outlet: &Arc<Outlet>, calls: Vec<Call>) {
+        let mut calls = calls.into_iter();
+        while calls.len() > 0 {
+            let next = calls.as_slice().iter().take(WARMED_CALLS);
+            self.core.store.warm(next.flat_map(|call| call.request.keys().take(WARMED_KEYS)));
+            calls.by_ref().take(WARMED_CALLS).for_each(|call| self.admit(outlet, call));
+        }
+    }
+
     pub(super) fn admit(&mut self, outlet: &Arc<Outlet>, Call { tag, txn: name, request }: Call) {
         let request =
             check(&request, &self.core.common.limits).map_or_else(Request::Reject, |()| request);

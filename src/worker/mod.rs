@@ -112,9 +112,7 @@ impl<P: Protocol> Worker<P> {
         let mut running = true;
         for message in batch.drain(..) {
             match message {
-                Message::Calls(outlet, calls) => {
-                    calls.into_iter().for_each(|call| self.admit(&outlet, call));
-                }
+                Message::Calls(outlet, calls) => self.admit_all(&outlet, calls),
                 Message::Close(outlet) => self.close_session(&outlet),
                 Message::Wake(serial) => self.wake(serial),
                 Message::List(most, answer) => _ = answer.send(self.list(most)),

@@ -36,7 +36,9 @@ fn start_with(tokens: &[u8]) -> (Process, TempDir) {
     std::fs::write(folder.path().join("tokens.toml"), tokens).unwrap();
     let log = std::fs::File::create(folder.path().join("log")).unwrap();
     let mut command = program(folder.path());
-    command.args(["--token-file=tokens.toml", "--log-level=trace"]).stderr(Stdio::from(log));
+    command
+        .args(["--protocol=ssn", "--token-file=tokens.toml", "--log-level=trace"])
+        .stderr(Stdio::from(log));
     (Process::spawn(&mut command), folder)
 }
 

@@ -172,3 +172,38 @@ async fn a_shutdown_waits_for_neither_an_open_stream_nor_a_silent_socket() {
     assert!(server.terminate().success());
     assert_eq!(stream.next().await.unwrap_err().code(), Code::Unavailable);
 }
+
+#[tokio::test]
+async fn calls_that_await_their_wave_still_run_when_the_stream_ends() {
+    let server = Process::start(&["--workers=1"]);
+    for calls in [31, 48, 100, 512, 513] {
+        let request =
+            Some(Request::Write(WriteRequest { txn_id: 0, mutations: vec![add("n", 1)] }));
+        let frame =
+            SessionRequest { calls: vec![Call { call_id: 1, quiet: false, request }; calls] };
+        for ends in [false, true] {
+            let mut stream = Stream::open(&server).await;
+            stream.requests.as_ref().unwrap().send(frame.clone()).unwrap();
+            stream.requests.take_if(|_| ends);
+            for _ in 0..calls {
+                stream.expect(1, Code::Ok).await;
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_deadline_set_while_a_network_thread_ran_the_worker_is_kept() {
+    let server = Process::start(&["--workers=1"]);
+    let mut stream = Stream::open(&server).await;
+    let write = |txn_id| Request::Write(WriteRequest { txn_id, mutations: vec![put("k", "1")] });
+    stream.send([open(1), write(1)]);
+    stream.expect(2, Code::Ok).await;
+    // Nothing else happens, so only the worker's own alarm can end this wait.
+    stream.send([
+        Request::Begin(BeginRequest { txn_id: 2, timeout_ms: 300, ..BeginRequest::default() }),
+        write(2),
+    ]);
+    stream.expect(4, Code::Aborted).await;
+    assert_eq!(server.status().await.open_transactions, 1);
+}

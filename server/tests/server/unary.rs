@@ -99,7 +99,7 @@ async fn a_bad_request_gets_its_code_and_ends_its_transaction() {
 
 #[tokio::test]
 async fn a_conflict_on_the_longest_key_fits_a_stock_client() {
-    let server = Process::start(&[]);
+    let server = Process::start(&["--protocol=ssn"]);
     let db = &mut server.database().await;
     let (key, txn) = ("\u{1}".repeat(16 << 10), begin(db, "").await);
     read(db, txn, &[&key]).await.unwrap();

@@ -13,6 +13,9 @@ use serde_json::Value;
 use crate::exchange::json;
 use crate::text::{escape, unescape};
 
+/// Long scans take small pages, since the server does nothing else on a thread that encodes one.
+pub(crate) const PAGE_ROWS: u32 = 1000;
+
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Prints the value of a key: escaped on a terminal, byte for byte into a pipe
@@ -203,7 +206,7 @@ async fn scan(client: &Client, args: ScanArgs) -> Result<()> {
     let mut txn =
         client.begin_with(&TransactionOptions::default().read_only().label("sennitdb scan"));
     let mut out = BufWriter::new(io::stdout());
-    let mut entries = txn.scan(scan);
+    let mut entries = txn.scan(scan.page_size(PAGE_ROWS));
     while let Some(entry) = entries.try_next().await? {
         let line = match (args.json, args.keys_only) {
             (true, true) => crate::text::json(&Value::from_iter([json::field("key", &entry.key)])),

@@ -98,7 +98,7 @@ pub(crate) struct Args {
     #[arg(long, help_heading = WORKLOAD)]
     pub random_warehouse: bool,
 
-    /// The concurrency-control protocol; with --compare, a list with commas [default: ssn, or all]
+    /// The concurrency-control protocol; with --compare, a list with commas [default: rc-ssn, or all]
     #[arg(long, value_name = "NAME", help_heading = PRIVATE)]
     pub protocol: Option<String>,
     /// A setting of the protocol; may be repeated

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use crossbeam_utils::CachePadded;
 use hdrhistogram::Histogram;
 use parking_lot::Mutex;
 use rand::SeedableRng;
@@ -64,9 +65,10 @@ struct Shared<W> {
     duration: Duration,
     /// Set when the time is up, by Ctrl-C, or by a failure.
     over: Stop,
-    tally: Mutex<Tally>,
+    /// One for each thread of the load, so that they do not contend.
+    tallies: Vec<CachePadded<Mutex<Tally>>>,
     /// When each session began the transaction that it is on.
-    began: Vec<Mutex<Option<Instant>>>,
+    began: Vec<CachePadded<Mutex<Option<Instant>>>>,
 }
 
 impl Driver<'_> {
@@ -104,8 +106,10 @@ impl Driver<'_> {
             measured_from: started + warm_up,
             duration,
             over: Stop::default(),
-            tally: Mutex::new(Tally::new(duration)?),
-            began: (0..sessions).map(|_| Mutex::default()).collect(),
+            tallies: std::iter::repeat_n(Tally::new(duration)?, self.args.threads())
+                .map(|tally| Mutex::new(tally).into())
+                .collect(),
+            began: (0..sessions).map(|_| CachePadded::default()).collect(),
         });
         let mut seeds = SmallRng::seed_from_u64(seed);
         let mut lanes = Vec::from_iter((0..self.args.threads()).map(|_| Vec::new()));
@@ -135,7 +139,11 @@ impl Driver<'_> {
             && let Some(left) = (warm_up + duration).checked_sub(started.elapsed())
         {
             tokio::time::sleep(left.min(TICK)).await;
-            let commits: u64 = shared.tally.lock().commits_by_slice.iter().sum();
+            let commits: u64 = shared
+                .tallies
+                .iter()
+                .map(|tally| tally.lock().commits_by_slice.iter().sum::<u64>())
+                .sum();
             let rate = commits as f64 / shared.measured_from.elapsed().as_secs_f64();
             bar.set_position(started.elapsed().as_millis() as u64);
             bar.set_message(if commits == 0 {
@@ -149,7 +157,8 @@ impl Driver<'_> {
         shared.over.set();
         let (elapsed, lag) =
             (shared.measured_from.elapsed().min(duration), shared.pacing.lag(Instant::now()));
-        let tally = Tally { elapsed, lag, unfinished, ..shared.tally.lock().clone() };
+        let mut tally = Tally { elapsed, lag, unfinished, ..Tally::new(duration)? };
+        shared.tallies.iter().try_for_each(|part| tally.add(&part.lock()))?;
         // Every session finishes its attempt, so that the audit knows the fate of each commit.
         finish(running).await?;
         Ok(tally)
@@ -161,6 +170,20 @@ async fn finish(sessions: JoinSet<Result<()>>) -> Result<()> {
 }
 
 impl Tally {
+    fn add(&mut self, other: &Self) -> Result<()> {
+        other.commits.iter().for_each(|(kind, n)| *self.commits.entry(kind).or_default() += n);
+        other
+            .aborts
+            .iter()
+            .for_each(|(rule, n)| *self.aborts.entry(rule.clone()).or_default() += n);
+        self.commits_by_slice
+            .iter_mut()
+            .zip(&other.commits_by_slice)
+            .for_each(|(sum, n)| *sum += n);
+        self.rollbacks += other.rollbacks;
+        Ok(self.latencies.add(&other.latencies)?)
+    }
+
     fn new(duration: Duration) -> Result<Self> {
         const HOUR_US: u64 = 3_600_000_000;
         Ok(Self {
@@ -209,7 +232,7 @@ impl<W: Workload> Shared<W> {
                     let since = arrival.map_or(now, |arrival| now.min(arrival + rounding));
                     let began = &self.began[session as usize];
                     *began.lock() = Some(since);
-                    self.complete(&job, &mut *connection, since)
+                    self.complete(session, &job, &mut *connection, since)
                         .await
                         .inspect_err(|_| self.over.set())?;
                     *began.lock() = None;
@@ -222,6 +245,7 @@ impl<W: Workload> Shared<W> {
     /// Retries the job until it ends, or the run does.
     async fn complete(
         &self,
+        session: u32,
         job: &W::Job,
         connection: &mut dyn Connection,
         since: Instant,
@@ -238,7 +262,7 @@ impl<W: Workload> Shared<W> {
                 Err(Fault::Fatal(error)) => return Err(error),
             };
             let has_ended = ending.is_ok();
-            self.record(job, ending, since);
+            self.record(session, job, ending, since);
             if has_ended || self.over.is_set() {
                 break;
             }
@@ -253,14 +277,14 @@ impl<W: Workload> Shared<W> {
     }
 
     /// Counts an attempt, if it ended within the measured time.
-    fn record(&self, job: &W::Job, ending: Result<Ending, String>, since: Instant) {
+    fn record(&self, session: u32, job: &W::Job, ending: Result<Ending, String>, since: Instant) {
         let now = Instant::now();
         let Some(offset) =
             now.checked_duration_since(self.measured_from).filter(|offset| *offset < self.duration)
         else {
             return;
         };
-        let mut tally = self.tally.lock();
+        let mut tally = self.tallies[session as usize % self.tallies.len()].lock();
         *tally.commits.entry(W::kind(job)).or_default() +=
             u64::from(matches!(ending, Ok(Ending::Committed)));
         match ending {

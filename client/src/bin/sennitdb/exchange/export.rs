@@ -10,6 +10,7 @@ use serde_json::json;
 
 use super::cells::{defuse, quote};
 use super::{Format, json};
+use crate::data::PAGE_ROWS;
 use crate::output::NewFile;
 use crate::progress::progress_count;
 use crate::stop::Stop;
@@ -76,7 +77,7 @@ async fn write(
     if format != Format::Jsonl {
         writeln!(out, "key{delimiter}value")?;
     }
-    let mut entries = txn.scan(scan);
+    let mut entries = txn.scan(scan.page_size(PAGE_ROWS));
     while let Some(entry) = entries.try_next().await? {
         stop.check("the export is not complete")?;
         let line = match format {

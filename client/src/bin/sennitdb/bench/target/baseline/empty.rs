@@ -3,10 +3,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::task::Poll;
 
 use anyhow::Result;
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use sennitdb_client::{Client, Isolation};
 use sennitdb_proto::v1::database_server::{Database, DatabaseServer};
@@ -18,6 +19,8 @@ use tonic::{Request, Response, Status, Streaming, async_trait};
 use crate::bench::target::private::Background;
 use crate::bench::target::server::Streamed;
 use crate::bench::target::{Connection, Target};
+
+const WAVE_CALLS: usize = 32;
 
 type Map = HashMap<Box<[u8]>, Bytes, ahash::RandomState>;
 type Answer<T> = Result<Response<T>, Status>;
@@ -82,6 +85,32 @@ fn run(map: &mut Map, Call { call_id, quiet, request }: Call) -> Option<Reply> {
     (!quiet).then_some(Reply { call_id, response: Some(response) })
 }
 
+/// Cuts a batch into waves with pauses between them, as the real server does.
+fn waves(batch: SessionRequest) -> impl Stream<Item = Result<Vec<Call>, Status>> {
+    stream::unfold((batch.calls, false), async |(mut calls, is_later)| {
+        for _ in 0..2 * usize::from(is_later && !calls.is_empty()) {
+            pause().await;
+        }
+        let end = (WAVE_CALLS..calls.len().saturating_sub(WAVE_CALLS / 2))
+            .find(|end| !calls[end - 1].quiet);
+        let rest = calls.split_off(end.unwrap_or(calls.len()));
+        (!calls.is_empty()).then_some((Ok(calls), (rest, true)))
+    })
+}
+
+/// Is pending once. Unlike tokio's own, it does not wait for the runtime to poll its sockets.
+async fn pause() {
+    let mut has_paused = false;
+    std::future::poll_fn(|cx| {
+        if std::mem::replace(&mut has_paused, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
+}
+
 fn only_streams<T>() -> Answer<T> {
     Err(Status::unimplemented("the empty server has only the Session stream"))
 }
@@ -95,13 +124,13 @@ impl Database for Service {
         request: Request<Streaming<SessionRequest>>,
     ) -> Answer<Self::SessionStream> {
         let map = self.0.clone();
-        let answer = move |batch: SessionRequest| {
+        let answer = move |calls: Vec<Call>| {
             let mut map = map.lock();
-            SessionResponse {
-                replies: batch.calls.into_iter().filter_map(|call| run(&mut map, call)).collect(),
-            }
+            let replies = calls.into_iter().filter_map(|call| run(&mut map, call));
+            SessionResponse { replies: replies.collect() }
         };
-        Ok(Response::new(request.into_inner().map_ok(answer).boxed()))
+        let waves = request.into_inner().map_ok(waves).try_flatten();
+        Ok(Response::new(waves.map_ok(answer).boxed()))
     }
 
     async fn begin(&self, _: Request<BeginRequest>) -> Answer<BeginResponse> {

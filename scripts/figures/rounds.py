@@ -1,0 +1,68 @@
+"""Runs of the load generator that take turns, since the machine's speed drifts."""
+
+import statistics
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from figures.programs import Report, sennitdb
+
+ROUNDS = 3
+
+
+@dataclass
+class Runs:
+    """The rounds of one contender."""
+
+    reports: list[Report]
+
+    def median(self, figure: Callable[[Report], float]) -> float:
+        return statistics.median(map(figure, self.reports))
+
+    @property
+    def rate(self) -> float:
+        return self.median(lambda report: report["commits_per_second"])
+
+    @property
+    def aborts(self) -> float:
+        return self.median(lambda report: report["abort_rate"])
+
+    def latency(self, percentile: str) -> float:
+        return self.median(lambda report: report["latency_ms"][percentile])
+
+    def shown(self) -> str:
+        """The median rate, with the slowest and the fastest round."""
+        rates = [report["commits_per_second"] for report in self.reports]
+        return f"{self.rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
+
+
+def interleave(
+    contenders: dict[str, Callable[[], Report]], rounds: int = ROUNDS
+) -> dict[str, Runs]:
+    """Each round starts one contender further along."""
+    runs, names = {name: Runs([]) for name in contenders}, list(contenders)
+    for first in range(rounds):
+        for name in names[first % len(names) :] + names[: first % len(names)]:
+            report = contenders[name]()
+            print(
+                f"{report['workload']}, {name}: {report['commits_per_second']:,.0f}",
+                file=sys.stderr,
+            )
+            runs[name].reports.append(report)
+    return runs
+
+
+def compare(
+    common: str, contenders: dict[str, str], seconds: float = 2, rounds: int = ROUNDS
+) -> dict[str, Runs]:
+    """Each contender is flags of `sennitdb bench`, added to the common ones."""
+
+    def bench(flags: str) -> Callable[[], Report]:
+        timing = f"--target local --warm-up {seconds * 250:.0f}ms --duration {seconds * 1000:.0f}ms"
+        return lambda: sennitdb("bench", *f"{timing} {common} {flags}".split())
+
+    return interleave({name: bench(flags) for name, flags in contenders.items()}, rounds)
+
+
+def by_protocol(protocols: Iterable[str]) -> dict[str, str]:
+    return {protocol: f"--protocol {protocol}" for protocol in protocols}
