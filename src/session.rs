@@ -75,10 +75,20 @@ impl Session {
             return self.send(outlet, 0, calls.into_iter().collect(), self.is_inline);
         }
         let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
+        let home = |name: u64| (name.wrapping_add(self.outlet.session) % workers as u64) as usize;
+        // Autocommit calls may run anywhere, so in a batch that can run inline they wake no
+        // further worker.
+        let calls = Vec::from_iter(calls);
+        let named = calls.iter().find(|call| call.txn != Call::AUTOCOMMIT);
+        let company = named
+            .filter(|_| self.is_inline && calls.len() <= INLINE_CALLS)
+            .map(|call| home(call.txn));
         for call in calls {
             let worker = match call.txn {
-                Call::AUTOCOMMIT => self.turn.fetch_add(1, Relaxed) % workers,
-                name => (name.wrapping_add(self.outlet.session) % workers as u64) as usize,
+                Call::AUTOCOMMIT => {
+                    company.unwrap_or_else(|| self.turn.fetch_add(1, Relaxed) % workers)
+                }
+                name => home(name),
             };
             batches[worker].push(call);
         }

@@ -47,7 +47,7 @@ def wang() -> None:
         "Wang: aborts", ["TPC-C", "commits/s", "certification aborts in 1,000 commits"], table
     )
 
-    modes = {"on": "--set ssn-stale-after=1000", "off": "--set ssn-read-mostly-after=never"}
+    modes = {"on": "--set ssn-stale-after=50", "off": "--set ssn-read-mostly-after=never"}
     runs = compare("asset-eval --protocol ssn --target engine", modes)
     table = [
         [name, f"{run.median(evaluations):,.0f}", f"{run.aborts:.1%}"] for name, run in runs.items()

@@ -149,6 +149,13 @@ impl SessionStream {
         }
     }
 
+    /// The calls that have arrived still run, however the stream ends.
+    fn stop_reading(&mut self) {
+        if let Some((_, session)) = self.input.take() {
+            session.submit(self.queued.drain(..));
+        }
+    }
+
     /// Gathers the replies that are ready, and adds the weight of their calls to `answered`. Also
     /// returns whether there will be no more.
     fn next_frame(&mut self, cx: &mut Context<'_>, answered: &mut usize) -> (Vec<v1::Reply>, bool) {
@@ -181,6 +188,12 @@ impl SessionStream {
     }
 }
 
+impl Drop for SessionStream {
+    fn drop(&mut self) {
+        self.stop_reading();
+    }
+}
+
 impl Stream for SessionStream {
     type Item = Result<SessionResponse, Status>;
 
@@ -191,10 +204,8 @@ impl Stream for SessionStream {
             return Poll::Pending;
         }
         if self.input.is_some() && self.stopping.poll_unpin(cx).is_ready() {
-            let queued = std::mem::take(&mut self.queued);
-            if let Some((_, session)) = self.input.take() {
-                session.submit(queued);
-            }
+            self.stop_reading();
+
             self.ending = Some(Status::unavailable("the server is shutting down"));
         }
         // Calls come first, since they may be answered at once.

@@ -6,9 +6,9 @@
 
 use std::collections::VecDeque;
 
+use super::record::Flag;
 use super::{Record, Store, Timestamp, versions};
 use crate::memory::record_bytes;
-use crate::sync::SeqCst;
 
 /// One worker's queue of records that may hold garbage. A record is in at most one queue.
 pub(crate) struct Collector<M> {
@@ -29,7 +29,7 @@ impl<M: Default> Collector<M> {
 
     /// Looks at `record` once the horizon has reached `due`.
     pub(crate) fn watch(&mut self, record: &Record<M>, due: Timestamp) {
-        if !record.watched().swap(true, SeqCst) {
+        if !record.set(Flag::Watched, true) {
             self.queue.push_back((due, record.clone()));
         }
     }
@@ -68,7 +68,7 @@ impl<M: Default> Collector<M> {
             };
             if record.versions().is_settled() {
                 // A commit that came in between saw the flag set and left the record to us.
-                record.watched().swap(false, SeqCst);
+                record.set(Flag::Watched, false);
                 if !record.versions().is_settled() {
                     self.watch(&record, latest);
                 }
@@ -83,7 +83,7 @@ impl<M: Default> Collector<M> {
         done
     }
 
-    /// Keeps a thread that may not come back from sitting on much that it has retired.
+    /// Keeps a thread that is about to sleep or leave from sitting on much that it has retired.
     pub(crate) fn hand_over(&mut self) {
         const KEPT_BYTES: isize = 64 << 10;
         if self.retired_bytes > KEPT_BYTES {

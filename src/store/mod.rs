@@ -66,19 +66,25 @@ impl<M: Default> Store<M> {
     /// compared, since warming the wrong record does no harm.
     #[cfg(not(all(test, feature = "race-tests")))]
     pub(crate) fn warm<'k>(&self, mut keys: impl Iterator<Item = &'k [u8]>) {
+        use smallvec::SmallVec;
+
         const AT_ONCE: usize = 32;
+        // Pinning may free garbage, which must not happen under the locks. Nested pins do not.
+        let _pinned = crossbeam_epoch::pin();
         loop {
-            let lock = |key| {
-                let hash = self.hasher.hash_one(key) as usize;
-                (self.hashed.shards()[self.hashed.determine_shard(hash)].try_read(), hash as u64)
-            };
-            let shards: smallvec::SmallVec<[_; AT_ONCE]> =
-                keys.by_ref().take(AT_ONCE).map(lock).collect();
-            if shards.len() < 2 {
+            let hashes: SmallVec<[u64; AT_ONCE]> =
+                keys.by_ref().take(AT_ONCE).map(|key| self.hasher.hash_one(key)).collect();
+            if hashes.len() < 2 {
                 return;
             }
-            let found =
-                shards.iter().filter_map(|(shard, hash)| shard.as_ref()?.get(*hash, |_| true));
+            let lock = |hash: &u64| {
+                self.hashed.shards()[self.hashed.determine_shard(*hash as usize)].try_read()
+            };
+            let shards: SmallVec<[_; AT_ONCE]> = hashes.iter().map(lock).collect();
+            let found = shards
+                .iter()
+                .zip(hashes)
+                .filter_map(|(shard, hash)| shard.as_ref()?.get(hash, |_| true));
             warm_records(found.map(|(record, _)| record));
         }
     }

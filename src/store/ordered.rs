@@ -14,10 +14,10 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-use super::Record;
+use super::record::{Flag, Record};
 use crate::Blob;
 use crate::key_range::{End, KeyRange};
-use crate::sync::{Acquire, Release, RwLock};
+use crate::sync::RwLock;
 
 /// Tests use tiny leaves, so that a handful of keys already splits and drops some.
 const LEAF_RECORDS: usize = if cfg!(test) { 3 } else { 128 };
@@ -37,7 +37,7 @@ impl<M> OrderedIndex<M> {
 
     /// Makes `record` visible to scans, unless it already is.
     pub(crate) fn insert(&self, record: &Record<M>) {
-        if record.listed().load(Acquire) {
+        if record.has(Flag::Listed) {
             return;
         }
         let overfull = {
@@ -48,7 +48,7 @@ impl<M> OrderedIndex<M> {
             }
             leaf.len() >= LEAF_RECORDS
         };
-        record.listed().store(true, Release);
+        record.set(Flag::Listed, true);
         if overfull {
             self.split(record.key());
         }

@@ -7,22 +7,28 @@ use triomphe::ThinArc;
 
 use super::versions::Versions;
 use crate::log::Lsn;
-use crate::sync::{Acquire, AtomicBool, AtomicU64, Mutex, Release, SeqCst};
+use crate::sync::{Acquire, AtomicU64, Mutex, SeqCst};
 
 /// A counted reference to the record of one key. The key's bytes follow the header in the same
 /// allocation, so finding a record and comparing its key is one cache miss.
 pub(crate) struct Record<M>(ThinArc<Header<M>, u8>);
 
+#[derive(Clone, Copy)]
+pub(super) enum Flag {
+    /// A commit is about to add a version.
+    Staged = 1,
+    /// The record is in the ordered index.
+    Listed = 2,
+    /// The record is in some collector's queue.
+    Watched = 4,
+}
+
+const FLAG_BITS: u32 = 3;
+
 struct Header<M> {
     versions: Versions,
-    /// The log record of the newest version.
-    lsn: AtomicU64,
-    /// A commit is about to add a version.
-    staged: AtomicBool,
-    /// The record is in the ordered index.
-    listed: AtomicBool,
-    /// The record is in some collector's queue.
-    watched: AtomicBool,
+    /// The log record of the newest version, above the flags. Apart they would take a word more.
+    word: AtomicU64,
     latch: Mutex<M>,
 }
 
@@ -30,10 +36,7 @@ impl<M: Default> Record<M> {
     pub(super) fn new(key: &[u8]) -> Self {
         let header = Header {
             versions: Versions::default(),
-            lsn: AtomicU64::new(0),
-            staged: AtomicBool::new(false),
-            listed: AtomicBool::new(false),
-            watched: AtomicBool::new(false),
+            word: AtomicU64::new(0),
             latch: Mutex::default(),
         };
         Self(ThinArc::from_header_and_slice(header, key))
@@ -60,29 +63,33 @@ impl<M> Record<M> {
 
     /// A log position at or after every version read from this record so far.
     pub(crate) fn lsn(&self) -> Lsn {
-        Lsn(self.header().lsn.load(Acquire))
+        Lsn(self.header().word.load(Acquire) >> FLAG_BITS)
     }
 
-    /// Must be called before the version logged at `lsn` is pushed.
+    /// For the transaction that has staged the key, before it pushes the version logged at `lsn`.
     pub(crate) fn set_lsn(&self, lsn: Lsn) {
-        self.header().lsn.store(lsn.0, Release);
+        self.header().word.fetch_add(lsn.0.wrapping_sub(self.lsn().0) << FLAG_BITS, SeqCst);
     }
 
     /// Whether a commit that may already have its timestamp has yet to add its version.
     pub(crate) fn is_staged(&self) -> bool {
-        self.header().staged.load(SeqCst)
+        self.has(Flag::Staged)
     }
 
     pub(crate) fn set_staged(&self, staged: bool) {
-        self.header().staged.store(staged, SeqCst);
+        self.set(Flag::Staged, staged);
     }
 
-    pub(super) fn listed(&self) -> &AtomicBool {
-        &self.header().listed
+    pub(super) fn has(&self, flag: Flag) -> bool {
+        self.header().word.load(SeqCst) & flag as u64 != 0
     }
 
-    pub(super) fn watched(&self) -> &AtomicBool {
-        &self.header().watched
+    /// Returns whether the flag was set.
+    pub(super) fn set(&self, flag: Flag, value: bool) -> bool {
+        let (word, flag) = (&self.header().word, flag as u64);
+        let before =
+            if value { word.fetch_or(flag, SeqCst) } else { word.fetch_and(!flag, SeqCst) };
+        before & flag != 0
     }
 
     /// The number of references to this record, the indexes' included. Whatever was done through

@@ -27,8 +27,6 @@ use crate::{Error, receipts};
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
-/// A larger commit is left to the worker's own thread, since it does not yield.
-const GUEST_BYTES: usize = 64 * 1024;
 /// The most space that a worker keeps for encoding records.
 const SPARE_BYTES: usize = 64 * 1024;
 
@@ -47,9 +45,7 @@ impl<P: Protocol> Cx<'_, P> {
         if !matches!(self.txn.stage, Stage::Validating(_)) {
             self.check_not_doomed()?;
         }
-        if self.local.is_guest && self.txn.write_bytes > GUEST_BYTES {
-            return Err(Stop::Yield);
-        }
+
         if self.txn.stage == Stage::Preparing {
             if self.txn.receipt.and_then(|key| common.receipts.find(key, self.local.now)).is_some()
             {

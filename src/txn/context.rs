@@ -22,8 +22,6 @@ pub(crate) struct Local<P: Protocol> {
     pub woken: Vec<TxnId>,
     /// A commit was appended to the log in this batch.
     pub logged: bool,
-    /// The worker is being run by a thread that is not its own.
-    pub is_guest: bool,
     /// The changes in memory that the other workers do not know of yet.
     pub usage: Usage,
     pub(super) rules: Rules,
@@ -40,7 +38,6 @@ impl<P: Protocol> Local<P> {
             collector: Collector::new(),
             woken: Vec::new(),
             logged: false,
-            is_guest: false,
             usage: Usage::default(),
             rules: Rules::default(),
             snapshots: Snapshots::new(worker),

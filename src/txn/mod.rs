@@ -55,7 +55,7 @@ pub(crate) struct Txn<P: Protocol> {
     pub writes: BTreeMap<Rec<P>, Option<Blob>>,
     /// Adds that are applied to the latest value at commit. Their keys join `writes` then.
     pub deltas: BTreeMap<Rec<P>, Delta>,
-    write_bytes: usize,
+    pub write_bytes: usize,
     /// The version of the rules that its first write was checked against.
     checked_under: Option<u64>,
     /// The rules that its commit puts in force.

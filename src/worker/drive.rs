@@ -1,18 +1,30 @@
 //! Running a transaction's calls, parking it, and ending it.
 
 use super::inspect::OPERATOR;
-use super::open::Waited;
+use super::open::{TURN_KEYS, Waited};
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::protocol::Protocol;
 use crate::txn::{Phase, Stop, Wait};
 use crate::{Call, Error, ErrorKind, Response};
+
+/// A guest leaves a larger transaction alone, since its commit does not yield.
+const GUEST_WRITE_BYTES: usize = 64 * 1024;
 
 impl<P: Protocol> Worker<P> {
     /// Runs the transaction's calls until it has none left, must stop, or ends.
     pub(super) fn drive(&mut self, serial: u64) {
         let Some(open) = self.open.get_mut(&serial) else { return };
         let activity = loop {
-            match open.run(&self.core, &mut self.local) {
+            let is_large = open.txn.write_bytes > GUEST_WRITE_BYTES;
+            if let Some(keys) = self.guest_keys.as_mut().filter(|keys| **keys == 0 || is_large) {
+                *keys = 0;
+                break Activity::Ready;
+            }
+            let step = open.run(&self.core, &mut self.local);
+            if let (Some(keys), Some(_)) = (&mut self.guest_keys, &step) {
+                *keys = keys.saturating_sub(TURN_KEYS - self.local.budget);
+            }
+            match step {
                 None => {
                     // A doom that came during the last call found it busy, and woke nothing.
                     if open.txn.handle.doomed().is_some() {

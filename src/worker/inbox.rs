@@ -81,8 +81,10 @@ impl Inbox {
         self.queue.lock().messages.is_empty()
     }
 
+    /// Whether the worker's thread sleeps, and has not been sent anything to wake for.
     pub(super) fn is_asleep(&self) -> bool {
-        self.queue.lock().is_asleep
+        let queue = self.queue.lock();
+        queue.is_asleep && queue.messages.is_empty()
     }
 
     pub(super) fn set_alarm(&self, next: Next) {

@@ -40,13 +40,17 @@ const COLLECTION_PAUSE: Duration = Duration::from_millis(100);
 /// The records looked at in a step, on top of those that the step itself added.
 const COLLECTION_RECORDS: usize = 64;
 
+/// What a guest may do before the worker's own thread takes over.
+const GUEST_KEYS: usize = 4096;
+const GUEST_STEPS: usize = 32;
+
 /// A worker with its protocol's type erased.
 pub(crate) trait Stepper: Send {
     /// Does the work that can be done now.
     fn step(&mut self) -> Next;
 
-    /// A step on a thread that is not the worker's own. It leaves large commits to that one.
-    fn step_as_guest(&mut self) -> Next;
+    /// A bounded amount of work, on a thread that is not the worker's own.
+    fn host_guest(&mut self) -> Next;
 
     /// Collects some garbage. `step` does this too, unless a test has turned that off.
     fn collect(&mut self) -> Next;
@@ -81,6 +85,8 @@ pub(crate) struct Worker<P: Protocol> {
     uncollected: usize,
     /// It asks for no snapshot to be given up before then.
     next_unpin: Moment,
+    /// While a guest runs the worker, how many more keys it may touch.
+    guest_keys: Option<usize>,
     has_stopped: bool,
     collects_each_step: bool,
 }
@@ -99,6 +105,7 @@ impl<P: Protocol> Worker<P> {
             slow: SlowLog::new(config.slow_transaction),
             uncollected: 0,
             next_unpin: Moment::default(),
+            guest_keys: None,
             has_stopped: false,
             collects_each_step: true,
             core,
@@ -210,10 +217,14 @@ impl<P: Protocol> Worker<P> {
 }
 
 impl<P: Protocol> Stepper for Worker<P> {
-    fn step_as_guest(&mut self) -> Next {
-        self.local.is_guest = true;
-        let next = self.step();
-        self.local.is_guest = false;
+    fn host_guest(&mut self) -> Next {
+        self.guest_keys = Some(GUEST_KEYS);
+        let mut steps = 0..GUEST_STEPS;
+        let mut next = self.step();
+        while next == Next::Now && self.guest_keys > Some(0) && steps.next().is_some() {
+            next = self.step();
+        }
+        self.guest_keys = None;
         self.local.collector.hand_over();
         next
     }
@@ -225,6 +236,8 @@ impl<P: Protocol> Stepper for Worker<P> {
         self.local.now = self.core.common.clock.now();
         self.ring_alarms();
         let running = self.read_inbox();
+        // After the last message there is no later step to leave anything to.
+        self.guest_keys.take_if(|_| !running);
         self.send_wakes();
         for _ in 0..self.ready.len() {
             if let Some(serial) = self.ready.pop_front() {
@@ -243,6 +256,9 @@ impl<P: Protocol> Stepper for Worker<P> {
             return Next::Never;
         }
         let collection = if self.collects_each_step { self.collect() } else { Next::OnMessage };
+        if collection != Next::Now && self.guest_keys.is_none() {
+            self.local.collector.hand_over();
+        }
         match self.alarms.first() {
             _ if !self.ready.is_empty() => Next::Now,
             Some((alarm, _)) => collection.min(Next::After(alarm.since(self.local.now))),

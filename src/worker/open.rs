@@ -13,7 +13,7 @@ use crate::{Begin, Blob, Call, Error, Isolation, Limits, Reply, Request, Respons
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
 /// that their short requests yield too.
-const TURN_KEYS: usize = if cfg!(test) { 2 } else { 256 };
+pub(super) const TURN_KEYS: usize = if cfg!(test) { 2 } else { 256 };
 
 pub(super) struct Open<P: Protocol> {
     pub txn: Txn<P>,

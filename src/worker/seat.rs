@@ -4,15 +4,10 @@
 //! thread sleeps, the thread that has calls for it may take its seat as a *guest*, and run them at
 //! once. Long work, deadlines and anything that arrives meanwhile are left to the worker's thread.
 
-use std::time::{Duration, Instant};
-
 use parking_lot::Mutex;
 
 use super::{Inbox, Message, Next, Stepper};
 use crate::pool::abort_on_panic;
-
-/// A guest takes further steps only for this long, since its replies may wait for its return.
-const GUEST_TIME: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
 pub(crate) struct Seat(Mutex<Option<Box<dyn Stepper>>>);
@@ -43,15 +38,7 @@ impl Seat {
             return inbox.send(message);
         };
         inbox.put(message)?;
-        let began = Instant::now();
-        let next = abort_on_panic(|| {
-            let mut next = worker.step_as_guest();
-            while next == Next::Now && began.elapsed() < GUEST_TIME {
-                next = worker.step_as_guest();
-            }
-            next
-        });
-        inbox.advance_alarm(next);
+        inbox.advance_alarm(abort_on_panic(|| worker.host_guest()));
         Ok(())
     }
 }

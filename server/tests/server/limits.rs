@@ -84,23 +84,31 @@ async fn a_request_of_millions_of_empty_parts_is_refused_before_it_is_decoded() 
 
 #[tokio::test]
 async fn a_full_server_refuses_growth_within_its_memory_and_recovers_after_deletes() {
-    let server = Process::start(&["--max-memory=64MiB"]);
-    let (db, idle) = (&mut server.database().await, server.peak_resident_bytes());
+    let server = Process::start(&["--max-memory=128MiB"]);
+    let db = &mut server.database().await;
     let batch = |batch: usize| {
         Vec::from_iter((0..1000).map(|key| put(&format!("{batch:03}/{key}"), &"v".repeat(100))))
     };
-    let mut batches = 0;
+    let (mut batches, mut early) = (0, (0, 0));
     while write(db, 0, &batch(batches)).await.is_ok() {
         batches += 1;
-        assert!(batches < 500);
+        assert!(batches < 1000);
+        // The first batches also fill buffers and the allocator's pages, which cost the same at any limit.
+        if batches == 50 {
+            early = (server.peak_resident_bytes(), server.status().await.data_bytes);
+        }
     }
     assert_fails(
         write(db, 0, &batch(batches)).await,
         Code::ResourceExhausted,
-        "memory limit of 64 MiB",
+        "memory limit of 128 MiB",
     );
-    let grown = server.peak_resident_bytes() - idle;
-    assert!((48 * MIB..96 * MIB).contains(&grown), "the estimate of 64 MiB is far from {grown}");
+    let grown = (server.peak_resident_bytes() - early.0) as f64;
+    let estimated = (server.status().await.data_bytes - early.1) as f64;
+    assert!(
+        (0.75..1.5).contains(&(grown / estimated)),
+        "{grown} bytes were estimated at {estimated}"
+    );
 
     assert_eq!(scan(db, 0, "000/").await.unwrap().len(), 1000);
     let range = DeleteRange { start: bytes("0"), end: bytes("1") };
