@@ -108,7 +108,7 @@ fn an_idle_engine_asks_for_no_step() {
 fn a_guest_does_short_work_and_leaves_long_work_to_the_workers_thread() {
     let mut sim = Sim::new(config("ssn"));
     let large = format!("begin; put k={}; commit", "v".repeat(100_000));
-    let many = format!("get{}", " k".repeat(5000));
+    let many = format!("get{}", " a".repeat(5000));
     for (txn, calls, is_short) in
         [(2, "begin; get a b c d e; put k=1; commit", true), (2, &large, false), (0, &many, false)]
     {
