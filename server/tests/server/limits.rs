@@ -90,19 +90,19 @@ async fn a_full_server_refuses_growth_within_its_memory_and_recovers_after_delet
         Vec::from_iter((0..1000).map(|key| put(&format!("{batch:03}/{key}"), &"v".repeat(100))))
     };
     let (mut batches, mut early) = (0, (0, 0));
-    while write(db, 0, &batch(batches)).await.is_ok() {
+    let refusal = loop {
+        let written = write(db, 0, &batch(batches)).await;
+        if written.is_err() {
+            break written;
+        }
         batches += 1;
         assert!(batches < 1000);
         // The first batches also fill buffers and the allocator's pages, which cost the same at any limit.
         if batches == 50 {
             early = (server.peak_resident_bytes(), server.status().await.data_bytes);
         }
-    }
-    assert_fails(
-        write(db, 0, &batch(batches)).await,
-        Code::ResourceExhausted,
-        "memory limit of 128 MiB",
-    );
+    };
+    assert_fails(refusal, Code::ResourceExhausted, "memory limit of 128 MiB");
     let grown = (server.peak_resident_bytes() - early.0) as f64;
     let estimated = (server.status().await.data_bytes - early.1) as f64;
     assert!(
