@@ -5,6 +5,7 @@
 //! are compared, deletes included. Validation yields like a scan does, and resumes where it was.
 
 use std::collections::BTreeMap;
+use std::ops::Bound::{Included, Unbounded};
 use std::ops::ControlFlow;
 
 use crate::key_range::KeyRange;
@@ -36,7 +37,10 @@ pub(crate) struct Reads<P: Protocol> {
 
 impl<P: Protocol> Default for Reads<P> {
     fn default() -> Self {
-        Self { keys: ReadSet(BTreeMap::new()), predicates: Predicates(Vec::new()) }
+        Self {
+            keys: ReadSet { seen: BTreeMap::new(), unvalidated: Some(Blob::default()) },
+            predicates: Predicates(Vec::new()),
+        }
     }
 }
 
@@ -51,16 +55,21 @@ impl<P: Protocol> Reads<P> {
     }
 }
 
-/// The keys read, each with the commit time of its version.
-pub(crate) struct ReadSet<P: Protocol>(BTreeMap<Rec<P>, Timestamp>);
+/// The single keys that a transaction has read.
+pub(crate) struct ReadSet<P: Protocol> {
+    /// Each with the commit time of its version.
+    seen: BTreeMap<Rec<P>, Timestamp>,
+    /// The key at which validation goes on, or `None` once all have passed.
+    unvalidated: Option<Blob>,
+}
 
 impl<P: Protocol> ReadSet<P> {
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
-        self.0.contains_key(key)
+        self.seen.contains_key(key)
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.seen.len()
     }
 
     /// Reads the record as of `time`. A second read that sees another version has already lost.
@@ -72,7 +81,7 @@ impl<P: Protocol> ReadSet<P> {
     ) -> Step<Option<Blob>, P> {
         record.settle()?;
         let version = cx.version(&record, time, |_| {});
-        match self.0.insert(record.clone(), version.committed) {
+        match self.seen.insert(record.clone(), version.committed) {
             Some(earlier) if earlier != version.committed => {
                 Err(overtaken(cx, &record, version.committed).into())
             }
@@ -82,7 +91,7 @@ impl<P: Protocol> ReadSet<P> {
 
     /// The error for the first key that has changed by now. It does not wait for commits under way.
     fn first_stale(&self, cx: &Cx<P>) -> Option<Error> {
-        self.0.iter().find_map(|(record, &seen)| {
+        self.seen.iter().find_map(|(record, &seen)| {
             let newest = record.versions().newest_time();
             (newest != seen).then(|| overtaken(cx, record, newest))
         })
@@ -90,17 +99,16 @@ impl<P: Protocol> ReadSet<P> {
 
     /// Versions are compared, not values, so a key that was deleted and created again has changed.
     pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
-        while let Some(read) = self.0.first_entry() {
+        let Some(from) = self.unvalidated.take() else { return Ok(()) };
+        let mut check = |record: &Rec<P>, seen| {
             cx.spend()?;
-            let record = read.key();
             record.settle_before(&cx.txn.handle, timestamp)?;
             let current = record.versions().as_of(timestamp, |_| {}).committed;
-            if current != *read.get() {
-                return Err(overtaken(cx, record, current).into());
-            }
-            read.remove();
-        }
-        Ok(())
+            if current == seen { Ok(()) } else { Err(overtaken(cx, record, current).into()) }
+        };
+        self.seen.range::<[u8], _>((Included(&*from), Unbounded)).try_for_each(|(record, seen)| {
+            check(record, *seen).inspect_err(|_| self.unvalidated = Some(record.key().into()))
+        })
     }
 }
 

@@ -1,9 +1,10 @@
 //! Moving keys between the classes O and P at run time (section VI, Rule 3).
 //!
-//! A key is followed from its first conflict. Each transaction that writes it then gives a sample
-//! of its commit rate `cr`:
+//! A key is followed from its first conflict. Each transaction that loses it, or commits a write or
+//! a lock of it, then gives a sample of its commit rate `cr`:
 //!
-//! - O to P, when `cr < γ - δ`. With a barrier β, an earlier queue must have drained too.
+//! - O to P, when `cr < γ - δ` and some transaction has *updated* it: read it and then written it.
+//!   With a barrier β, an earlier queue must have drained too.
 //! - P to O, when `cr > γ + δ` and nobody is queued, or when the expected wait passes β.
 //!   That is an estimate, so a transaction that has really waited for β gives up.
 //!
@@ -54,6 +55,7 @@ struct Policy {
 
 struct Heat {
     is_locked: bool,
+    is_updated: bool,
     commit_rate: f64,
     /// The mean time from a transaction's read of the key to its end.
     service: Option<Duration>,
@@ -61,7 +63,7 @@ struct Heat {
 
 impl Default for Heat {
     fn default() -> Self {
-        Self { is_locked: false, commit_rate: 1.0, service: None }
+        Self { is_locked: false, is_updated: false, commit_rate: 1.0, service: None }
     }
 }
 
@@ -78,6 +80,8 @@ impl Heat {
 pub(super) struct Sample {
     /// It lost a conflict on this key.
     pub lost: bool,
+    /// It both read and wrote the key.
+    pub is_update: bool,
     /// The transactions queued for the key's lock.
     pub queued: usize,
     pub service: Duration,
@@ -153,8 +157,9 @@ impl Adaptation {
         if !lost {
             self.keys.visit(key, now, |_| ())?;
         }
-        let (Sample { lost, queued, service }, policy) = (sample(), *self.policy.lock());
+        let (Sample { lost, is_update, queued, service }, policy) = (sample(), *self.policy.lock());
         self.keys.update(key, now, |heat| {
+            heat.is_updated |= is_update;
             let success = if lost || queued > 0 { 0.0 } else { 1.0 };
             heat.commit_rate += WEIGHT * (success - heat.commit_rate);
             heat.service = Some(
@@ -169,7 +174,8 @@ impl Adaptation {
                     || queued == 0 && heat.commit_rate > policy.unlock_above
                     || heat.waits_longer(queued, policy.barrier))
             } else {
-                heat.commit_rate < policy.lock_below
+                heat.is_updated
+                    && heat.commit_rate < policy.lock_below
                     && (queued == 0 || policy.barrier.is_zero())
                     && !heat.waits_longer(queued, policy.barrier)
             };

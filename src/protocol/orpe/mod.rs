@@ -22,6 +22,8 @@
 //! # Differences from the paper
 //!
 //! - It ignores reads of R and E keys. Here that takes an `unchecked` read.
+//! - There only the transactions that update a key can lose it. Here so can those that read it,
+//!   but a key that nobody updates stays in O: locking it would make its readers deadlock.
 //! - Reads may follow writes, writes may be blind, and scans are validated like O reads.
 
 mod adaptation;
@@ -40,6 +42,8 @@ use crate::txn::{self, Cx, Delta, Patience, Rec, Step, Stop};
 use crate::{Blob, Error, Filter, Isolation, KeyClass};
 use adaptation::{Adaptation, Move, Sample};
 use escrow::Reservations;
+
+const LOCKED: &str = "locked";
 
 const TO_PESSIMISTIC: usize = 0;
 const TO_OPTIMISTIC: usize = 1;
@@ -112,8 +116,6 @@ impl State {
     }
 }
 
-const LOCKED: &str = "locked";
-
 fn declared_class(cx: &mut Cx<Orpe>, key: &[u8]) -> Option<KeyClass> {
     cx.rules().current.find(key).and_then(|rule| rule.class)
 }
@@ -181,7 +183,13 @@ impl Orpe {
         }
         let sample = || {
             let since = state.locked.get(key).copied().flatten().or(state.first_read);
-            Sample { lost, queued: queue_length(record), service: now.since(since.unwrap_or(now)) }
+            let is_update = cx.txn.writes.contains_key(key) && state.reads.keys.contains(key);
+            Sample {
+                lost,
+                is_update,
+                queued: queue_length(record),
+                service: now.since(since.unwrap_or(now)),
+            }
         };
         match self.adaptation.observe(key, now, lost, sample) {
             Some(Move::ToPessimistic) => cx.count(TO_PESSIMISTIC, 1),
@@ -253,8 +261,10 @@ impl Protocol for Orpe {
         };
         let read = state.reads.keys.read(cx, record.clone(), time).and_then(|value| {
             // A writer that has missed a commit cannot pass validation, so it need not go on.
-            let newest = record.versions().newest_time();
-            if newest > time && cx.txn.written_keys() > 0 {
+            if cx.txn.written_keys() > 0
+                && let newest = record.versions().newest_time()
+                && newest > time
+            {
                 return Err(overtaken(cx, &record, newest).into());
             }
             Ok(value)

@@ -108,6 +108,30 @@ fn a_key_returns_to_o_when_it_cools_and_a_declared_p_never_does() {
     assert!(!is_locked(&mut sim, "k") && is_locked(&mut sim, "p"));
 }
 
+#[test]
+fn a_key_is_locked_for_those_who_lose_it_only_once_somebody_updates_it() {
+    let mut sim = Sim::new(config("orpe"));
+    let locks = |sim: &Sim| sim.machine.shared.status().protocol_counters["moves-to-pessimistic"];
+    for _ in 0..20 {
+        sim.ok(1, "begin; get k");
+        sim.ok(2, "begin; get a; put a=2");
+        sim.ok(0, "put k=0");
+        sim.refused(1, "put b=1; commit", ErrorKind::Aborted);
+        sim.refused(2, "get k", ErrorKind::Aborted);
+    }
+    assert_eq!(locks(&sim), 0);
+    sim.ok(1, "begin; get k; put k=1; commit");
+    assert_eq!(locks(&sim), 1);
+}
+
+#[test]
+fn thirty_two_clients_that_each_put_a_key_and_add_to_one_count_do_not_conflict() {
+    let mut sim = Sim::new(config("orpe"));
+    (1..=32).for_each(|txn| drop(sim.ok(txn, &format!("begin; put file{txn}=1; add count 1"))));
+    (1..=32).for_each(|txn| drop(sim.ok(txn, "commit")));
+    assert_eq!((sim.ok(0, "get count"), sim.state().len()), ("32".into(), 33));
+}
+
 /// 64 sessions each move money between two of 10 keys, read in key order, a call at a time.
 #[test]
 fn transfers_between_ten_hot_keys_settle_below_a_tenth_of_aborts() {

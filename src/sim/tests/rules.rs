@@ -94,7 +94,7 @@ fn the_hottest_keys_come_first_with_their_class() {
     for key in ["warm", "hot", "hot", "hot"] {
         sim.ok(1, &format!("begin; get {key}"));
         sim.ok(0, &format!("put {key}=0"));
-        sim.refused(1, "put z=1; commit", Aborted);
+        sim.refused(1, &format!("put {key}=1; commit"), Aborted);
     }
     sim.ok(1, "begin; get hot");
     sim.send(2, "begin; get hot");
