@@ -54,19 +54,19 @@ pub(crate) struct SessionStream {
 }
 
 /// What the stream needs to know about a call when its reply comes back.
-struct Receipt {
+struct Slip {
     call_id: u64,
     quiet: bool,
     weight: u64,
 }
 
-impl From<Receipt> for Tag {
-    fn from(receipt: Receipt) -> Self {
-        Self(receipt.call_id, receipt.weight << 1 | u64::from(receipt.quiet))
+impl From<Slip> for Tag {
+    fn from(slip: Slip) -> Self {
+        Self(slip.call_id, slip.weight << 1 | u64::from(slip.quiet))
     }
 }
 
-impl From<Tag> for Receipt {
+impl From<Tag> for Slip {
     fn from(Tag(call_id, packed): Tag) -> Self {
         Self { call_id, quiet: packed & 1 == 1, weight: packed >> 1 }
     }
@@ -105,28 +105,15 @@ impl SessionStream {
     fn read_calls(&mut self, cx: &mut Context<'_>) {
         let Some((requests, session)) = &mut self.input else { return };
         let calls = &mut self.queued;
-        let end = 'read: loop {
+        let end = loop {
             let batch = match Pin::new(&mut *requests).poll_next(cx) {
                 Poll::Ready(Some(Ok(batch))) => batch.calls,
                 Poll::Ready(Some(Err(status))) => break Some(Some(status)),
                 Poll::Ready(None) => break Some(None),
                 Poll::Pending => break None,
             };
-            calls.reserve(batch.len());
-            let requests = batch.iter().filter_map(|call| call.request.as_ref());
-            let weights: Vec<usize> = requests.map(convert::weight).collect();
-            self.unanswered.add(weights.iter().sum());
-            for (index, call) in batch.into_iter().enumerate() {
-                // Such a call names no transaction to end, so it has to end them all.
-                let Some(request) = call.request else {
-                    let why =
-                        format!("call {} has no request that this server knows", call.call_id);
-                    break 'read Some(Some(Status::invalid_argument(why)));
-                };
-                let (txn, request) = convert::request(request, &self.grant);
-                let weight = weights[index] as u64;
-                let receipt = Receipt { call_id: call.call_id, quiet: call.quiet, weight };
-                calls.push_back(Call::new(receipt.into(), txn, request));
+            if let Err(refusal) = accept(batch, &self.grant, &self.unanswered, calls) {
+                break Some(Some(refusal));
             }
         };
         let wave = match calls.len() {
@@ -137,7 +124,7 @@ impl SessionStream {
             }
             // A quiet call is followed by one whose reply its client waits for.
             queued => (self.wave_calls..queued)
-                .find(|end| !Receipt::from(calls[end - 1].tag).quiet)
+                .find(|end| !Slip::from(calls[end - 1].tag).quiet)
                 .unwrap_or(queued),
         };
         if wave > 0 {
@@ -171,7 +158,7 @@ impl SessionStream {
                 frame.reserve(self.backlog.len());
                 continue;
             };
-            let Receipt { call_id, quiet, weight } = reply.tag.into();
+            let Slip { call_id, quiet, weight } = reply.tag.into();
             *answered += weight as usize;
             if quiet && reply.result.is_ok() {
                 continue;
@@ -186,6 +173,30 @@ impl SessionStream {
             frame.push(reply);
         }
     }
+}
+
+/// Adds a batch to `calls`, and its weight to `unanswered`.
+fn accept(
+    batch: Vec<v1::Call>,
+    grant: &Grant,
+    unanswered: &Charge,
+    calls: &mut VecDeque<Call>,
+) -> Result<(), Status> {
+    let mut total = 0;
+    calls.reserve(batch.len());
+    let accepted = batch.into_iter().try_for_each(|v1::Call { call_id, quiet, request }| {
+        // Such a call names no transaction to end, so it has to end them all.
+        let unknown = || format!("call {call_id} has no request that this server knows");
+        let request = request.ok_or_else(|| Status::invalid_argument(unknown()))?;
+        let weight = convert::weight(&request);
+        total += weight;
+        let (txn, request) = convert::request(request, grant);
+        let slip = Slip { call_id, quiet, weight: weight as u64 };
+        calls.push_back(Call::new(slip.into(), txn, request));
+        Ok(())
+    });
+    unanswered.add(total);
+    accepted
 }
 
 impl Drop for SessionStream {

@@ -34,7 +34,7 @@ mod versions;
 pub(crate) use collector::Collector;
 pub(crate) use record::Record;
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
-pub(crate) use versions::Version;
+pub(crate) use versions::{Version, pin};
 
 use crate::Blob;
 use crate::memory::{data_bytes, key_bytes, record_bytes};
@@ -70,7 +70,7 @@ impl<M: Default> Store<M> {
 
         const AT_ONCE: usize = 32;
         // Pinning may free garbage, which must not happen under the locks. Nested pins do not.
-        let _pinned = crossbeam_epoch::pin();
+        let _pinned = pin();
         loop {
             let hashes: SmallVec<[u64; AT_ONCE]> =
                 keys.by_ref().take(AT_ONCE).map(|key| self.hasher.hash_one(key)).collect();

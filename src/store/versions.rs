@@ -145,6 +145,12 @@ fn retire(link: &Versions, guard: &Guard) {
     }
 }
 
+/// While the result is held, this thread's walks share one pin and save a fence each. Nothing that
+/// is retired meanwhile is freed.
+pub(crate) fn pin() -> impl Sized {
+    epoch::pin()
+}
+
 /// Touches the newest version of each chain.
 pub(super) fn warm<'v>(chains: impl Iterator<Item = &'v Versions>) {
     let guard = epoch::pin();

@@ -7,6 +7,7 @@
 
 mod backup;
 mod bounds;
+mod bystander;
 mod charge;
 mod check;
 mod commit;
@@ -40,7 +41,7 @@ use crate::receipts::Digest;
 use crate::rules::Table;
 use crate::store::Timestamp;
 use crate::sync::Arc;
-use crate::{Account, Blob, Entry, Error, Isolation, Read, Request, Response};
+use crate::{Account, Blob, Entry, Error, Read, Request, Response};
 
 /// The engine's part of an open transaction. It is owned by one worker.
 pub(crate) struct Txn<P: Protocol> {
@@ -74,12 +75,6 @@ pub(crate) struct Txn<P: Protocol> {
 }
 
 impl<P: Protocol> Txn<P> {
-    /// A read-only snapshot transaction needs only the store's versions, so the protocol never hears
-    /// of its reads. It neither aborts nor delays anyone, whichever protocol runs.
-    fn is_bystander(&self) -> bool {
-        self.handle.read_only && self.handle.isolation == Isolation::Snapshot
-    }
-
     pub(crate) fn written_keys(&self) -> usize {
         self.writes.len()
             + if self.stage == commit::Stage::Preparing { self.deltas.len() } else { 0 }

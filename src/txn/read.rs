@@ -26,7 +26,12 @@ impl<P: Protocol> Cx<'_, P> {
             }
         }
         let limit = self.core.common.limits.read_bytes;
-        for key in &read.keys[progress.values.len()..] {
+        let rest = &read.keys[progress.values.len()..];
+        // The worker has fetched the keys of the first turn, along with those of other calls.
+        if !progress.values.is_empty() {
+            self.core.store.warm(rest.iter().take(self.local.budget).map(|key| &**key));
+        }
+        for key in rest {
             self.spend()?;
             let value = self.get(state, key, read.unchecked)?;
             self.check_absent_keys()?;
@@ -63,11 +68,7 @@ impl<P: Protocol> Cx<'_, P> {
         let value = match self.txn.writes.get(key) {
             Some(own) => return Ok(own.clone()),
             None if unchecked => self.value_of(key, Timestamp::MAX)?,
-            None if self.txn.is_bystander() => {
-                let snapshot = self.snapshot();
-                self.value_of(key, snapshot)?
-            }
-            None => self.core.protocol.read(self, state, key)?,
+            None => self.read_key(state, key)?,
         };
         Ok(self.with_own_adds(key, value)?)
     }

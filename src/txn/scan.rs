@@ -114,7 +114,7 @@ impl<P: Protocol> Cx<'_, P> {
         if range.is_empty() {
             return Ok(false);
         }
-        if !continues && !self.txn.is_bystander() {
+        if !continues && self.bystander().is_none() {
             let end = if let End::Before(end) = &range.end { Some(end) } else { None };
             let filter = walk.filter.into_iter().flat_map(|filter| [&filter.start, &filter.end]);
             self.txn.charge.extra_bytes +=
@@ -122,16 +122,10 @@ impl<P: Protocol> Cx<'_, P> {
         }
         loop {
             let window = core.store.ordered.window(&range, reverse);
-            if self.txn.is_bystander() {
-                self.snapshot();
-            } else {
-                core.protocol.open_range(self, state, &window, continues);
-            }
+            self.open_range(state, &window, continues);
             continues = true;
             let (observed, outcome) = self.walk_window(state, walk, window, &mut visit);
-            if !self.txn.is_bystander() {
-                core.protocol.close_range(self, state, &observed, walk.filter);
-            }
+            self.close_range(state, &observed, walk.filter);
             match (outcome, range.after(&observed, reverse)) {
                 (Ok(Row::Next), Some(next)) => range = next,
                 (Ok(_), next) => return Ok(next.is_some()),
@@ -180,12 +174,8 @@ impl<P: Protocol> Cx<'_, P> {
         self.spend()?;
         let value = match self.txn.writes.get(record.key()) {
             Some(own) => own.clone(),
-            None if self.txn.is_bystander() => {
-                let snapshot = self.snapshot();
-                self.value(record, snapshot)?
-            }
             None => {
-                let stored = self.core.protocol.read_row(self, state, record)?;
+                let stored = self.read_row(state, record)?;
                 self.with_own_adds(record.key(), stored)?
             }
         };

@@ -2,14 +2,13 @@
 
 use super::bounds::{Delta, check_write};
 use super::check::within;
+use super::scan::{Row, Walk};
 use super::{Cx, Progress, Rec, Step, Stop};
 use crate::config::size;
 use crate::key_range::KeyRange;
 use crate::memory::{data_bytes, key_bytes};
 use crate::protocol::Protocol;
 use crate::{Blob, Error, Mutation, Response};
-
-use super::scan::{Row, Walk};
 
 impl<P: Protocol> Cx<'_, P> {
     pub(super) fn write(

@@ -132,10 +132,9 @@ impl<P: Protocol> Worker<P> {
         open.end(&self.core, &mut self.local);
         self.names.remove(&(open.outlet.session, open.name));
         self.alarms.remove(&(open.alarm, serial));
-        let common = &self.core.common;
         self.free_slot(&open.outlet.account);
         let committed = open.txn.handle.phase() == Phase::Committed;
-        common.stats[self.local.worker].commits.add(committed.into());
+        self.core.common.stats[self.local.worker].commits.add(committed.into());
 
         // A failed precondition is a statement about the data, just as a commit is.
         let is_verdict = committed

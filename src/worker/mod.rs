@@ -81,6 +81,8 @@ pub(crate) struct Worker<P: Protocol> {
     batch: Vec<Message>,
     outbox: Outbox,
     slow: SlowLog,
+    /// The transactions that have ended in this step, and still count as open for other workers.
+    spare_slots: usize,
     /// The length of the collector's queue after the last collection.
     uncollected: usize,
     /// It asks for no snapshot to be given up before then.
@@ -103,6 +105,7 @@ impl<P: Protocol> Worker<P> {
             batch: Vec::new(),
             outbox: Outbox::new(core.common.log.clone()),
             slow: SlowLog::new(config.slow_transaction),
+            spare_slots: 0,
             uncollected: 0,
             next_unpin: Moment::default(),
             guest_keys: None,
@@ -234,6 +237,7 @@ impl<P: Protocol> Stepper for Worker<P> {
             return Next::Never;
         }
         self.local.now = self.core.common.clock.now();
+        let pinned = crate::store::pin();
         self.ring_alarms();
         let running = self.read_inbox();
         // After the last message there is no later step to leave anything to.
@@ -247,7 +251,9 @@ impl<P: Protocol> Stepper for Worker<P> {
         if !running {
             self.stop();
         }
+        drop(pinned);
         self.send_wakes();
+        self.return_slots();
         self.publish_usage();
         self.time_commits();
         self.outbox.flush(std::mem::take(&mut self.local.logged));

@@ -15,6 +15,8 @@ const BLAMELESS_AGE: Duration = Duration::from_secs(1);
 const UNPIN_PAUSE: Duration = Duration::from_millis(100);
 /// Finding the victims takes a pass over all transactions, so this part of them goes at once.
 const SHED_ONE_IN: usize = 16;
+/// How many ended transactions a worker may count as open until the end of its step.
+const MOST_SPARE_SLOTS: usize = 8;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Shortage {
@@ -24,16 +26,24 @@ pub(crate) enum Shortage {
 
 impl<P: Protocol> Worker<P> {
     /// Counts one more open transaction for `account`, if need be at a greedier one's expense.
-    pub(super) fn take_slot(&self, account: &Account) -> Result<(), Error> {
+    pub(super) fn take_slot(&mut self, account: &Account) -> Result<(), Error> {
         let common = &self.core.common;
         let limit = common.limits.open_transactions;
         let own = account.0.transactions.fetch_add(1, Relaxed) + 1;
+        // Above the limit a greedy client is being shed, and must not get its slots back.
+        if self.spare_slots > 0 && common.open_transactions.load(Relaxed) <= limit {
+            self.spare_slots -= 1;
+            return Ok(());
+        }
+        self.return_slots();
+        let common = &self.core.common;
         if common.open_transactions.fetch_add(1, Relaxed) < limit {
             return Ok(());
         }
         let greediest = || common.accounts.greediest(|holdings| &holdings.transactions, 2 * own);
         let Some(greedy) = (2 * own <= limit).then(greediest).flatten() else {
             self.free_slot(account);
+            self.return_slots();
             return Err(Error::exhausted(format!(
                 "the limit of {limit} open transactions is reached"
             )));
@@ -42,12 +52,24 @@ impl<P: Protocol> Worker<P> {
         Ok(())
     }
 
-    pub(super) fn free_slot(&self, account: &Account) {
+    pub(super) fn free_slot(&mut self, account: &Account) {
         account.0.transactions.fetch_sub(1, Relaxed);
-        self.core.common.open_transactions.fetch_sub(1, Relaxed);
+        self.spare_slots += 1;
+        if self.spare_slots > MOST_SPARE_SLOTS {
+            self.return_slots();
+        }
+    }
+
+    /// All workers share the count, so each changes it as seldom as it can.
+    pub(super) fn return_slots(&mut self) {
+        if self.spare_slots > 0 {
+            let spare = std::mem::take(&mut self.spare_slots);
+            self.core.common.open_transactions.fetch_sub(spare, Relaxed);
+        }
     }
 
     fn is_short_of(&mut self, shortage: Shortage) -> bool {
+        self.return_slots();
         let common = &self.core.common;
         match shortage {
             Shortage::Transactions => {

@@ -79,14 +79,23 @@ pub(crate) struct Aocc {
 #[derive(Default)]
 pub(crate) struct State {
     reads: Reads<Aocc>,
-    /// The time that the open window is read as of, and its rows so far.
-    window: (Timestamp, Vec<(Rec<Aocc>, Version)>),
+    scan: Scan,
     /// How many rows its predicates have been given.
     kept_rows: usize,
     /// Its timestamp, once its write set is in the ring.
     validating: Option<Timestamp>,
     /// How far along the ring the last predicate has been checked.
     checked: Timestamp,
+}
+
+/// The scan that is under way.
+#[derive(Default)]
+struct Scan {
+    as_of: Timestamp,
+    /// The records passed in its earlier windows, and in the open one.
+    examined: (usize, usize),
+    /// Those of the open window, until the scan is too long to keep them.
+    rows: Vec<(Rec<Aocc>, Version)>,
 }
 
 impl Aocc {
@@ -100,6 +109,11 @@ impl Aocc {
             }
             (Mode::PerTransaction | Mode::Global, _) => Tracking::Predicate,
         }
+    }
+
+    fn keeps_rows(&self, cx: &Cx<Self>, state: &State, rows: usize) -> bool {
+        let scan = Query::Scan { rows, predictable: cx.txn.is_autocommit };
+        !cx.txn.only_reads && self.choose(state, scan) == Tracking::PredicateWithRows
     }
 
     /// The time for a read. The snapshot only keeps versions and write sets from being collected.
@@ -173,10 +187,9 @@ impl Protocol for Aocc {
     }
 
     fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, _: &KeyRange, continues: bool) {
-        if cx.txn.only_reads {
-            state.window.0 = cx.snapshot();
-        } else if !continues {
-            state.window.0 = Self::now(cx);
+        if !continues {
+            let as_of = if cx.txn.only_reads { cx.snapshot() } else { Self::now(cx) };
+            state.scan = Scan { as_of, ..Scan::default() };
         }
     }
 
@@ -187,10 +200,11 @@ impl Protocol for Aocc {
         record: &Rec<Self>,
     ) -> Step<Option<Blob>, Self> {
         record.settle()?;
-        let (as_of, rows) = &mut state.window;
-        let version = cx.version(record, *as_of, |_| {});
-        let keeps_rows = matches!(self.mode, Mode::Adaptive | Mode::Local) && !cx.txn.only_reads;
-        rows.extend(keeps_rows.then(|| (record.clone(), version.clone())));
+        let version = cx.version(record, state.scan.as_of, |_| {});
+        state.scan.examined.1 += 1;
+        if self.keeps_rows(cx, state, state.scan.examined.0 + state.scan.examined.1) {
+            state.scan.rows.push((record.clone(), version.clone()));
+        }
         Ok(version.value)
     }
 
@@ -201,23 +215,24 @@ impl Protocol for Aocc {
         observed: &KeyRange,
         filter: Option<&Filter>,
     ) {
-        let rows = std::mem::take(&mut state.window.1);
+        let (rows, (earlier, examined)) =
+            (std::mem::take(&mut state.scan.rows), state.scan.examined);
+        state.scan.examined = (earlier + examined, 0);
         if cx.txn.only_reads || observed.is_empty() {
             return;
         }
-        let mut new = Predicate::new(observed.clone(), filter, state.window.0);
-        let examined = rows.len();
+        let mut new = Predicate::new(observed.clone(), filter, state.scan.as_of);
         new.examined = examined;
-        let matching = rows.into_iter().filter(|(_, version)| new.matches(version.value.as_ref()));
-        new.rows = Some(matching.map(|(record, version)| (record, version.committed)).collect());
-        let rows = state.reads.predicates.add(new).examined;
-        let tracking = self.choose(state, Query::Scan { rows, predictable: cx.txn.is_autocommit });
-        if let (Tracking::Predicate, Some(predicate)) =
-            (tracking, state.reads.predicates.0.last_mut())
-        {
-            predicate.rows = None;
-        } else {
+        if rows.len() == examined {
+            let matching = rows.into_iter().filter(|(_, row)| new.matches(row.value.as_ref()));
+            new.rows = Some(matching.map(|(record, row)| (record, row.committed)).collect());
+        }
+        // It may have joined an earlier predicate, and be too long only now.
+        let joined = state.reads.predicates.add(new).examined;
+        if self.keeps_rows(cx, state, joined) {
             state.kept_rows += examined;
+        } else if let Some(predicate) = state.reads.predicates.0.last_mut() {
+            predicate.rows = None;
         }
     }
 

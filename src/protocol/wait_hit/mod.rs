@@ -112,9 +112,8 @@ impl Historian for WaitHit {
 
 impl State {
     fn follow(&mut self, predecessors: Predecessors<Enrolment>, key: &[u8]) {
-        let key = Blob::new(key);
         let open = predecessors.into_iter().filter(|(txn, _)| txn.phase() == Phase::Active);
-        self.upon_write.extend(open.map(|(txn, _)| (WaitHit::name(&txn), key.clone())));
+        self.upon_write.extend(open.map(|(txn, _)| (WaitHit::name(&txn), key.into())));
     }
 }
 
