@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 
 use crate::program::{run, succeed};
-use crate::{start, start_protocol, until};
+use crate::{closed_port, start, start_protocol, until};
 
 /// Each workload and mix, at a size that makes its transactions conflict.
 const WORKLOADS: &str = include_str!("workloads.txt");
@@ -147,10 +147,7 @@ async fn the_audit_notices_money_that_no_transaction_accounts_for() {
 
 #[tokio::test]
 async fn a_peer_that_fails_is_left_out_of_a_comparison() {
-    // A port that is ours, and on which nothing listens.
-    let reserved = tokio::net::TcpSocket::new_v4().unwrap();
-    reserved.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let closed = reserved.local_addr().unwrap().to_string();
+    let (_reserved, closed) = closed_port();
     let flags = format!(
         "transfer --keys 10 --duration 100ms --compare --protocol ssn --rounds 1 --peer redis://{closed}"
     );

@@ -55,3 +55,11 @@ async fn until(client: &Client, condition: impl Fn(&StatusResponse) -> bool) {
     }
     panic!("the status stays at {:?}", client.status().await);
 }
+
+/// The address of a port that is ours while the socket lives, and on which nothing listens.
+fn closed_port() -> (tokio::net::TcpSocket, String) {
+    let reserved = tokio::net::TcpSocket::new_v4().unwrap();
+    reserved.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let address = reserved.local_addr().unwrap().to_string();
+    (reserved, address)
+}

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
-use crate::start;
+use crate::{closed_port, start};
 
 /// The exit code, standard output and standard error.
 pub(crate) async fn run(address: &str, arguments: &[&str]) -> (i32, String, String) {
@@ -78,10 +78,7 @@ async fn a_failure_is_one_line_that_names_its_cause() {
     let (server, client) = start().await;
     let address = &server.address().to_string();
     client.put("text", "ten").await.unwrap();
-    // A port that is ours, and on which nothing listens.
-    let reserved = tokio::net::TcpSocket::new_v4().unwrap();
-    reserved.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let closed = reserved.local_addr().unwrap().to_string();
+    let (_reserved, closed) = closed_port();
     let postgres = format!("postgres://user:secret@{closed}/db");
     let cases: [(&[&str], &str); 8] = [
         (&["status", "--addr", &closed], "cannot reach a server at 127.0.0.1"),

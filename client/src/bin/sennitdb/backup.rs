@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use futures_util::TryStreamExt;
 use sennitdb_client::Client;
 use sennitdb_engine::{BackupContents, ErrorKind, check_backup};
@@ -54,9 +54,7 @@ pub(crate) async fn back_up(client: &Client, args: &BackupArgs) -> Result<bool> 
     let (mut pieces, progress) = (client.backup().await?, progress_count("backing up", "{bytes}"));
     while let Some(piece) = pieces.try_next().await? {
         stop.check("no backup was written")?;
-        file.temporary
-            .write_all(&piece)
-            .with_context(|| format!("cannot write {:?}", args.file))?;
+        file.append(&piece)?;
         progress.inc(piece.len() as u64);
     }
     drop(progress);

@@ -13,6 +13,7 @@ use sennitdb_engine::protocols;
 use super::args::spelling;
 use super::target::{Inexpressible, peer_name};
 use super::{Args, run_once};
+use crate::login::Login;
 use crate::stop::Stop;
 use crate::text::{count, one_line};
 pub(super) use ranking::{Comparison, Contender, Point};
@@ -38,28 +39,23 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
             let first = round % order.len();
             order.rotate_left(first);
             for entrant in order {
-                let report = match run_once(
-                    &crate::login::Login::plain(String::new()),
-                    &entrant.args(args),
-                    stop,
-                )
-                .await
-                {
-                    // A run that Ctrl-C has cut short is not comparable.
-                    Ok(report) => report.filter(|_| !stop.is_set()),
-                    Err(_) if stop.is_set() => break 'rounds,
-                    Err(error) if entrant.peer.is_some() => {
-                        let why = if error.is::<Inexpressible>() {
-                            error.to_string()
-                        } else {
-                            one_line(&format!("{} failed: {error:#}", entrant.name))
-                        };
-                        left_out.push((entrant.name.clone(), why));
-                        entrant.runs.iter_mut().for_each(Vec::clear);
-                        continue;
-                    }
-                    Err(error) => return Err(error.context(entrant.name.clone())),
-                };
+                let report =
+                    match run_once(&Login::plain(String::new()), &entrant.args(args), stop).await {
+                        // A run that Ctrl-C has cut short is not comparable.
+                        Ok(report) => report.filter(|_| !stop.is_set()),
+                        Err(_) if stop.is_set() => break 'rounds,
+                        Err(error) if entrant.peer.is_some() => {
+                            let why = if error.is::<Inexpressible>() {
+                                error.to_string()
+                            } else {
+                                one_line(&format!("{} failed: {error:#}", entrant.name))
+                            };
+                            left_out.push((entrant.name.clone(), why));
+                            entrant.runs.iter_mut().for_each(Vec::clear);
+                            continue;
+                        }
+                        Err(error) => return Err(error.context(entrant.name.clone())),
+                    };
                 let Some(report) = report else { break 'rounds };
                 let (rate, name) = (count(report.commits_per_second as u64), &entrant.name);
                 let _ =

@@ -22,7 +22,7 @@ pub(crate) struct Comparison {
     /// Why each peer that did not run did not.
     pub left_out: Vec<String>,
     /// The best protocol, and those tied with it.
-    pub recommended: Vec<String>,
+    recommended: Vec<String>,
     /// Those that keep up with a fixed rate all commit as much, so their latency decides.
     is_open_loop: bool,
 }

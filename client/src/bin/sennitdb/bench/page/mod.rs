@@ -3,15 +3,13 @@
 mod plots;
 
 use std::collections::BTreeMap;
-use std::io::Write;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, Result, bail};
-use tempfile::NamedTempFile;
+use anyhow::Result;
 
 use super::Report;
 use super::compare::{Comparison, Contender, Point};
+use crate::output::NewFile;
 use crate::text::one_line;
 use plots::Series;
 
@@ -21,10 +19,7 @@ svg { max-width: 100%; height: auto } code { overflow-wrap: anywhere }";
 
 /// A page that is yet to be written. Its folder is tried before the run, and an existing file is
 /// replaced only by a whole page.
-pub(super) struct Page {
-    path: PathBuf,
-    draft: NamedTempFile,
-}
+pub(super) struct Page(NewFile);
 
 fn escape(text: &str) -> String {
     one_line(text)
@@ -50,19 +45,7 @@ fn table<R: AsRef<[String]>>(header: Option<&R>, rows: &[R]) -> String {
 
 impl Page {
     pub(super) fn prepare(path: &Path) -> Result<Self> {
-        if path.is_dir() {
-            bail!("cannot write the report {path:?}: it is a folder");
-        }
-        let folder =
-            path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let draft = tempfile::Builder::new()
-            .permissions(PermissionsExt::from_mode(0o666))
-            .tempfile_in(folder);
-        let draft = draft
-            .map_err(|error| error.kind())
-            .map_err(std::io::Error::from)
-            .with_context(|| format!("cannot write the report {path:?}"))?;
-        Ok(Self { path: path.into(), draft })
+        NewFile::create_shared(path).map(Self)
     }
 
     pub(super) fn write_run(self, report: &Report) -> Result<()> {
@@ -155,11 +138,8 @@ impl Page {
              <meta name=\"viewport\" content=\"width=device-width\">\n\
              <title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>\n{body}</html>\n"
         );
-        let written = self
-            .draft
-            .write_all(page.as_bytes())
-            .and_then(|()| Ok(self.draft.persist(&self.path)?));
-        written.map(drop).with_context(|| format!("cannot write the report {:?}", self.path))
+        self.0.append(page.as_bytes())?;
+        self.0.finish()
     }
 }
 

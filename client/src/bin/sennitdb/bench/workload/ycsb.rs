@@ -9,7 +9,7 @@
 //! |          | half of the sessions write ten rows at a time (Guo, 6.4)                         |
 //!
 //! A write replaces the whole row. A row names itself and counts its read-modify-writes, and each
-//! write carries the number of its transaction, so the audit can tell where a value came from.
+//! write carries its transaction's random stamp, so the audit can tell where a value came from.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
@@ -17,6 +17,7 @@ use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use clap::ValueEnum;
+use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use rand::prelude::*;
 use sennitdb_client::Isolation;
@@ -59,7 +60,8 @@ pub(crate) struct Job {
     kind: &'static str,
     ops: Vec<(Op, u32)>,
     isolation: Option<Isolation>,
-    /// Its number, if it writes. The loaded rows have 0.
+    session: u32,
+    /// Above 0, which is that of the loaded rows.
     stamp: i64,
 }
 
@@ -78,8 +80,8 @@ pub(crate) struct Ycsb {
     inserted: Mutex<Vec<u32>>,
     /// What reads and scans have returned wrongly.
     misreads: Mutex<Findings>,
-    last_stamp: AtomicI64,
-    unacknowledged: Mutex<HashSet<i64>>,
+    /// For each session, the stamp of the job that it has not committed yet, or -1.
+    unacknowledged: Vec<CachePadded<AtomicI64>>,
 }
 
 impl Ycsb {
@@ -110,8 +112,7 @@ impl Ycsb {
             inserting: Mutex::default(),
             inserted: Mutex::default(),
             misreads: Mutex::default(),
-            last_stamp: AtomicI64::new(0),
-            unacknowledged: Mutex::default(),
+            unacknowledged: (0..args.sessions).map(|_| AtomicI64::new(-1).into()).collect(),
         })
     }
 
@@ -232,12 +233,9 @@ impl Workload for Ycsb {
         let isolation = is_weak.then(|| {
             weighted(&[(9, Isolation::ReadCommitted), (1, Isolation::ReadUncommitted)], random)
         });
-        let mut stamp = 0;
-        if ops.iter().any(|(op, _)| !matches!(op, Op::Read | Op::Scan(_))) {
-            stamp = self.last_stamp.fetch_add(1, Relaxed) + 1;
-            self.unacknowledged.lock().insert(stamp);
-        }
-        Some(Job { kind, ops, isolation, stamp })
+        let (session, stamp) = (turn.session, random.random_range(1..i64::MAX));
+        self.unacknowledged[session as usize].store(stamp, Relaxed);
+        Some(Job { kind, ops, isolation, session, stamp })
     }
 
     fn kind(job: &Job) -> &'static str {
@@ -286,15 +284,14 @@ impl Workload for Ycsb {
                 Op::Read | Op::Scan(_) => {}
             }
         }
-        if job.stamp > 0 {
-            self.unacknowledged.lock().remove(&job.stamp);
-        }
+        self.unacknowledged[job.session as usize].store(-1, Relaxed);
         Ok(Ending::Committed)
     }
 
     async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
-        let (mut findings, unacknowledged) =
-            (std::mem::take(&mut *self.misreads.lock()), self.unacknowledged.lock().clone());
+        let mut findings = std::mem::take(&mut *self.misreads.lock());
+        let unacknowledged: HashSet<i64> =
+            self.unacknowledged.iter().map(|stamp| stamp.load(Relaxed)).collect();
         let loaded = (0..).zip(&self.writes).map(|(row, writes)| (row, writes.load(Relaxed)));
         let rows: Vec<(u32, u32)> =
             loaded.chain(self.inserted.lock().iter().map(|row| (*row, 1))).collect();
