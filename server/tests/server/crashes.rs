@@ -93,26 +93,47 @@ async fn a_clean_stop_loses_nothing_even_when_durability_is_async() {
     assert_eq!(commit(&mut db, txn).await.unwrap_err().code(), Code::NotFound);
 }
 
+/// Counts with deadlines from 0 to 6 ms. Returns how many commits were acknowledged.
+async fn count_in_haste(mut db: Database, name: String) -> usize {
+    let mut acknowledged = 0;
+    for round in 0..25 {
+        let txn = begin(&mut db, "").await;
+        let marker = put(&format!("marker/{name}/{round}"), "");
+        if write(&mut db, txn, &[add("n", 1), marker]).await.is_ok() {
+            let mut request = tonic::Request::new(commit_request(txn));
+            request.set_timeout(std::time::Duration::from_micros(10 * round * round));
+            acknowledged += usize::from(db.commit(request).await.is_ok());
+            db.abort(sennitdb_proto::v1::AbortRequest { txn_id: txn }).await.unwrap();
+        }
+    }
+    acknowledged
+}
+
 #[tokio::test]
 async fn a_commit_that_is_cancelled_happens_wholly_or_not_at_all() {
-    let folder = TempDir::new().unwrap();
-    let server = Process::spawn(&mut program(folder.path()));
-    let mut db = server.database().await;
-    let mut acknowledged = 0;
-    for round in 0..300 {
-        let txn = begin(&mut db, "").await;
-        write(&mut db, txn, &[add("n", 1), put(&format!("marker/{round}"), "")]).await.unwrap();
-        let mut request = tonic::Request::new(commit_request(txn));
-        request.set_timeout(std::time::Duration::from_micros(round * round / 10));
-        acknowledged += usize::from(db.commit(request).await.is_ok());
-        db.abort(sennitdb_proto::v1::AbortRequest { txn_id: txn }).await.unwrap();
+    let count = async |server: &Process| {
+        let mut db = server.database().await;
+        let markers = scan(&mut db, 0, "marker/").await.unwrap().len();
+        assert!(markers == 0 || read(&mut db, 0, &["n"]).await.unwrap() == [markers.to_string()]);
+        markers
+    };
+    for protocol in sennitdb_engine::protocols() {
+        let folder = TempDir::new().unwrap();
+        let start = || Process::spawn(program(folder.path()).args(["--protocol", protocol.name]));
+        let (server, mut acknowledged) = (start(), 0);
+        // It goes on until some deadline has passed in the middle of a commit.
+        for batch in 0.. {
+            let db = server.database().await;
+            let client = |client| count_in_haste(db.clone(), format!("{batch}/{client}"));
+            acknowledged +=
+                JoinSet::from_iter((0..4).map(client)).join_all().await.iter().sum::<usize>();
+            let markers = count(&server).await;
+            assert!(markers >= acknowledged && batch < 100, "{}", protocol.name);
+            if markers > acknowledged {
+                drop(server);
+                assert_eq!(count(&start()).await, markers);
+                break;
+            }
+        }
     }
-    let markers = scan(&mut db, 0, "marker/").await.unwrap().len();
-    assert!(markers >= acknowledged.max(1));
-    assert_eq!(read(&mut db, 0, &["n"]).await.unwrap(), [markers.to_string()]);
-    drop(server);
-    let server = Process::spawn(&mut program(folder.path()));
-    let mut db = server.database().await;
-    assert_eq!(scan(&mut db, 0, "marker/").await.unwrap().len(), markers);
-    assert_eq!(read(&mut db, 0, &["n"]).await.unwrap(), [markers.to_string()]);
 }

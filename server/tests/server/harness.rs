@@ -92,12 +92,16 @@ impl Process {
         kib.parse::<usize>().unwrap() * 1024
     }
 
-    /// Sends SIGTERM and waits for the exit.
+    /// Sends SIGTERM and waits for the exit, for less time than it takes a keepalive to end a socket.
     pub(crate) fn terminate(&mut self) -> ExitStatus {
         let kill =
             Command::new("sh").args(["-c", "kill $0", &self.child.id().to_string()]).status();
         assert!(kill.unwrap().success());
-        self.child.wait().unwrap()
+        let mut polls = (0..1500).map(|_| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            self.child.try_wait().unwrap()
+        });
+        polls.find_map(|exit| exit).expect("the server does not exit")
     }
 }
 

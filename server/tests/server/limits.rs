@@ -6,9 +6,11 @@ use sennitdb_proto::v1::*;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tonic::Code;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 use crate::calls::*;
-use crate::harness::{Database, Process};
+use crate::harness::{Database, Process, program};
 
 const MIB: usize = 1 << 20;
 
@@ -69,6 +71,8 @@ async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
     let keyed = |size| CommitRequest { txn_id: 0, idempotency_key: vec![1; size].into() };
     db.commit(keyed(1024)).await.unwrap();
     assert_fails(db.commit(keyed(1025)).await, Code::InvalidArgument, "1 KiB");
+    // The messages come on top of the limit.
+    assert!(server.peak_resident_bytes() < (192 + 256) * MIB);
 }
 
 #[tokio::test]
@@ -80,6 +84,9 @@ async fn a_request_of_millions_of_empty_parts_is_refused_before_it_is_decoded() 
     assert_fails(write(db, txn, &empty).await, Code::ResourceExhausted, "limit of 2097152 keys");
     assert_fails(commit(db, txn).await, Code::NotFound, "unknown");
     assert!(server.peak_resident_bytes() < 100 * MIB);
+    let (most, over) = (&empty[..1 << 21], &empty[..(1 << 21) + 1]);
+    assert_fails(write(db, 0, most).await, Code::InvalidArgument, "must be a put");
+    assert_fails(write(db, 0, over).await, Code::ResourceExhausted, "limit of 2097152 keys");
 }
 
 #[tokio::test]
@@ -159,6 +166,7 @@ async fn a_client_that_opens_transactions_without_end_harms_only_itself() {
     write(db, txn, &[put("k", "1")]).await.unwrap();
     commit(db, txn).await.unwrap();
     assert!(server.status().await.open_transactions < 100_000);
+    assert!(server.peak_resident_bytes() < 256 * MIB);
 }
 
 #[tokio::test]
@@ -204,41 +212,89 @@ async fn clients_that_never_read_their_replies_harm_only_themselves() {
 }
 
 #[tokio::test]
-async fn a_slow_reader_of_small_replies_is_not_cut_off() {
+async fn a_slow_reader_is_not_cut_off_by_small_frames_in_either_direction() {
     let server = capped(&[]);
     let db = &mut server.database().await;
-    let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
-    let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
-    let mut replies = db.session(frames).await.unwrap().into_inner();
-    let request = Some(call::Request::Read(read_request(0, &["k"])));
-    // Each call is answered before the next is sent, so that every reply is a frame of its own.
-    for call_id in 1..=3000 {
-        sender
-            .send(SessionRequest {
-                calls: vec![Call { call_id, quiet: false, request: request.clone() }],
-            })
-            .unwrap();
-        read(db, 0, &["k"]).await.unwrap();
+    write(db, 0, &[put("large", &"v".repeat(MIB))]).await.unwrap();
+    // Behind large replies the server stops reading, and the small frames pile up on its side.
+    for large in [0, 8] {
+        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+        let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
+        let mut replies = db.session(frames).await.unwrap().into_inner();
+        for call_id in 0..3000 {
+            let key = if call_id < large { "large" } else { "k" };
+            let request = Some(call::Request::Read(read_request(0, &[key])));
+            let calls = vec![Call { call_id, quiet: false, request }];
+            sender.send(SessionRequest { calls }).unwrap();
+            // A round trip in between makes each call and each reply a frame of its own.
+            read(db, 0, &["k"]).await.unwrap();
+        }
+        assert_eq!(count_successes(&mut replies, 3000).await, 3000);
     }
-    assert_eq!(count_successes(&mut replies, 3000).await, 3000);
 }
 
 #[tokio::test]
 async fn many_large_unary_calls_at_once_wait_for_room_and_too_many_are_refused() {
     let server = capped(&[]);
     let (db, large) = (server.database().await, [put("k", &"v".repeat(2 * MIB))]);
-    let some = join_all((0..100).map(|_| async { write(&mut db.clone(), 0, &large).await })).await;
-    assert!(some.iter().all(Result::is_ok), "{some:?}");
-    let outcomes =
-        join_all((0..200).map(|_| async { write(&mut db.clone(), 0, &large).await })).await;
-    assert!(outcomes.iter().any(Result::is_ok));
-    assert!(
-        outcomes
-            .iter()
-            .all(|o| o.as_ref().err().is_none_or(|s| s.code() == Code::ResourceExhausted)),
-        "{outcomes:?}"
+    let refusals = async |calls: usize| {
+        let each = (0..calls).map(|_| async { write(&mut db.clone(), 0, &large).await });
+        let refusals = Vec::from_iter(join_all(each).await.into_iter().filter_map(Result::err));
+        assert!(
+            refusals.iter().all(|status| status.code() == Code::ResourceExhausted),
+            "{refusals:?}"
+        );
+        refusals.len()
+    };
+    assert_eq!(refusals(100).await, 0);
+    assert!((1..=200).contains(&refusals(300).await));
+    assert_eq!(refusals(1).await, 0);
+}
+
+#[tokio::test]
+async fn a_call_beyond_the_streams_of_a_connection_waits_for_one_to_end() {
+    let server = capped(&[]);
+    let db = server.database().await;
+    let open = async || {
+        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+        let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
+        (sender, db.clone().session(frames).await.unwrap())
+    };
+    let mut streams = Vec::new();
+    for _ in 0..16_384 / 128 {
+        streams.extend(join_all((0..128).map(|_| open())).await);
+    }
+    let mut one_more = std::pin::pin!(open());
+    let patience = std::time::Duration::from_millis(300);
+    assert!(tokio::time::timeout(patience, &mut one_more).await.is_err());
+    read(&mut server.database().await, 0, &["k"]).await.unwrap();
+    assert!(server.peak_resident_bytes() < 16_384 * (32 << 10));
+    streams.pop();
+    tokio::time::timeout(patience * 30, one_more).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_stranger_may_make_only_few_and_small_health_checks() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let tokens = "[[token]]\nsecret = '0123456789abcdef'\nrole = 'read'";
+    std::fs::write(folder.path().join("tokens"), tokens).unwrap();
+    let server = Process::spawn(program(folder.path()).arg("--token-file=tokens"));
+    let mut health = HealthClient::new(server.channel().await);
+    // The name comes after a tag and two bytes of length.
+    let of_size = |bytes: usize| HealthCheckRequest { service: "s".repeat(bytes - 3) };
+    assert_eq!(health.check(of_size(4096)).await.unwrap_err().code(), Code::NotFound);
+    assert_fails(health.check(of_size(4097)).await, Code::ResourceExhausted, "4 KiB");
+
+    let mut health = HealthClient::new(server.channel().await);
+    let mut watches = Vec::new();
+    for _ in 0..64 {
+        watches.push(health.watch(HealthCheckRequest::default()).await.unwrap());
+    }
+    assert_fails(
+        health.check(HealthCheckRequest::default()).await,
+        Code::ResourceExhausted,
+        "too many",
     );
-    write(&mut db.clone(), 0, &large).await.unwrap();
 }
 
 #[tokio::test]

@@ -75,12 +75,15 @@ fn any_error_ends_the_transaction_and_commits_nothing() {
         ("add largest 1", FailedPrecondition, "does not fit"),
         ("put =1", InvalidArgument, "must not be empty"),
         ("scan z..a", InvalidArgument, r#"start "z" is after its end "a""#),
+        ("scan row70..row20", InvalidArgument, "after its end"),
+        ("scan row70..row20 reverse", InvalidArgument, "after its end"),
         ("clear z..a", InvalidArgument, "after its end"),
         ("scan .. values=9..1", InvalidArgument, "filter's start"),
         ("begin", InvalidArgument, "already open"),
     ];
     for mut sim in sims() {
         sim.ok(0, &format!("put text=ten largest={}", i64::MAX));
+        (0..100).for_each(|row| drop(sim.ok(0, &format!("put row{row}=1"))));
         for (call, kind, cause) in cases {
             let error = sim.refused(1, &format!("begin; put k=1; {call}; commit"), kind);
             assert!(error.to_string().contains(cause), "{error}");
@@ -154,6 +157,17 @@ fn the_number_of_open_transactions_is_limited() {
 }
 
 #[test]
+fn a_transaction_may_be_idle_for_just_under_the_limit() {
+    for mut sim in sims() {
+        sim.ok(1, "begin");
+        sim.sleep(Duration::from_millis(29_999));
+        sim.ok(1, "get k");
+        sim.sleep(Duration::from_secs(30));
+        sim.refused(1, "get k", NotFound);
+    }
+}
+
+#[test]
 fn a_transaction_expires_when_idle_too_old_or_past_its_own_timeout() {
     for mut sim in sims() {
         sim.ok(1, "begin; put idle=1");
@@ -177,7 +191,8 @@ fn an_empty_commit_and_a_vanished_client_leave_nothing_behind() {
     for mut sim in sims() {
         sim.ok(0, "put a=1");
         assert_eq!(sim.ok(1, "begin; commit"), "Committed");
-        sim.ok(2, "begin; get a absent; scan ..; put b=1; add a 1");
+        sim.ok(0, "rule e* escrow max=1");
+        sim.ok(2, "begin; get a absent; scan ..; put b=1; add a 1 e 1; claim c");
         sim.send(3, "begin; put a=3");
         sim.reconnect();
         assert_eq!(sim.ok(0, "scan .."), "a=1");

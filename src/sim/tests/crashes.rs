@@ -8,10 +8,13 @@ use crate::log::FakeDisk;
 use crate::receipts::Digest;
 
 const ACCOUNTS: u32 = 6;
+/// How many operations in a row fail. Every protocol meets each of these in turn.
+const FAILURES: [u64; 4] = [u64::MAX, 1, u64::MAX, 2];
 
 /// Each transaction moves one unit between two accounts and leaves a receipt that names them, so
-/// the receipts that survive say exactly what the balances must be.
-#[derive(Default)]
+/// the receipts that survive say exactly what the balances must be. It also deletes the one
+/// token there is, and puts another.
+#[derive(Clone, Default)]
 struct Bank {
     sent: u64,
     acknowledged: Vec<String>,
@@ -36,7 +39,8 @@ impl Bank {
                     let [from, to] = [(); 2].map(|()| random.random_range(0..ACCOUNTS));
                     let receipt = format!("r{}", self.sent);
                     let calls = format!(
-                        "begin; add a{from} -1 a{to} 1; put {receipt}={from}{to}; commit key={receipt}"
+                        "begin; add a{from} -1 a{to} 1; put {receipt}={from}{to}; \
+                         clear token*; put token{receipt}=1; commit key={receipt}"
                     );
                     commits.push((sim.send(self.sent, &calls), receipt));
                     sim.work();
@@ -62,6 +66,10 @@ impl Bank {
             return Err(format!("the acknowledged commit {lost} is lost"));
         }
         let receipts = || state.iter().filter(|(key, _)| key[0] == b'r');
+        let tokens = state.keys().filter(|key| key.starts_with(b"token")).count();
+        if tokens != receipts().count().min(1) {
+            return Err(format!("there are {tokens} tokens"));
+        }
         let common = &sim.machine.shared.common;
         for receipt in (1..=self.sent).map(|number| format!("r{number}")) {
             let is_used = common.receipts.find(Digest::of(receipt.as_bytes()), Moment::default());
@@ -85,6 +93,25 @@ impl Bank {
     }
 }
 
+/// Cuts the power at each operation of a recovery from `disk` in turn.
+fn interrupt_recovery(
+    config: &Config,
+    bank: &Bank,
+    disk: &FakeDisk,
+    random: &mut StdRng,
+) -> Result<(), String> {
+    for operations in 0.. {
+        let disk = disk.after_kill();
+        disk.fail(operations, u64::MAX);
+        if Sim::open(config.clone(), disk.clone()).is_ok() {
+            break;
+        }
+        let next = Sim::open(config.clone(), disk.after_power_loss(random));
+        bank.clone().audit(&next.map_err(|error| error.to_string())?)?;
+    }
+    Ok(())
+}
+
 /// Three lives of an engine. In the first the disk stops after `operations`, in the others at
 /// random, recovery included. Half of the time it works again after a failure or two. Returns the
 /// number of operations that the first life made.
@@ -92,13 +119,15 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
     let (mut random, mut bank, mut disk) = (StdRng::seed_from_u64(seed), Bank::default(), disk);
     let mut first_life = None;
     for life in 0..3 {
-        let stops_after =
-            if life == 0 { operations } else { *[4, 12, 60].choose(&mut random).unwrap() };
-        let failures = *[1, 2, u64::MAX, u64::MAX].choose(&mut random).unwrap();
-        disk.fail(
-            if life == 0 { stops_after } else { random.random_range(0..stops_after) },
-            failures,
-        );
+        if life == 0 {
+            disk.fail(
+                operations,
+                FAILURES[seed as usize / crate::protocols().len() % FAILURES.len()],
+            );
+        } else {
+            let latest = *[4, 12, 60].choose(&mut random).unwrap();
+            disk.fail(random.random_range(0..latest), *FAILURES.choose(&mut random).unwrap());
+        }
         match Sim::open(config.clone(), disk.clone()) {
             Ok(mut sim) => {
                 bank.audit(&sim)?;
@@ -112,6 +141,9 @@ fn three_lives(config: &Config, seed: u64, operations: u64, disk: FakeDisk) -> R
         random = StdRng::seed_from_u64(random.random::<u64>() ^ operations);
         let kills = life < 2 && random.random_bool(0.3);
         disk = if kills { disk.after_kill() } else { disk.after_power_loss(&mut random) };
+        if kills && life == 0 {
+            interrupt_recovery(config, &bank, &disk, &mut random)?;
+        }
     }
     bank.audit(&Sim::open(config.clone(), disk).map_err(|error| error.to_string())?)?;
     Ok(first_life.unwrap())
@@ -134,7 +166,7 @@ fn every_crash_point(seed: u64, disk: &FakeDisk) -> Result<u64, String> {
 #[test]
 fn power_loss_at_any_operation_keeps_every_acknowledged_commit_whole() {
     let (wanted, mut crashes, mut seed) = (scaled(10_000, "SENNITDB_CRASHES"), 0, 0);
-    while crashes < wanted || seed < crate::protocols().len() as u64 {
+    while crashes < wanted || seed < 2 * crate::protocols().len() as u64 {
         crashes += every_crash_point(seed, &FakeDisk::default()).unwrap();
         seed += 1;
     }

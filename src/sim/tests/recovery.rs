@@ -160,7 +160,9 @@ fn after_a_failed_write_no_commit_is_acknowledged_though_space_returns() {
     sim.refused(0, "get broken", ErrorKind::Unavailable);
     assert_eq!(sim.ok(0, "get before after"), "1 -");
     assert_eq!(sim.machine.shared.status().failure, Some(error));
-    assert_eq!(sim.restart().unwrap().ok(0, "scan .."), "before=1");
+    let mut restarted = sim.restart().unwrap();
+    restarted.ok(0, "put later=1");
+    assert_eq!(restarted.restart().unwrap().ok(0, "scan .."), "before=1 later=1");
 }
 
 #[test]
