@@ -23,7 +23,7 @@ WORKLOADS = {
 def protocols() -> None:
     table, shares = [], []
     for case, workload in WORKLOADS.items():
-        runs = compare(workload, by_protocol(PROTOCOLS), seconds=0.6).values()
+        runs = compare(workload, by_protocol(PROTOCOLS), seconds=0.6, rounds=5).values()
         best = max(run.rate for run in runs)
         shares.append([run.rate / best for run in runs])
         cells = [f"{100 * run.rate / best:.0f} ({100 * run.aborts:.0f})" for run in runs]

@@ -51,6 +51,7 @@ def one_session() -> None:
 
 def overheads() -> None:
     empty = {"SennitDB": "--durability off", "an empty server": "--target empty"}
+    empty["unary calls"] = "--durability off --unary"
     levels = {"serializable": "", "snapshot": "--isolation snapshot"}
     table = rows("`transfer`, durability off", compare("transfer", empty, seconds=1, rounds=9))
     table += rows("SmallBank", compare("smallbank --keys 30000", levels, seconds=1, rounds=9))
