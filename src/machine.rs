@@ -10,7 +10,7 @@ use crate::protocol::{self, Protocol, Settings};
 use crate::receipts::Receipts;
 use crate::rules::{self, RuleBook, Table};
 use crate::stats::WorkerStats;
-use crate::store::{Store, Timeline};
+use crate::store::{Loader, Timeline};
 use crate::sync::{Arc, AtomicUsize, Relaxed};
 use crate::txn::{Common, Core, Labels};
 use crate::views::Contention;
@@ -74,7 +74,7 @@ impl Machine {
     pub(crate) fn assemble<P: Protocol>(config: &Config, world: World) -> Result<Self, Error> {
         let workers = config.workers.get();
         let protocol = P::new(&Settings::new(config))?;
-        let store = Store::new();
+        let mut loader = Loader::new();
         let receipts = Receipts::new(&config.limits, world.clock.started());
         let (mut log, mut flusher, mut table) = (None, None, Table::default());
         let mut data_bytes = 0;
@@ -86,7 +86,7 @@ impl Machine {
                         None => return false,
                     },
                     Item::Write(key, value) => {
-                        data_bytes += store.restore(key, value.map(Blob::new))
+                        data_bytes += loader.restore(key, value.map(Blob::new))
                     }
                     Item::Receipt(receipt) => receipts.restore(receipt),
                 }
@@ -112,6 +112,7 @@ impl Machine {
             seats: (0..workers).map(|_| CachePadded::default()).collect(),
             stats: (0..workers).map(|_| CachePadded::default()).collect(),
         });
+        let store = loader.finish();
         common.stats[0].keys.add(store.len() as i64);
         let core = Arc::new(Core { common: common.clone(), protocol, store });
         let worker = |index| Box::new(Worker::new(core.clone(), index, config)) as Box<dyn Stepper>;

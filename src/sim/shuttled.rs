@@ -40,7 +40,7 @@ impl<T> RwLock<T> {
 pub(crate) struct DashSet<T, S>(RwLock<BTreeSet<T>>, PhantomData<S>);
 
 impl<T, S> DashSet<T, S> {
-    pub(crate) fn with_hasher(_: S) -> Self {
+    pub(crate) fn with_capacity_and_hasher(_: usize, _: S) -> Self {
         Self(RwLock::default(), PhantomData)
     }
 }

@@ -26,33 +26,37 @@
 //! of protocols and of the log come after all of these.
 
 mod collector;
+mod loader;
 mod ordered;
 mod record;
 mod timeline;
 mod versions;
 
 pub(crate) use collector::Collector;
+pub(crate) use loader::Loader;
 pub(crate) use record::Record;
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
 pub(crate) use versions::{Version, pin};
 
-use crate::Blob;
-use crate::memory::{data_bytes, key_bytes, record_bytes};
+use crate::memory::record_bytes;
 use crate::sync::DashSet;
 use ordered::OrderedIndex;
 
 /// All records. `M` is what the layer above keeps under each record's latch.
 pub(crate) struct Store<M> {
     hashed: DashSet<Record<M>, ahash::RandomState>,
-    #[cfg_attr(feature = "race-tests", allow(dead_code))]
     hasher: ahash::RandomState,
     pub ordered: OrderedIndex<M>,
 }
 
 impl<M: Default> Store<M> {
-    pub(crate) fn new() -> Self {
+    fn new() -> Self {
         let hasher = ahash::RandomState::new();
-        Self { hashed: DashSet::with_hasher(hasher.clone()), hasher, ordered: OrderedIndex::new() }
+        Self {
+            hashed: DashSet::with_capacity_and_hasher(0, hasher.clone()),
+            hasher,
+            ordered: OrderedIndex::new(),
+        }
     }
 
     pub(crate) fn find(&self, key: &[u8]) -> Option<Record<M>> {
@@ -104,28 +108,6 @@ impl<M: Default> Store<M> {
         collector.stored_bytes += record_bytes(key);
         collector.watch(&record, Timestamp::NEVER);
         record
-    }
-
-    /// Replays one recovered write, before any transaction runs. Returns how much it grew the data.
-    pub(crate) fn restore(&self, key: &[u8], value: Option<Blob>) -> isize {
-        let added = data_bytes(key, value.as_ref());
-        let replaced = match (self.find(key), value) {
-            (Some(record), Some(value)) => record.versions().reset(value),
-            (None, Some(value)) => {
-                let record = Record::new(key);
-                record.versions().reset(value);
-                self.ordered.insert(&record);
-                self.hashed.insert(record);
-                None
-            }
-            (Some(record), None) => {
-                let removed = self.remove_if(&record, || true);
-                debug_assert!(removed, "nothing else holds records during recovery");
-                record.versions().newest_bytes()
-            }
-            (None, None) => None,
-        };
-        added - key_bytes(key, replaced)
     }
 
     /// Takes `record` out of the indexes if the caller is its only holder and `agree` says so.

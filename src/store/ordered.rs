@@ -54,6 +54,27 @@ impl<M> OrderedIndex<M> {
         }
     }
 
+    /// Adds `record` if it comes after all the others, to an index that has only been appended to.
+    pub(super) fn append(&mut self, record: &Record<M>) -> bool {
+        let mut directory = self.directory.write();
+        let mut leaf = leaf_at(&directory, Unbounded).1.write();
+        if leaf.last().is_some_and(|last| last >= record) {
+            return false;
+        }
+        record.set(Flag::Listed, true);
+        if leaf.len() < LEAF_RECORDS / 2 {
+            leaf.push(record.clone());
+        } else {
+            drop(leaf);
+            directory.insert(record.key().into(), RwLock::new(vec![record.clone()]));
+        }
+        true
+    }
+
+    pub(super) fn for_each(&mut self, mut visit: impl FnMut(&Record<M>)) {
+        self.directory.read().values().for_each(|leaf| leaf.read().iter().for_each(&mut visit));
+    }
+
     fn split(&self, key: &[u8]) {
         let mut directory = self.directory.write();
         let mut leaf = leaf_at(&directory, Included(key)).1.write();
@@ -61,8 +82,9 @@ impl<M> OrderedIndex<M> {
             return;
         }
         let middle = leaf.len() / 2;
-        let upper = leaf.split_off(middle);
-        leaf.shrink_to_fit();
+        // The upper half keeps the spare room, since keys are often added in rising order.
+        let lower = leaf.drain(..middle).collect();
+        let upper = std::mem::replace(&mut *leaf, lower);
         drop(leaf);
         directory.insert(upper[0].key().into(), RwLock::new(upper));
     }
