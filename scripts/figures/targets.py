@@ -28,7 +28,7 @@ def rows(case: str, runs: dict[str, Runs]) -> list[list[str]]:
 
 
 def servers() -> None:
-    smallbank = compare("smallbank --keys 30000", {"SennitDB": ""} | on_peers(*PEERS), rounds=5)
+    smallbank = compare("smallbank --keys 30000", {"SennitDB": ""} | on_peers(*PEERS), rounds=7)
     counter = compare(
         "hot-counter --keys 10000", {"`orpe`": "--protocol orpe"} | on_peers("PostgreSQL", "Redis")
     )

@@ -62,7 +62,7 @@ impl<M> OrderedIndex<M> {
             return false;
         }
         record.set(Flag::Listed, true);
-        if leaf.len() < LEAF_RECORDS / 2 {
+        if leaf.len() < LEAF_RECORDS.div_ceil(2) {
             leaf.push(record.clone());
         } else {
             drop(leaf);

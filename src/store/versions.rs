@@ -1,7 +1,7 @@
 //! A record's chain of committed versions. This file holds all of the project's `unsafe` code.
 //!
 //! Readers walk the chain without a lock. A node that is cut off is freed by `crossbeam-epoch`
-//! once every thread that was walking at the time has finished its walk.
+//! once every thread that was pinned at the time, for a walk or a worker's step, has let go.
 //!
 //! The safety of every block rests on two rules:
 //!
@@ -162,7 +162,8 @@ pub(super) fn warm<'v>(chains: impl Iterator<Item = &'v Versions>) {
     }
 }
 
-/// Frees retired versions now, as far as running walks allow, instead of on some later read.
+/// Frees retired versions now, instead of on some later read. What another thread's pin still
+/// covers is left to a later call.
 pub(super) fn reclaim() {
     // Garbage expires two epochs after it is handed over, and each flush advances at most one.
     for _ in 0..4 {

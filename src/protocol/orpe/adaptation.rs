@@ -123,6 +123,11 @@ impl Adaptation {
         self.keys.visit(key, now, |heat| heat.is_locked).unwrap_or(false)
     }
 
+    /// Whether the key has had conflicts, but no transaction has been seen to update it.
+    pub(super) fn awaits_update(&self, key: &[u8], now: Moment) -> bool {
+        self.keys.visit(key, now, |heat| !heat.is_updated).unwrap_or(false)
+    }
+
     /// The barrier, or zero for none.
     pub(super) fn barrier(&self) -> Duration {
         Duration::from_micros(self.barrier_us.load(Relaxed))

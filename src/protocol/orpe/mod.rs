@@ -260,10 +260,12 @@ impl Protocol for Orpe {
             state.view(cx)
         };
         let read = state.reads.keys.read(cx, record.clone(), time).and_then(|value| {
-            // A writer that has missed a commit cannot pass validation, so it need not go on.
+            // A writer that has missed a commit cannot pass validation, so it need not go on,
+            // unless the adaptation has yet to learn whether it goes on to write this key.
             if cx.txn.written_keys() > 0
                 && let newest = record.versions().newest_time()
                 && newest > time
+                && !self.adaptation.awaits_update(key, cx.local.now)
             {
                 return Err(overtaken(cx, &record, newest).into());
             }

@@ -117,11 +117,22 @@ fn a_key_is_locked_for_those_who_lose_it_only_once_somebody_updates_it() {
         sim.ok(2, "begin; get a; put a=2");
         sim.ok(0, "put k=0");
         sim.refused(1, "put b=1; commit", ErrorKind::Aborted);
-        sim.refused(2, "get k", ErrorKind::Aborted);
+        sim.refused(2, "get k; commit", ErrorKind::Aborted);
     }
     assert_eq!(locks(&sim), 0);
     sim.ok(1, "begin; get k; put k=1; commit");
     assert_eq!(locks(&sim), 1);
+}
+
+#[test]
+fn a_key_is_locked_though_its_updaters_have_always_lost_before_they_read_it() {
+    let mut sim = Sim::new(config("orpe"));
+    for _ in 0..3 {
+        sim.ok(1, "begin; get a; put a=1");
+        sim.ok(0, "put k=0");
+        sim.refused(1, "get k; put k=1; commit", ErrorKind::Aborted);
+    }
+    assert_eq!(sim.machine.shared.status().protocol_counters["moves-to-pessimistic"], 1);
 }
 
 #[test]
