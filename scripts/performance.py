@@ -13,7 +13,8 @@ from figures import papers, protocols, scale, targets
 WITH_PEERS = [targets.servers, targets.one_session]
 SECTIONS = [
     *WITH_PEERS,
-    *[targets.overheads, targets.embedded, targets.workers, protocols.protocols],
+    *[targets.overheads, targets.embedded, targets.workers],
+    *[protocols.protocols, protocols.finalists],
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
 ]

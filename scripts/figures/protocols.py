@@ -20,10 +20,10 @@ WORKLOADS = {
 }
 
 
-def protocols() -> None:
+def rank(title: str, names: list[str], rounds: int) -> None:
     table, shares = [], []
     for case, workload in WORKLOADS.items():
-        runs = compare(workload, by_protocol(PROTOCOLS), seconds=0.6, rounds=5).values()
+        runs = compare(workload, by_protocol(names), seconds=0.6, rounds=rounds).values()
         best = max(run.rate for run in runs)
         shares.append([run.rate / best for run in runs])
         cells = [f"{100 * run.rate / best:.0f} ({100 * run.aborts:.0f})" for run in runs]
@@ -31,5 +31,14 @@ def protocols() -> None:
     means = [
         f"**{100 * statistics.geometric_mean(column):.0f}**" for column in zip(*shares, strict=True)
     ]
-    header = ["workload", "best commits/s", *(f"`{name}`" for name in PROTOCOLS)]
-    print_table("Protocols", header, [*table, ["geometric mean", "", *means]])
+    header = ["workload", "best commits/s", *(f"`{name}`" for name in names)]
+    print_table(title, header, [*table, ["geometric mean", "", *means]])
+
+
+def protocols() -> None:
+    rank("Protocols", PROTOCOLS, rounds=5)
+
+
+def finalists() -> None:
+    """Five rounds cannot tell the best four apart."""
+    rank("The best four", ["rc-ssn", "sgt", "msgt", "orpe"], rounds=15)
