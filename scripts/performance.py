@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints the tables of docs/performance.md, in half an hour. Run nothing else meanwhile.
+"""Prints the tables of docs/performance.md, in 45 minutes. Run nothing else meanwhile.
 
 cargo build --release --features sennitdb-client/baselines
 scripts/with-peers.sh scripts/performance.py [SECTION...]
