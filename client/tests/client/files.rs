@@ -11,7 +11,7 @@ use crate::start;
 const CLEAN: &str = "key,value\ncafé,\"crème, \"\"brûlée\"\"\"\nstock,-5\n";
 const ROWS: [(&str, &str); 2] = [("café", "crème, \"brûlée\""), ("stock", "-5")];
 
-pub(crate) fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
     text.encode_utf16().flat_map(order).collect()
 }
 

@@ -190,5 +190,5 @@ fn the_barrier_also_bounds_the_wait_of_a_commit() {
     let commit = sim.send(2, "begin; add k 1; commit");
     sim.settle();
     sim.sleep(Duration::from_millis(20));
-    assert_eq!(sim.reply(commit).unwrap().unwrap_err().conflict().unwrap().rule, "wait-timeout");
+    assert_eq!(rule(sim.reply(commit)), "wait-timeout");
 }

@@ -65,6 +65,12 @@ impl Sim {
     }
 }
 
+/// The rule by which a call was aborted.
+#[track_caller]
+fn rule(outcome: Option<Outcome>) -> &'static str {
+    outcome.unwrap().unwrap_err().conflict().unwrap().rule
+}
+
 /// The values of a read, or the rows of a scan with `...` if there may be more.
 fn show(response: &Response) -> String {
     let words: Vec<String> = match response {

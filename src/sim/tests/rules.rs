@@ -52,12 +52,12 @@ fn a_commit_cannot_slip_in_behind_the_check_of_a_new_rule() {
     for mut sim in each_protocol().map(Sim::new) {
         sim.ok(0, "put n1=1 n2=1 n3=1 n4=1 n5=1 n6=1 n7=1 n8=1 n9=1");
         sim.ok(1, "begin; put n1=-1");
-        let rule = sim.send(0, "rule n* min=0");
+        let change = sim.send(0, "rule n* min=0");
         sim.step();
         let commit = sim.send(1, "commit");
         sim.settle();
-        assert_eq!(sim.reply(commit).unwrap().unwrap_err().conflict().unwrap().rule, "rule-change");
-        assert!(sim.reply(rule).unwrap().is_ok());
+        assert_eq!(rule(sim.reply(commit)), "rule-change");
+        assert!(sim.reply(change).unwrap().is_ok());
     }
 }
 
@@ -232,7 +232,7 @@ fn an_operator_can_abort_a_commit_that_waits_to_stage() {
     assert!(sim.machine.shared.common.inboxes[1].send(Message::Abort(1, abort)).is_ok());
     sim.machine.workers[1].step();
     assert!(aborted.recv().unwrap());
-    assert_eq!(sim.reply(commit).unwrap().unwrap_err().conflict().unwrap().rule, "operator");
+    assert_eq!(rule(sim.reply(commit)), "operator");
     sim.settle();
     assert_eq!(sim.ok(0, "get n"), "4");
     sim.assert_clean();

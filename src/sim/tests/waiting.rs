@@ -5,10 +5,6 @@ use std::time::Duration;
 use super::*;
 use crate::worker::Next;
 
-fn rule(outcome: Option<Outcome>) -> &'static str {
-    outcome.unwrap().unwrap_err().conflict().unwrap().rule
-}
-
 #[test]
 fn a_waiter_delays_nobody_else_and_gives_up_at_its_deadline() {
     let mut sim = Sim::new(config("ssn"));
