@@ -92,9 +92,11 @@ pub(crate) struct State {
 #[derive(Default)]
 struct Scan {
     as_of: Timestamp,
-    /// The records passed in its earlier windows, and in the open one.
-    examined: (usize, usize),
-    /// Those of the open window, until the scan is too long to keep them.
+    /// The records passed in all its windows.
+    examined: usize,
+    /// The records passed in the open window.
+    in_window: usize,
+    /// Those records, until the scan is too long to keep them.
     rows: Vec<(Rec<Aocc>, Version)>,
 }
 
@@ -201,8 +203,9 @@ impl Protocol for Aocc {
     ) -> Step<Option<Blob>, Self> {
         record.settle()?;
         let version = cx.version(record, state.scan.as_of, |_| {});
-        state.scan.examined.1 += 1;
-        if self.keeps_rows(cx, state, state.scan.examined.0 + state.scan.examined.1) {
+        state.scan.examined += 1;
+        state.scan.in_window += 1;
+        if self.keeps_rows(cx, state, state.scan.examined) {
             state.scan.rows.push((record.clone(), version.clone()));
         }
         Ok(version.value)
@@ -215,9 +218,8 @@ impl Protocol for Aocc {
         observed: &KeyRange,
         filter: Option<&Filter>,
     ) {
-        let (rows, (earlier, examined)) =
-            (std::mem::take(&mut state.scan.rows), state.scan.examined);
-        state.scan.examined = (earlier + examined, 0);
+        let rows = std::mem::take(&mut state.scan.rows);
+        let examined = std::mem::take(&mut state.scan.in_window);
         if cx.txn.only_reads || observed.is_empty() {
             return;
         }
