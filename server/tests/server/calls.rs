@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 use sennitdb_proto::v1::*;
-use tonic::{Code, Status};
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tonic::{Code, Status, Streaming};
 
 use crate::harness::Database;
 
@@ -78,6 +79,15 @@ pub(crate) async fn scan(
             _ => return Ok(rows),
         }
     }
+}
+
+/// Both directions of a new `Session` stream.
+pub(crate) async fn open_session(
+    db: &mut Database,
+) -> (UnboundedSender<SessionRequest>, Streaming<SessionResponse>) {
+    let (sender, mut receiver) = unbounded_channel();
+    let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
+    (sender, db.session(frames).await.unwrap().into_inner())
 }
 
 fn text(bytes: &[u8]) -> String {

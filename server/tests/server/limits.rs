@@ -218,9 +218,7 @@ async fn a_slow_reader_is_not_cut_off_by_small_frames_in_either_direction() {
     write(db, 0, &[put("large", &"v".repeat(MIB))]).await.unwrap();
     // Behind large replies the server stops reading, and the small frames pile up on its side.
     for large in [0, 8] {
-        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
-        let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
-        let mut replies = db.session(frames).await.unwrap().into_inner();
+        let (sender, mut replies) = open_session(db).await;
         for call_id in 0..3000 {
             let key = if call_id < large { "large" } else { "k" };
             let request = Some(call::Request::Read(read_request(0, &[key])));
@@ -255,11 +253,7 @@ async fn many_large_unary_calls_at_once_wait_for_room_and_too_many_are_refused()
 async fn a_call_beyond_the_streams_of_a_connection_waits_for_one_to_end() {
     let server = capped(&[]);
     let db = server.database().await;
-    let open = async || {
-        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
-        let frames = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
-        (sender, db.clone().session(frames).await.unwrap())
-    };
+    let open = async || open_session(&mut db.clone()).await;
     let mut streams = Vec::new();
     for _ in 0..16_384 / 128 {
         streams.extend(join_all((0..128).map(|_| open())).await);

@@ -20,9 +20,7 @@ struct Stream {
 
 impl Stream {
     async fn open(server: &Process) -> Self {
-        let (sender, mut receiver) = mpsc::unbounded_channel();
-        let requests = futures_util::stream::poll_fn(move |cx| receiver.poll_recv(cx));
-        let responses = server.database().await.session(requests).await.unwrap().into_inner();
+        let (sender, responses) = open_session(&mut server.database().await).await;
         Self { requests: Some(sender), responses, replies: VecDeque::new(), calls: 0 }
     }
 
