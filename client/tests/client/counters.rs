@@ -3,7 +3,7 @@
 use sennitdb_client::{Client, Error, ErrorKind, KeyClass, Rule};
 use tokio::task::JoinSet;
 
-use crate::start_protocol;
+use crate::support::start_protocol;
 
 /// Returns how many of 150 buyers got one of 100 items.
 async fn rush(client: &Client, class: KeyClass) -> usize {
@@ -55,7 +55,7 @@ async fn exactly_a_hundred_of_150_buyers_get_the_stock_under_every_protocol() {
 #[cfg(feature = "cli")]
 #[tokio::test]
 async fn the_operator_sets_rules_and_settings_and_clears_a_blockage() {
-    use crate::program::{run, succeed};
+    use crate::support::program::{run, succeed};
 
     let (server, client) = start_protocol("orpe").await;
     let address = &server.address().to_string();
@@ -84,7 +84,7 @@ async fn the_operator_sets_rules_and_settings_and_clears_a_blockage() {
         client.begin_with(&sennitdb_client::TransactionOptions::default().label("holder"));
     holder.get("p").await.unwrap();
     let clear = async {
-        crate::until(&client, |status| status.open_transactions == 2).await;
+        crate::support::until(&client, |status| status.open_transactions == 2).await;
         let listed: serde_json::Value =
             serde_json::from_str(&succeed(address, "transactions --json").await).unwrap();
         assert_eq!(

@@ -10,7 +10,7 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 
-use crate::{start, start_with, until};
+use crate::support::{start, start_with, until};
 
 /// A loopback proxy that can swallow what the server sends, and hang up.
 struct Proxy {

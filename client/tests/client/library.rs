@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use sennitdb_client::{Client, Entry, Error, ErrorKind, Scan, TransactionOptions};
 use tokio::task::JoinSet;
 
-use crate::{start, until};
+use crate::support::{start, until};
 
 async fn increment(client: &Client, key: &str) -> Result<(), Error> {
     client

@@ -1,65 +1,9 @@
-//! Tests of the client library and the `sennitdb` program, against servers in this process.
+//! Tests of the client library, against servers in this process.
 
 #![allow(clippy::unwrap_used)]
 
-#[cfg(feature = "cli")]
-mod backup;
-#[cfg(feature = "cli")]
-mod bench;
 mod counters;
 mod failures;
-#[cfg(feature = "cli")]
-mod files;
 mod library;
-#[cfg(feature = "cli")]
-mod program;
-#[cfg(feature = "cli")]
-mod shell;
-#[cfg(feature = "cli")]
-mod tls;
-#[cfg(feature = "cli")]
-mod verify;
-
-use std::time::Duration;
-
-use sennitdb_client::{Client, StatusResponse};
-use sennitdb_server::{Config, Server};
-
-async fn start_with(mut engine: sennitdb_engine::Config, address: &str) -> Server {
-    engine.workers = 2.try_into().unwrap();
-    engine.pin_workers = false;
-    let mut config = Config::new(engine);
-    config.listen = address.into();
-    Server::start(config).await.unwrap()
-}
-
-async fn start() -> (Server, Client) {
-    start_protocol("ssn").await
-}
-
-async fn start_protocol(protocol: &str) -> (Server, Client) {
-    let mut config = sennitdb_engine::Config::in_memory();
-    config.protocol = protocol.into();
-    let server = start_with(config, "127.0.0.1:0").await;
-    let client = Client::connect(&server.address().to_string()).await.unwrap();
-    (server, client)
-}
-
-/// Waits until the server's status meets `condition`, for less than a transaction's idle limit.
-async fn until(client: &Client, condition: impl Fn(&StatusResponse) -> bool) {
-    for _ in 0..2000 {
-        if condition(&client.status().await.unwrap()) {
-            return;
-        }
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
-    panic!("the status stays at {:?}", client.status().await);
-}
-
-/// The address of a port that is ours while the socket lives, and on which nothing listens.
-fn closed_port() -> (tokio::net::TcpSocket, String) {
-    let reserved = tokio::net::TcpSocket::new_v4().unwrap();
-    reserved.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let address = reserved.local_addr().unwrap().to_string();
-    (reserved, address)
-}
+#[path = "../support/mod.rs"]
+mod support;

@@ -1,0 +1,151 @@
+//! `--compare`: every protocol and peer on the same workload.
+//!
+//! The machine's speed drifts, so the contenders take turns within each round, and each round
+//! starts one further along. Every run gets a new server and new data.
+
+mod ranking;
+
+use std::io::{self, Write};
+
+use anyhow::{Context, Result, anyhow, bail};
+use sennitdb_engine::protocols;
+
+use super::args::spelling;
+use super::target::{Inexpressible, peer_name};
+use super::{Args, run_once};
+use crate::common::login::Login;
+use crate::common::stop::Stop;
+use crate::common::text::{count, one_line};
+pub(super) use ranking::{Comparison, Contender, Point};
+
+/// One protocol or peer, and how to run it.
+struct Entrant {
+    name: String,
+    peer: Option<String>,
+    /// Its runs at each point of the sweep.
+    runs: Vec<Vec<super::Report>>,
+}
+
+pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
+    let points = points(args)?;
+    let mut entrants = entrants(args, points.len())?;
+    let mut left_out = Vec::new();
+    'rounds: for round in 0..args.rounds as usize {
+        for (index, (value, args)) in points.iter().enumerate() {
+            let mut order: Vec<_> = entrants
+                .iter_mut()
+                .filter(|entrant| left_out.iter().all(|(name, _)| *name != entrant.name))
+                .collect();
+            let first = round % order.len();
+            order.rotate_left(first);
+            for entrant in order {
+                let report =
+                    match run_once(&Login::plain(String::new()), &entrant.args(args), stop).await {
+                        // A run that Ctrl-C has cut short is not comparable.
+                        Ok(report) => report.filter(|_| !stop.is_set()),
+                        Err(_) if stop.is_set() => break 'rounds,
+                        Err(error) if entrant.peer.is_some() => {
+                            let why = if error.is::<Inexpressible>() {
+                                error.to_string()
+                            } else {
+                                one_line(&format!("{} failed: {error:#}", entrant.name))
+                            };
+                            left_out.push((entrant.name.clone(), why));
+                            entrant.runs.iter_mut().for_each(Vec::clear);
+                            continue;
+                        }
+                        Err(error) => return Err(error.context(entrant.name.clone())),
+                    };
+                let Some(report) = report else { break 'rounds };
+                let (rate, name) = (count(report.commits_per_second as u64), &entrant.name);
+                let _ =
+                    writeln!(io::stderr(), "round {} {value} {name}: {rate} commits/s", round + 1);
+                entrant.runs[index].push(report);
+            }
+        }
+    }
+    let values: Vec<_> = points.into_iter().map(|(value, _)| value).collect();
+    let runs =
+        entrants.into_iter().map(|entrant| (entrant.name, entrant.peer.is_some(), entrant.runs));
+    let sweep = args.sweep.as_ref().map(|(name, _)| name.clone());
+    let left_out = left_out.into_iter().map(|(_, why)| why).collect();
+    Comparison::new(spelling(&args.workload), sweep, &values, runs, left_out, args.rate.is_some())
+        .context("interrupted before anything was measured")
+}
+
+fn entrants(args: &Args, points: usize) -> Result<Vec<Entrant>> {
+    if !matches!(args.target.as_deref(), None | Some("local" | "engine")) {
+        bail!("with --compare, --target must be local or engine; name other databases with --peer");
+    }
+    let all: Vec<&str> = protocols().iter().map(|protocol| protocol.name).collect();
+    let chosen = args
+        .protocol
+        .as_ref()
+        .map_or(all.clone(), |names| names.split(',').map(str::trim).collect());
+    if let Some(unknown) = chosen.iter().find(|name| !all.contains(name)) {
+        bail!("there is no protocol named {unknown:?}; the protocols are {}", all.join(", "));
+    }
+    let entrant = |name: &str, peer: Option<&String>| Entrant {
+        name: name.into(),
+        peer: peer.cloned(),
+        runs: vec![Vec::new(); points],
+    };
+    let mut entrants: Vec<_> = chosen.into_iter().map(|name| entrant(name, None)).collect();
+    for url in &args.peers {
+        let name =
+            peer_name(url).context("--peer must be a postgres://, redis:// or etcd:// URL")?;
+        let earlier = entrants.iter().filter(|entrant| entrant.name.starts_with(name)).count();
+        entrants.push(entrant(
+            &if earlier == 0 { name.into() } else { format!("{name} {}", earlier + 1) },
+            Some(url),
+        ));
+    }
+    Ok(entrants)
+}
+
+impl Entrant {
+    fn args(&self, common: &Args) -> Args {
+        let mut args = common.clone();
+        match &self.peer {
+            None => {
+                (args.target, args.protocol) =
+                    (args.target.or(Some("local".into())), Some(self.name.clone()))
+            }
+            Some(url) => {
+                args.target = Some(url.clone());
+                (
+                    args.protocol,
+                    args.settings,
+                    args.durability,
+                    args.workers,
+                    args.temp_dir,
+                    args.connections,
+                    args.unary,
+                ) = Default::default();
+            }
+        }
+        args
+    }
+}
+
+/// Each value of the sweep with the arguments for it: the command line with one flag added.
+fn points(args: &Args) -> Result<Vec<(String, Args)>> {
+    const FIXED: [&str; 9] =
+        ["protocol", "target", "peer", "rounds", "sweep", "report", "threads", "addr", "set"];
+    let Some((name, values)) = &args.sweep else { return Ok(vec![(String::new(), args.clone())]) };
+    if FIXED.contains(&name.as_str()) {
+        bail!("--sweep cannot vary --{name}");
+    }
+    let is_setting = protocols()
+        .iter()
+        .flat_map(|protocol| protocol.settings)
+        .any(|setting| setting.name == name);
+    let point = |value: &str| {
+        let flag =
+            if is_setting { format!("--set={name}={value}") } else { format!("--{name}={value}") };
+        let args =
+            crate::bench_args_with(&flag).map_err(|why| anyhow!("cannot sweep {name}: {why}"))?;
+        args.check_workload_flags().map(|()| (value.to_owned(), args))
+    };
+    values.split(',').map(str::trim).map(point).collect()
+}

@@ -1,0 +1,160 @@
+//! The result of one run, for people and as JSON.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::Serialize;
+
+use super::Args;
+use super::args::spelling;
+use super::driver::Tally;
+use super::workload::Audit;
+use crate::common::text::{count, counts, one_line};
+
+#[derive(Clone, Serialize)]
+pub(super) struct Report {
+    pub workload: String,
+    pub target: String,
+    isolation: String,
+    sessions: u32,
+    keys: u32,
+    seconds: f64,
+    commits: u64,
+    pub commits_per_second: f64,
+    pub commits_by_kind: BTreeMap<String, u64>,
+    /// The commits per second in each slice of the run, with the slice's middle in seconds.
+    pub timeline: Vec<(f64, f64)>,
+    rollbacks: u64,
+    /// The share of all attempts that lost a conflict.
+    pub abort_rate: f64,
+    pub aborts: BTreeMap<String, u64>,
+    pub attempts: u64,
+    pub latency_ms: Latency,
+    /// In an open loop, how far behind the arrivals the run was at its end.
+    lag_seconds: f64,
+    /// The age of the oldest transaction that was still running at the end.
+    unfinished_seconds: f64,
+    pub invariants_hold: bool,
+    pub audit: String,
+    #[serde(skip)]
+    is_serializable: bool,
+}
+
+/// Of whole transactions, retries included.
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct Latency {
+    pub p50: f64,
+    pub p90: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+impl Report {
+    pub(super) fn new(target: String, args: &Args, tally: &Tally, audit: Audit) -> Self {
+        let (seconds, slice) = (tally.elapsed.as_secs_f64(), tally.slice.as_secs_f64());
+        let (commits, aborts): (u64, u64) =
+            (tally.commits_by_slice.iter().sum(), tally.aborts.values().sum());
+        let attempts = commits + tally.rollbacks + aborts;
+        let quantiles = [0.5, 0.9, 0.99, 0.999, 1.0];
+        let [p50, p90, p99, p999, max] =
+            quantiles.map(|q| tally.latencies.value_at_quantile(q) as f64 / 1000.0);
+        let slices = (0u32..)
+            .zip(&tally.commits_by_slice)
+            .filter(|(index, _)| tally.slice * (index + 1) <= tally.elapsed);
+        Self {
+            workload: spelling(&args.workload),
+            target,
+            isolation: spelling(&args.isolation),
+            sessions: args.sessions,
+            keys: args.keys(),
+            seconds,
+            commits,
+            commits_per_second: if commits == 0 { 0.0 } else { commits as f64 / seconds },
+            commits_by_kind: tally
+                .commits
+                .iter()
+                .map(|(kind, count)| ((*kind).into(), *count))
+                .collect(),
+            timeline: slices
+                .map(|(index, commits)| {
+                    ((f64::from(index) + 0.5) * slice, *commits as f64 / slice.max(1e-9))
+                })
+                .collect(),
+            rollbacks: tally.rollbacks,
+            abort_rate: aborts as f64 / attempts.max(1) as f64,
+            aborts: tally.aborts.clone(),
+            attempts,
+            latency_ms: Latency { p50, p90, p99, p999, max },
+            lag_seconds: tally.lag.as_secs_f64(),
+            unfinished_seconds: tally.unfinished.as_secs_f64(),
+            invariants_hold: audit.is_ok(),
+            audit: audit.unwrap_or_else(|fault| fault),
+            is_serializable: args.is_serializable() && args.target.as_deref() != Some("empty"),
+        }
+    }
+
+    /// Weaker levels are allowed to break invariants.
+    pub(super) fn is_fault(&self) -> bool {
+        !self.invariants_hold && self.is_serializable
+    }
+
+    pub(super) fn title(&self) -> String {
+        let Self { workload, isolation, sessions, seconds, .. } = self;
+        format!(
+            "{workload} on {}, {isolation}, {sessions} sessions, {seconds:.1} s",
+            one_line(&self.target)
+        )
+    }
+
+    /// Each figure with its name.
+    pub(super) fn rows(&self) -> Vec<[String; 2]> {
+        let Latency { p50, p90, p99, p999, max } = self.latency_ms;
+        let verdict = if self.invariants_hold { "passed" } else { "FAILED" };
+        let rows = [
+            (
+                "commits",
+                format!(
+                    "{} per second ({} in all)",
+                    count(self.commits_per_second as u64),
+                    count(self.commits)
+                ),
+            ),
+            ("by kind", counts(&self.commits_by_kind)),
+            (
+                "latency",
+                if self.commits + self.rollbacks == 0 {
+                    "unknown, since no transaction ended".into()
+                } else {
+                    format!(
+                        "p50 {p50:.2} ms, p90 {p90:.2}, p99 {p99:.2}, p99.9 {p999:.2}, max {max:.2}"
+                    )
+                },
+            ),
+            (
+                "aborts",
+                format!("{:.2}% of attempts: {}", self.abort_rate * 100.0, counts(&self.aborts)),
+            ),
+            ("rollbacks", format!("{} by the workload's own rules", count(self.rollbacks))),
+            ("audit", format!("{verdict}: {}", self.audit)),
+        ];
+        let lag = (self.lag_seconds >= 0.1).then(|| {
+            ("overload", format!("{:.1} s behind the arrivals at the end", self.lag_seconds))
+        });
+        let age = self.unfinished_seconds;
+        let starved = (age >= 0.1 && age * 1000.0 > max)
+            .then(|| ("unfinished", format!("a transaction was still running after {age:.1} s")));
+        rows.into_iter()
+            .chain(lag)
+            .chain(starved)
+            .map(|(name, value)| [name.into(), value])
+            .collect()
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.title())?;
+        self.rows().iter().try_for_each(|[name, value]| writeln!(f, "  {name:<10} {value}"))
+    }
+}

@@ -1,0 +1,165 @@
+//! A SennitDB server, through the client library.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use sennitdb_client::{
+    Client, Error, ErrorKind, Isolation, Rule, Scan, StatusResponse, Transaction,
+    TransactionOptions,
+};
+use tonic::async_trait;
+use tonic::transport::{Channel, Endpoint};
+
+use super::unary::Unary;
+use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target};
+use crate::bench::Args;
+use crate::common::keyspace::Keyspace;
+use crate::common::login::Login;
+
+const SESSIONS_PER_CONNECTION: u32 = 1000;
+
+pub(super) struct Remote {
+    /// Each with a channel of its own if the sessions make unary calls.
+    clients: Vec<(Client, Option<Channel>)>,
+    sessions: AtomicUsize,
+    isolation: Isolation,
+    status: StatusResponse,
+    keyspace: Keyspace,
+    rules: Vec<Rule>,
+}
+
+impl Remote {
+    pub(super) async fn open(
+        login: &Login,
+        args: &Args,
+        keyspace: &Keyspace,
+        rules: Vec<Rule>,
+    ) -> Result<Self> {
+        ensure!(!args.unary || login.is_plain(), "--unary works with neither a token nor TLS");
+        let mut clients = Vec::new();
+        for _ in 0..args.connections.unwrap_or(args.sessions.div_ceil(SESSIONS_PER_CONNECTION)) {
+            let client = login.connect().await?;
+            let endpoint = args
+                .unary
+                .then(|| Endpoint::from_shared(format!("http://{}", login.addr)))
+                .transpose()?;
+            clients.push((client, endpoint.map(|endpoint| endpoint.connect_lazy())));
+        }
+        let (status, isolation) = (clients[0].0.status().await?, args.isolation.into());
+        Ok(Self {
+            clients,
+            sessions: AtomicUsize::new(0),
+            isolation,
+            status,
+            keyspace: keyspace.clone(),
+            rules,
+        })
+    }
+}
+
+#[async_trait]
+impl Target for Remote {
+    fn describe(&self) -> String {
+        let StatusResponse { protocol, durability, .. } = &self.status;
+        let calls = match &self.clients[..] {
+            [(_, Some(_)), ..] => "unary calls".into(),
+            [_] => "one Session stream".into(),
+            clients => format!("{} Session streams", clients.len()),
+        };
+        format!("SennitDB ({protocol}, durability {durability}, {calls})")
+    }
+
+    async fn connect(&self) -> Result<Box<dyn Connection>> {
+        let isolation = self.isolation;
+        Ok(match self.clients[self.sessions.fetch_add(1, Relaxed) % self.clients.len()].clone() {
+            (_, Some(channel)) => Box::new(Unary::new(channel, isolation)),
+            (client, None) => Box::new(Streamed::new(client, isolation)),
+        })
+    }
+
+    async fn loaded(&self) -> Result<()> {
+        for rule in &self.rules {
+            self.clients[0].0.set_rule(rule.clone()).await?;
+        }
+        Ok(())
+    }
+
+    async fn close(self: Box<Self>) -> Result<()> {
+        let client = &self.clients[0].0;
+        let is_ours = |rule: &Rule| rule.prefix.starts_with(self.keyspace.prefix.as_bytes());
+        for rule in client.rules().await?.into_iter().filter(is_ours) {
+            client.delete_rule(rule.prefix).await?;
+        }
+        self.keyspace.remove(client).await
+    }
+}
+
+pub(super) struct Streamed {
+    client: Client,
+    isolation: Isolation,
+    txn: Option<Transaction>,
+}
+
+impl Streamed {
+    pub(super) fn new(client: Client, isolation: Isolation) -> Self {
+        Self { client, isolation, txn: None }
+    }
+
+    fn txn(&mut self) -> &mut Transaction {
+        self.txn.get_or_insert_with(|| self.client.begin())
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::new(
+            error.conflict().map(|conflict| &*conflict.rule),
+            error.kind() == ErrorKind::FailedPrecondition,
+            &error,
+        )
+    }
+}
+
+#[async_trait]
+impl Connection for Streamed {
+    fn begin(&mut self, mode: Mode) {
+        let options =
+            TransactionOptions::default().isolation(mode.isolation.unwrap_or(self.isolation));
+        let options = if mode.access == Access::ReadOnly { options.read_only() } else { options };
+        self.txn = Some(self.client.begin_with(&options));
+    }
+
+    async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
+        Ok(self.txn().get_many(keys).await?)
+    }
+
+    async fn scan(&mut self, span: Span) -> Result<Vec<Row>, Fault> {
+        let scan = Scan::range(span.start, span.end).limit(span.limit as usize);
+        let entries = self.txn().scan(if span.reverse { scan.reverse() } else { scan });
+        Ok(entries.map_ok(|entry| (entry.key, entry.value)).try_collect().await?)
+    }
+
+    fn change(&mut self, change: Change) {
+        match change {
+            Change::Put(key, value) => self.txn().put(key, value),
+            Change::Delete(key) => self.txn().delete(key),
+            Change::Add(key, delta) => self.txn().add(key, delta),
+        }
+    }
+
+    async fn commit(&mut self) -> Result<(), Fault> {
+        let Some(txn) = self.txn.take() else { return Ok(()) };
+        Ok(txn.commit().await?)
+    }
+
+    async fn rollback(&mut self) -> Result<(), Fault> {
+        self.txn = None;
+        Ok(())
+    }
+
+    async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault> {
+        Ok(self.client.get(key).await?)
+    }
+}

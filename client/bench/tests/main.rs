@@ -1,0 +1,162 @@
+//! `sennitdb bench`.
+
+#![allow(clippy::unwrap_used)]
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+
+use crate::support::program::{run, succeed};
+use crate::support::{closed_port, start, start_protocol, until};
+
+/// Each workload and mix, at a size that makes its transactions conflict.
+const WORKLOADS: &str = include_str!("workloads.txt");
+
+/// Standard error is not checked, since `--compare` reports its progress there.
+async fn bench(address: &str, flags: &str) -> Value {
+    let line = format!("bench --json {flags}");
+    let (code, out, errors) = run(address, &line.split(' ').collect::<Vec<_>>()).await;
+    assert_eq!(code, 0, "sennitdb {line}\n{out}{errors}");
+    serde_json::from_str(&out).unwrap()
+}
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap()
+}
+
+#[tokio::test]
+async fn every_workload_passes_its_audit_under_every_protocol() {
+    for protocol in sennitdb_engine::protocols() {
+        let (server, client) = start_protocol(protocol.name).await;
+        for workload in WORKLOADS.lines() {
+            let flags = format!("{workload} --sessions 6 --duration 200ms");
+            let report = bench(&server.address().to_string(), &flags).await;
+            assert!(
+                report["invariants_hold"] == true && number(&report["commits"]) > 0.0,
+                "{report}"
+            );
+        }
+        assert_eq!(client.status().await.unwrap().keys, 0);
+    }
+}
+
+#[tokio::test]
+async fn read_committed_breaks_the_invariants_without_failing_the_program() {
+    let (server, _) = start().await;
+    for workload in ["smallbank --keys 4", "tpcc --keys 100 --warehouses 1"] {
+        let flags = format!("{workload} --isolation read-committed --sessions 16 --duration 1s");
+        let report = bench(&server.address().to_string(), &flags).await;
+        assert_eq!(report["invariants_hold"], false, "{report}");
+    }
+}
+
+#[tokio::test]
+async fn the_hot_counter_causes_aborts_under_ssn_and_none_under_orpe() {
+    for protocol in ["ssn", "orpe"] {
+        let (server, client) = start_protocol(protocol).await;
+        let flags = "hot-counter --keys 100 --sessions 16 --duration 1s";
+        assert!(number(&bench(&server.address().to_string(), flags).await["commits"]) > 0.0);
+        let hot_keys = client.hot_keys(1000).await.unwrap();
+        let counter = hot_keys.iter().find(|hot| hot.key["~bench/123456/".len()] == b'n');
+        assert_eq!(counter.is_some_and(|counter| counter.conflicts > 0), protocol == "ssn");
+    }
+}
+
+#[tokio::test]
+async fn under_orpe_transfers_between_ten_keys_abort_less_than_a_tenth() {
+    let (server, _) = start_protocol("orpe").await;
+    let flags = "transfer --keys 10 --sessions 64 --warm-up 1s --duration 1s";
+    let report = bench(&server.address().to_string(), flags).await;
+    assert!(number(&report["commits"]) > 0.0 && number(&report["abort_rate"]) < 0.1, "{report}");
+}
+
+#[tokio::test]
+async fn an_open_loop_starts_no_more_than_its_rate_over_many_sessions() {
+    let (server, _) = start().await;
+    let flags = "transfer --keys 1000 --sessions 2500 --rate 200 --warm-up 100ms --duration 1s";
+    let report = bench(&server.address().to_string(), flags).await;
+    assert!((1.0..300.0).contains(&number(&report["commits"])), "{report}");
+}
+
+#[tokio::test]
+async fn an_interrupt_prints_what_was_measured_and_cleans_up() {
+    let (server, client) = start().await;
+    let child = Command::new(env!("CARGO_BIN_EXE_sennitdb"))
+        .env("SENNITDB_ADDR", server.address().to_string())
+        .args(["bench", "transfer", "--keys=10", "--sessions=2", "--duration=60s", "--json"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    until(&client, |status| status.commits > 100).await;
+    let signal = format!("kill -INT {}", child.id());
+    assert!(Command::new("sh").args(["-c", &signal]).status().unwrap().success());
+    let output = tokio::task::spawn_blocking(|| child.wait_with_output()).await.unwrap().unwrap();
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert!(report["invariants_hold"] == true && number(&report["seconds"]) < 60.0, "{report}");
+    assert_eq!(client.status().await.unwrap().keys, 0);
+}
+
+#[tokio::test]
+async fn a_comparison_runs_each_protocol_at_each_point_and_writes_its_page() {
+    let (server, _) = start().await;
+    let folder = tempfile::tempdir().unwrap();
+    let page = folder.path().join("report.html");
+    let flags = format!(
+        "ycsb --keys 50 --sessions 4 --duration 100ms --compare --protocol ssn,2pl --rounds 2 \
+         --sweep theta=0.5,0.9 --report {}",
+        page.display()
+    );
+    let comparison = bench(&server.address().to_string(), &flags).await;
+    let contenders = comparison["contenders"].as_array().unwrap();
+    let points: Vec<_> = contenders.iter().flat_map(|c| c["points"].as_array().unwrap()).collect();
+    assert_eq!((contenders.len(), points.len()), (2, 4));
+    assert!(points.iter().all(|point| point["runs"].as_array().unwrap().len() == 2));
+    assert!(std::fs::read_to_string(page).unwrap().matches("<svg").count() >= 3);
+}
+
+#[tokio::test]
+async fn smallbank_runs_on_every_kind_of_target_and_touches_nothing_else() {
+    let (server, client) = start().await;
+    client.put("~bench/mine", "kept").await.unwrap();
+    for target in ["", " --unary", " --target local", " --target engine --workers 2"] {
+        let line =
+            format!("bench smallbank --json --keys 20 --sessions 8 --duration 300ms{target}");
+        let report: Value =
+            serde_json::from_str(&succeed(&server.address().to_string(), &line).await).unwrap();
+        assert_eq!(report["invariants_hold"], true);
+        assert!(number(&report["commits_per_second"]) > 0.0 && number(&report["abort_rate"]) < 1.0);
+        assert!(number(&report["latency_ms"]["p50"]) <= number(&report["latency_ms"]["p99"]));
+    }
+    assert_eq!(client.status().await.unwrap().keys, 1);
+}
+
+#[tokio::test]
+async fn the_audit_notices_money_that_no_transaction_accounts_for() {
+    use futures_util::TryStreamExt;
+
+    let (server, client) = start().await;
+    let address = server.address().to_string();
+    let meddle = async {
+        until(&client, |status| status.keys == 60).await;
+        let last = client.begin().scan(sennitdb_client::Scan::all().reverse()).try_next().await;
+        client.add(last.unwrap().unwrap().key, 1).await.unwrap();
+    };
+    let bench =
+        run(&address, &["bench", "smallbank", "--keys=20", "--sessions=1", "--duration=3s"]);
+    let ((code, out, _), ()) = tokio::join!(bench, meddle);
+    assert!(code == 1 && out.contains("FAILED: 1 broken"), "{out}");
+}
+
+#[tokio::test]
+async fn a_peer_that_fails_is_left_out_of_a_comparison() {
+    let (_reserved, closed) = closed_port();
+    let flags = format!(
+        "transfer --keys 10 --duration 100ms --compare --protocol ssn --rounds 1 --peer redis://{closed}"
+    );
+    let comparison = bench(&closed, &flags).await;
+    assert_eq!(comparison["contenders"][0]["name"], "ssn");
+    assert!(comparison["left_out"][0].as_str().unwrap().contains("cannot reach Redis"));
+}

@@ -1,0 +1,83 @@
+//! `hot-counter`: update a random account, then take one from a counter that everyone shares and
+//! that may not fall below zero.
+
+use rand::prelude::*;
+use sennitdb_client::{KeyClass, Rule};
+
+use super::ledger::Ledger;
+use super::rows::{encode_number, read_numbers};
+use super::{Audit, Ending, Turn, Workload};
+use crate::bench::Args;
+use crate::bench::target::{Access, Connection, Fault, Row};
+use crate::common::keyspace::Keyspace;
+
+pub(crate) struct HotCounter {
+    accounts: Ledger,
+    counter: Ledger,
+    stock: i64,
+}
+
+impl HotCounter {
+    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Self {
+        let stock = args.stock.unwrap_or(1_000_000_000_000);
+        Self {
+            accounts: Ledger::new(keyspace, b'a', args.keys(), 0),
+            counter: Ledger::new(keyspace, b'n', 1, stock),
+            stock,
+        }
+    }
+}
+
+impl Workload for HotCounter {
+    type Job = u32;
+
+    fn rules(&self) -> Vec<Rule> {
+        vec![Rule {
+            prefix: self.counter.prefix(),
+            key_class: KeyClass::Reconcile.into(),
+            min: Some(0),
+            max: None,
+        }]
+    }
+
+    fn row_count(&self) -> u64 {
+        self.accounts.len().into()
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Row> {
+        self.accounts.rows().chain(self.counter.rows())
+    }
+
+    fn choose(&self, _: Turn, random: &mut SmallRng) -> Option<u32> {
+        Some(random.random_range(0..self.accounts.len()))
+    }
+
+    fn kind(_: &u32) -> &'static str {
+        "take-one"
+    }
+
+    async fn attempt(&self, account: &u32, txn: &mut dyn Connection) -> Result<Ending, Fault> {
+        txn.start(Access::WritesWhatItReads);
+        if txn.runs_scripts() {
+            txn.add(self.accounts.key(*account), 1);
+        } else {
+            let [taken] = read_numbers(txn, [self.accounts.key(*account)]).await?;
+            txn.put(self.accounts.key(*account), encode_number(taken + 1));
+        }
+        txn.add(self.counter.key(0), -1);
+        txn.commit().await?;
+        self.accounts.acknowledge(*account, 1);
+        self.counter.acknowledge(0, -1);
+        Ok(Ending::Committed)
+    }
+
+    async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
+        let left = super::decode_number(txn.read_alone(self.counter.key(0)).await?.as_ref())?;
+        if left < 0 {
+            return Ok(Err(format!("the counter has fallen to {left}")));
+        }
+        let audit = Ledger::audit(txn, &[&self.accounts, &self.counter]).await?;
+        Ok(audit
+            .map(|passed| format!("{passed}; {} were taken from the counter", self.stock - left)))
+    }
+}

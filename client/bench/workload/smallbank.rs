@@ -1,0 +1,166 @@
+//! SmallBank (Alomari et al., 2008), as in Cahill's thesis, sections 2.8.3 and 5.1.
+//!
+//! Each customer has a row that maps a name to an id, a savings balance and a checking balance.
+//! Five transactions are equally likely, and each starts by looking up its customers' ids.
+//! `WriteCheck` reads savings without writing it, which makes the mix unsafe under snapshot
+//! isolation. The hot spot is that of Waudby's thesis, section 2.3.3.
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use rand::prelude::*;
+
+use super::ledger::Ledger;
+use super::rows::{encode_number, read_numbers};
+use super::{Audit, Ending, Turn, Workload, another};
+use crate::bench::Args;
+use crate::bench::target::{Access, Connection, Fault, Row};
+use crate::common::keyspace::Keyspace;
+
+const OPENING_BALANCE: i64 = 10_000;
+const LARGEST_AMOUNT: i64 = 500;
+const OVERDRAFT_PENALTY: i64 = 1;
+
+pub(crate) struct SmallBank {
+    keyspace: Keyspace,
+    checking: Ledger,
+    savings: Ledger,
+    /// The number of hot customers, and the share of accesses that go to them.
+    hot_spot: Option<(u32, f64)>,
+}
+
+pub(crate) enum Job {
+    Balance { name: u32 },
+    DepositChecking { name: u32, amount: i64 },
+    TransactSaving { name: u32, amount: i64 },
+    Amalgamate { from: u32, to: u32 },
+    WriteCheck { name: u32, amount: i64 },
+}
+
+impl SmallBank {
+    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Result<Self> {
+        ensure!(
+            args.hot_spot.is_none_or(|hot| hot < args.keys()),
+            "--hot-spot must be smaller than --keys"
+        );
+        let [checking, savings] =
+            [b'c', b's'].map(|table| Ledger::new(keyspace, table, args.keys(), OPENING_BALANCE));
+        let hot_spot = args.hot_spot.map(|hot| (hot, args.hot_share.unwrap_or(0.25)));
+        Ok(Self { keyspace: keyspace.clone(), checking, savings, hot_spot })
+    }
+
+    fn name_key(&self, name: u32) -> Bytes {
+        self.keyspace.key(b'a', &[name])
+    }
+
+    fn customer(&self, random: &mut SmallRng) -> u32 {
+        match self.hot_spot {
+            Some((hot, share)) if random.random_bool(share) => random.random_range(0..hot),
+            Some((hot, _)) => random.random_range(hot..self.checking.len()),
+            None => random.random_range(0..self.checking.len()),
+        }
+    }
+
+    async fn ids<const N: usize>(
+        &self,
+        txn: &mut dyn Connection,
+        names: [u32; N],
+    ) -> Result<[u32; N], Fault> {
+        Ok(read_numbers(txn, names.map(|name| self.name_key(name))).await?.map(|id| id as u32))
+    }
+}
+
+impl Workload for SmallBank {
+    type Job = Job;
+
+    fn row_count(&self) -> u64 {
+        3 * u64::from(self.checking.len())
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Row> {
+        let accounts =
+            (0..self.checking.len()).map(|name| (self.name_key(name), encode_number(name.into())));
+        accounts.chain(self.checking.rows()).chain(self.savings.rows())
+    }
+
+    fn choose(&self, _: Turn, random: &mut SmallRng) -> Option<Job> {
+        let (name, amount) = (self.customer(random), random.random_range(1..=LARGEST_AMOUNT));
+        Some(match random.random_range(0..5) {
+            0 => Job::Balance { name },
+            1 => Job::DepositChecking { name, amount },
+            2 => {
+                Job::TransactSaving { name, amount: if random.random() { amount } else { -amount } }
+            }
+            3 => {
+                let to = Some(self.customer(random)).filter(|to| *to != name);
+                Job::Amalgamate {
+                    from: name,
+                    to: to.unwrap_or_else(|| another(name, self.checking.len(), random)),
+                }
+            }
+            _ => Job::WriteCheck { name, amount },
+        })
+    }
+
+    fn kind(job: &Job) -> &'static str {
+        match job {
+            Job::Balance { .. } => "balance",
+            Job::DepositChecking { .. } => "deposit-checking",
+            Job::TransactSaving { .. } => "transact-saving",
+            Job::Amalgamate { .. } => "amalgamate",
+            Job::WriteCheck { .. } => "write-check",
+        }
+    }
+
+    async fn attempt(&self, job: &Job, txn: &mut dyn Connection) -> Result<Ending, Fault> {
+        let Self { checking, savings, .. } = self;
+        txn.start(if matches!(job, Job::Balance { .. }) {
+            Access::ReadOnly
+        } else {
+            Access::ReadWrite
+        });
+        match *job {
+            Job::Balance { name } => {
+                let [id] = self.ids(txn, [name]).await?;
+                read_numbers(txn, [savings.key(id), checking.key(id)]).await?;
+                Ledger::commit(txn, &[]).await
+            }
+            Job::DepositChecking { name, amount } => {
+                let [id] = self.ids(txn, [name]).await?;
+                let [held] = read_numbers(txn, [checking.key(id)]).await?;
+                Ledger::commit(txn, &[(checking, id, held, held + amount)]).await
+            }
+            Job::TransactSaving { name, amount } => {
+                let [id] = self.ids(txn, [name]).await?;
+                let [saved] = read_numbers(txn, [savings.key(id)]).await?;
+                if saved + amount < 0 {
+                    return Ok(Ending::RolledBack);
+                }
+                Ledger::commit(txn, &[(savings, id, saved, saved + amount)]).await
+            }
+            Job::Amalgamate { from, to } => {
+                let [from, to] = self.ids(txn, [from, to]).await?;
+                let [saved, held, had] =
+                    read_numbers(txn, [savings.key(from), checking.key(from), checking.key(to)])
+                        .await?;
+                let mut updates = [
+                    (checking, from, held, 0),
+                    (checking, to, had, had + saved + held),
+                    (savings, from, saved, 0),
+                ];
+                // Writing in key order spares every target needless deadlocks.
+                updates[..2].sort_by_key(|update| update.1);
+                Ledger::commit(txn, &updates).await
+            }
+            Job::WriteCheck { name, amount } => {
+                let [id] = self.ids(txn, [name]).await?;
+                let [saved, held] = read_numbers(txn, [savings.key(id), checking.key(id)]).await?;
+                let penalty = if saved + held < amount { OVERDRAFT_PENALTY } else { 0 };
+                Ledger::commit(txn, &[(checking, id, held, held - amount - penalty)]).await
+            }
+        }
+    }
+
+    async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
+        Ledger::audit(txn, &[&self.checking, &self.savings]).await
+    }
+}

@@ -1,0 +1,81 @@
+//! `transfer`: read two accounts, in key order, and move money between them.
+
+use rand::prelude::*;
+
+use super::ledger::Ledger;
+use super::rows::read_numbers;
+use super::{Audit, Ending, Turn, Workload, another};
+use crate::bench::Args;
+use crate::bench::target::{Access, Connection, Fault, Row};
+use crate::common::keyspace::Keyspace;
+
+pub(crate) struct Transfer {
+    accounts: Ledger,
+}
+
+/// Moves `amount` from the lower account to the higher.
+pub(crate) struct Move {
+    accounts: [u32; 2],
+    amount: i64,
+}
+
+impl Move {
+    pub(super) fn random(ledger: &Ledger, random: &mut SmallRng) -> Self {
+        let first = random.random_range(0..ledger.len());
+        let second = another(first, ledger.len(), random);
+        let amount = random.random_range(1..=100);
+        Self {
+            accounts: [first.min(second), first.max(second)],
+            amount: if first < second { amount } else { -amount },
+        }
+    }
+
+    pub(super) async fn attempt(
+        &self,
+        ledger: &Ledger,
+        txn: &mut dyn Connection,
+    ) -> Result<Ending, Fault> {
+        let Self { accounts: [low, high], amount } = *self;
+        txn.start(Access::ReadWrite);
+        let [first, second] = read_numbers(txn, [ledger.key(low), ledger.key(high)]).await?;
+        Ledger::commit(
+            txn,
+            &[(ledger, low, first, first - amount), (ledger, high, second, second + amount)],
+        )
+        .await
+    }
+}
+
+impl Transfer {
+    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Self {
+        Self { accounts: Ledger::new(keyspace, b'a', args.keys(), 10_000) }
+    }
+}
+
+impl Workload for Transfer {
+    type Job = Move;
+
+    fn row_count(&self) -> u64 {
+        self.accounts.len().into()
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Row> {
+        self.accounts.rows()
+    }
+
+    fn choose(&self, _: Turn, random: &mut SmallRng) -> Option<Move> {
+        Some(Move::random(&self.accounts, random))
+    }
+
+    fn kind(_: &Move) -> &'static str {
+        "transfer"
+    }
+
+    async fn attempt(&self, job: &Move, txn: &mut dyn Connection) -> Result<Ending, Fault> {
+        job.attempt(&self.accounts, txn).await
+    }
+
+    async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
+        Ledger::audit(txn, &[&self.accounts]).await
+    }
+}

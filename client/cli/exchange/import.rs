@@ -1,0 +1,255 @@
+//! `sennitdb import`. It reads the file twice: once to try every row in transactions that it rolls
+//! back, and once to commit them.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use encoding_rs::Encoding;
+use sennitdb_client::{Client, Error, ErrorKind, TransactionOptions};
+use serde_json::json;
+
+use super::lines::Lines;
+use super::table::{Layout, Table};
+use super::{Format, Notes, Row, json};
+use crate::common::progress::progress_bar;
+use crate::common::stop::Stop;
+use crate::common::text::{escape, plural};
+
+const BATCH_ROWS: usize = 2000;
+const BATCH_BYTES: usize = 512 << 10;
+/// Repeats are looked for among this many keys, so that the memory stays bounded.
+const REMEMBERED_KEYS: usize = 1_000_000;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Existing keys get the file's values. Nothing is written if any row has a fault.
+
+Examples:
+  sennitdb import all.jsonl
+  sennitdb import stock.csv --key-column SKU --value-column Count --prefix stock/
+  gunzip < all.jsonl.gz | sennitdb import -")]
+pub(crate) struct Args {
+    /// The file, or - for standard input
+    file: PathBuf,
+    /// The format [default: jsonl if the text starts with {, or else csv]
+    #[arg(long)]
+    format: Option<Format>,
+    /// The file's code page, such as windows-1251 or macintosh [default: found from its bytes]
+    #[arg(long, value_name = "NAME", value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+    /// Goes in front of every key
+    #[arg(long, default_value = "", hide_default_value = true)]
+    prefix: std::ffi::OsString,
+    /// Only checks the file
+    #[arg(long)]
+    check: bool,
+    /// Reports in one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    layout: Layout,
+}
+
+fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .ok_or("expected a name from the WHATWG Encoding Standard, such as utf-8, windows-1250 or shift_jis")
+}
+
+pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
+    let in_file = || {
+        if args.file == Path::new("-") {
+            "standard input".into()
+        } else {
+            format!("{:?}", args.file)
+        }
+    };
+    let (mut file, encoding, mut notes) =
+        open(args).with_context(|| format!("cannot import {}", in_file()))?;
+    let stop = Stop::on_signal()?;
+    let mut pass = Pass { client, args, stop: &stop, commits: false, rows: 0 };
+    let checked = pass.read(&mut file, encoding, &mut notes).await;
+    notes.0.values().for_each(|note| eprintln!("note: {note}"));
+    checked.with_context(|| format!("nothing was imported from {}", in_file()))?;
+    if !args.check {
+        (pass.commits, pass.rows) = (true, 0);
+        let imported = pass.read(&mut file, encoding, &mut notes).await;
+        let partly = || {
+            format!(
+                "stopped after {} of {}; it is safe to import it again",
+                plural(pass.rows, "row"),
+                in_file()
+            )
+        };
+        imported.with_context(partly)?;
+    }
+    let report = match args.json {
+        true => json!({ "rows": pass.rows, "imported": !args.check, "notes": Vec::from_iter(notes.0.values()) }).to_string(),
+        false => format!("{} {}", if args.check { "checked" } else { "imported" }, plural(pass.rows, "row")),
+    };
+    writeln!(io::stdout(), "{report}")?;
+    Ok(true)
+}
+
+fn open(args: &Args) -> Result<(File, &'static Encoding, Notes)> {
+    // A pipe can be read only once.
+    let spool = |source: &mut dyn Read| {
+        let mut copy = tempfile::tempfile().context("cannot make a temporary file")?;
+        io::copy(source, &mut copy)?;
+        copy.rewind()?;
+        anyhow::Ok(copy)
+    };
+    let mut file =
+        match (args.file != Path::new("-")).then(|| File::open(&args.file)).transpose()? {
+            Some(file) if file.metadata()?.is_file() => file,
+            Some(mut pipe) => spool(&mut pipe)?,
+            None => spool(&mut io::stdin())?,
+        };
+    let mut start = Vec::new();
+    (&file).take(8).read_to_end(&mut start)?;
+    file.rewind()?;
+    match start[..] {
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            bail!("it is a workbook or an archive; save the sheet as CSV")
+        }
+        [0x1f, 0x8b, ..] => bail!("it is compressed; pipe it through gunzip"),
+        _ => ensure!(start != b"SENNITBK", "it is a backup; use sennitdb restore"),
+    }
+    let form = match sennitdb_text::examine(&mut file, args.encoding) {
+        Err(why) if why.kind() == io::ErrorKind::InvalidData => {
+            bail!("{why}; save it as UTF-8, or pass --encoding")
+        }
+        form => form?,
+    };
+    let mut notes = Notes::default();
+    form.note.inspect(|note| {
+        notes.add("encoding", || format!("{note}; if that is wrong, pass --encoding"))
+    });
+    Ok((file, form.encoding, notes))
+}
+
+/// One reading of the file.
+struct Pass<'a> {
+    client: &'a Client,
+    args: &'a Args,
+    stop: &'a Stop,
+    commits: bool,
+    /// How many the server has accepted.
+    rows: u64,
+}
+
+impl Pass<'_> {
+    async fn read(
+        &mut self,
+        file: &mut File,
+        encoding: &'static Encoding,
+        notes: &mut Notes,
+    ) -> Result<()> {
+        file.rewind()?;
+        let progress = progress_bar(
+            if self.commits { "importing" } else { "checking" },
+            file.metadata()?.len(),
+        );
+        let mut lines = Lines::new(progress.wrap_read(&*file), encoding);
+        let mut table = match self.format(&mut lines)? {
+            Format::Jsonl => None,
+            Format::Csv | Format::Tsv => Some(Table::find(&mut lines, &self.args.layout, notes)?),
+        };
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let (mut seen, hasher) = (HashSet::new(), ahash::RandomState::new());
+        while let Some(mut row) = match &mut table {
+            Some(table) => table.next(&mut lines, notes)?,
+            None => self.json_row(&mut lines)?,
+        } {
+            ensure!(!row.key.is_empty(), "line {}: the key is empty", row.line);
+            row.key.splice(..0, self.args.prefix.as_encoded_bytes().iter().copied());
+            if !self.commits
+                && seen.len() < REMEMBERED_KEYS
+                && !seen.insert(hasher.hash_one(&row.key))
+            {
+                notes.add("repeat", || {
+                    format!(
+                        "line {} repeats the key \"{}\"; the last value wins",
+                        row.line,
+                        escape(&row.key)
+                    )
+                });
+            }
+            bytes += row.key.len() + row.value.len();
+            batch.push(row);
+            if batch.len() >= BATCH_ROWS || bytes >= BATCH_BYTES {
+                self.send(&std::mem::take(&mut batch)).await?;
+                bytes = 0;
+            }
+        }
+        self.send(&batch).await
+    }
+
+    fn format(&self, lines: &mut Lines) -> Result<Format> {
+        while lines.peek(0)?.is_some_and(|line| line.trim().is_empty()) {
+            lines.next()?;
+        }
+        Ok(match (self.args.format, lines.peek(0)?.map(str::trim_start)) {
+            (Some(format), _) => format,
+            (None, Some(first)) if first.starts_with('{') && !self.args.layout.no_header => {
+                Format::Jsonl
+            }
+            (None, first) => Format::by_name(&self.args.file)
+                .unwrap_or(first.map_or(Format::Jsonl, |_| Format::Csv)),
+        })
+    }
+
+    fn json_row(&self, lines: &mut Lines) -> Result<Option<Row>> {
+        let Layout { key_column, value_column, .. } = &self.args.layout;
+        let names =
+            [key_column.as_deref().unwrap_or("key"), value_column.as_deref().unwrap_or("value")];
+        while let Some(text) = lines.next()? {
+            if !text.trim().is_empty() {
+                let (line, text) = (lines.number, text.trim().trim_start_matches('\u{feff}'));
+                let [key, value] =
+                    json::parse(text, names).with_context(|| format!("line {line}"))?;
+                return Ok(Some(Row { line, key, value }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// If the server refuses the rows, finds the one that it refuses.
+    async fn send(&mut self, rows: &[Row]) -> Result<()> {
+        self.stop.check("the import is not complete")?;
+        let Err(error) = self.write(rows, self.commits).await else {
+            self.rows += rows.len() as u64;
+            return Ok(());
+        };
+        use ErrorKind::{FailedPrecondition, InvalidArgument, PermissionDenied, ResourceExhausted};
+        if matches!(
+            error.kind(),
+            FailedPrecondition | InvalidArgument | PermissionDenied | ResourceExhausted
+        ) {
+            for row in rows {
+                self.write(std::slice::from_ref(row), false)
+                    .await
+                    .with_context(|| format!("line {}", row.line))?;
+            }
+        }
+        Err(error).with_context(|| {
+            format!("the rows from line {}", rows.first().map_or(1, |row| row.line))
+        })
+    }
+
+    async fn write(&self, rows: &[Row], commits: bool) -> Result<(), Error> {
+        let options = TransactionOptions::default().label("sennitdb import");
+        // An error of the closure's own rolls back.
+        let outcome = self.client.transact_with(&options, async |txn| {
+            rows.iter().for_each(|row| txn.put(&row.key, &row.value));
+            if commits {
+                return Ok(());
+            }
+            txn.flush().await?;
+            Err(None)
+        });
+        outcome.await.or_else(|error: Option<Error>| error.map_or(Ok(()), Err))
+    }
+}

@@ -1,0 +1,202 @@
+//! The `sennitdb` program: a command line for a server, and a load generator.
+
+#![forbid(unsafe_code)]
+
+mod admin;
+mod backup;
+#[path = "../bench/mod.rs"]
+mod bench;
+#[path = "../common/mod.rs"]
+mod common;
+mod data;
+mod exchange;
+mod listing;
+mod shell;
+mod status;
+mod top;
+#[path = "../verify/mod.rs"]
+mod verify;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use common::login::Login;
+use common::text;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The exit code of a command that ran and whose answer is "no".
+const NEGATIVE: u8 = 1;
+/// The exit code of a command that failed. clap uses it for a bad command line.
+const FAILED: u8 = 2;
+
+/// Reads, writes, watches and benchmarks a SennitDB server
+#[derive(Parser)]
+#[command(
+    name = "sennitdb",
+    version,
+    after_help = "\
+Examples:
+  sennitdb put stock/apples 10
+  sennitdb add stock/apples -3
+  sennitdb shell
+  sennitdb help import
+
+Exit codes: 0 done; 1 the key is absent or a check found a fault; 2 the command failed."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    #[command(flatten)]
+    login: Login,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Data(data::Command),
+    /// Runs commands and named transactions, at a prompt or from standard input
+    Shell(shell::Args),
+    /// Writes keys and values from a CSV or JSON Lines file
+    Import(exchange::import::Args),
+    /// Writes one consistent state to a CSV or JSON Lines file
+    Export(exchange::export::Args),
+    /// Shows throughput, latency, aborts, hot keys and old transactions as they change
+    Top(top::Args),
+    /// Exits with 0 if the server takes commits; it needs no token
+    #[command(after_help = "Example:\n  sennitdb health && echo up")]
+    Health {
+        /// Prints one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Shows the server's settings and counters
+    #[command(after_help = "Example:\n  sennitdb status --json")]
+    Status(status::Args),
+    #[command(flatten)]
+    Admin(admin::Command),
+    /// Writes the keys and rules of one moment to a file, while the server goes on
+    Backup(backup::BackupArgs),
+    /// Makes a data folder from a backup, without a server
+    Restore(backup::RestoreArgs),
+    /// Runs random transactions under a prefix of its own, and checks their isolation
+    #[command(after_help = "Examples:\n  sennitdb verify\n  sennitdb verify --isolation snapshot")]
+    Verify(verify::Args),
+    /// Runs a workload, reports its speed, and audits the data that it leaves
+    #[command(
+        after_help = "Examples:\n  sennitdb bench smallbank\n  sennitdb bench hot-counter --target local --protocol orpe\n  sennitdb bench tpcc --compare --report tpcc.html"
+    )]
+    Bench(Box<bench::Args>),
+    /// Prints the script that completes this program's commands in a shell
+    #[command(after_help = "Example:\n  source <(sennitdb completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::from(NEGATIVE),
+        // Whoever read the output, such as `head`, has seen enough.
+        Err(error) if error.downcast_ref::<io::Error>().is_some_and(is_closed_pipe) => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let message = text::one_line(&format!("{error:#}"));
+            // A server that wants TLS, or a certificate, can only hang up.
+            let hung_up = message.contains("the connection to the server failed");
+            let hint = if hung_up {
+                " (it may have stopped, or need TLS or a client certificate)"
+            } else {
+                ""
+            };
+            let _ = writeln!(io::stderr(), "error: {message}{hint}");
+            ExitCode::from(FAILED)
+        }
+    }
+}
+
+/// The arguments of this `bench` command with one more flag, which overrides an earlier one.
+fn bench_args_with(flag: &str) -> Result<bench::Args, String> {
+    match Cli::try_parse_from(std::env::args_os().chain([flag.into()])) {
+        Ok(Cli { command: Command::Bench(args), .. }) => Ok(*args),
+        Ok(_) => Err("the command is not bench".into()),
+        Err(error) => {
+            Err(error.to_string().lines().next().unwrap_or_default().replace("error: ", ""))
+        }
+    }
+}
+
+fn is_closed_pipe(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::BrokenPipe
+}
+
+/// Returns whether the command's answer is "yes".
+fn run(Cli { login, command }: Cli) -> Result<bool> {
+    let threads = match &command {
+        Command::Bench(args) if !args.is_in_process() => args.threads(),
+        _ => 1,
+    };
+    let mut runtime = match threads {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    runtime.worker_threads(threads).max_blocking_threads(2048).enable_all().build()?.block_on(
+        async {
+            match command {
+                Command::Data(command) => data::run(&login.connect().await?, command).await,
+                Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
+                Command::Import(args) => {
+                    exchange::import::run(&login.connect().await?, &args).await
+                }
+                Command::Export(args) => {
+                    exchange::export::run(&login.connect().await?, &args).await
+                }
+                Command::Top(args) => top::run(&login.connect().await?, &args).await,
+                Command::Health { json } => status::health(&login.connect().await?, json).await,
+                Command::Completions { shell } => {
+                    let mut script = Vec::new();
+                    clap_complete::generate(shell, &mut Cli::command(), "sennitdb", &mut script);
+                    Ok(io::stdout().write_all(&script).map(|()| true)?)
+                }
+                Command::Status(args) => status::run(&login.connect().await?, &args).await,
+                Command::Admin(command) => admin::run(&login.connect().await?, command).await,
+                Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
+                Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
+                Command::Restore(args) => backup::restore(&args),
+                Command::Bench(args) => bench::run(&login, &args).await,
+            }
+        },
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assert_examples_parse(command: &clap::Command) {
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+        let examples = Vec::from_iter(help.lines().filter_map(|line| line.split_once("sennitdb ")));
+        assert!(!examples.is_empty(), "{} has no example", command.get_name());
+        for (_, example) in examples {
+            let words = example
+                .trim_end_matches(')')
+                .split(' ')
+                .take_while(|word| !["|", ">", "&&"].contains(word));
+            let parsed = Cli::try_parse_from(["sennitdb"].into_iter().chain(words));
+            assert!(parsed.err().is_none_or(|error| !error.use_stderr()), "{example}");
+        }
+        command.get_subcommands().for_each(assert_examples_parse);
+    }
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        assert_examples_parse(&Cli::command());
+    }
+}

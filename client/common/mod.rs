@@ -1,0 +1,8 @@
+//! What the commands, the load generator and the checker share.
+
+pub(crate) mod keyspace;
+pub(crate) mod login;
+pub(crate) mod output;
+pub(crate) mod progress;
+pub(crate) mod stop;
+pub(crate) mod text;

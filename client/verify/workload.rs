@@ -1,0 +1,208 @@
+//! Runs random transactions of reads, appends and scans, and records them.
+//!
+//! The keys in use are a window that slides upward. Lists therefore stay short, and new keys keep
+//! appearing inside the ranges that are scanned.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use anyhow::{Context, Result, bail};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use indicatif::ProgressBar;
+use rand::prelude::*;
+use sennitdb_client::{
+    Client, Entry, Error, ErrorKind, Isolation, Scan, Transaction, TransactionOptions,
+};
+use tokio::task::JoinSet;
+
+use super::history::{History, Key, List, Op, Txn};
+use super::{Args, Level};
+use crate::common::keyspace::Keyspace;
+use crate::common::progress::progress_bar;
+use crate::common::stop::Stop;
+use crate::common::text::escape;
+
+/// The window moves on by one key after this many transactions.
+const TXNS_PER_KEY: u64 = 4;
+const LONGEST_SCAN: u32 = 4;
+
+struct Run {
+    client: Client,
+    keyspace: Keyspace,
+    level: Level,
+    keys: u32,
+    transactions: u64,
+    started: AtomicU64,
+    /// Numbers the starts and ends of transactions, and the appended elements.
+    events: AtomicU64,
+    stop: Stop,
+    bar: ProgressBar,
+}
+
+pub(super) async fn run(client: &Client, keyspace: &Keyspace, args: &Args) -> Result<History> {
+    let run = Arc::new(Run {
+        client: client.clone(),
+        keyspace: keyspace.clone(),
+        level: args.isolation,
+        keys: args.keys,
+        transactions: u64::from(args.transactions) - 1,
+        started: AtomicU64::new(0),
+        events: AtomicU64::new(0),
+        stop: Stop::on_signal()?,
+        bar: progress_bar("verifying", args.transactions.into()),
+    });
+    let mut seeds = SmallRng::seed_from_u64(args.seed);
+    let start = |session| run.clone().session(session, SmallRng::from_rng(&mut seeds));
+    let mut txns = Vec::new();
+    for session in JoinSet::from_iter((0..args.sessions).map(start)).join_all().await {
+        txns.extend(session?);
+    }
+    txns.sort_by_key(|txn| txn.began);
+
+    let mut last = run.record(args.sessions, Isolation::Serializable);
+    let mut txn = client.begin();
+    let end = run.window(txns.len() as u64 + u64::from(args.sessions)).end + LONGEST_SCAN;
+    run.scan(&mut txn, 0..end, false, None, &mut last.ops).await?;
+    txn.commit().await?;
+    txns.push(Txn { committed: true, ended: run.event(), ..last });
+    Ok(History { txns })
+}
+
+impl Run {
+    fn event(&self) -> u64 {
+        self.events.fetch_add(1, SeqCst)
+    }
+
+    fn record(&self, session: u32, level: Isolation) -> Txn {
+        Txn { session, level, ops: Vec::new(), committed: false, began: self.event(), ended: 0 }
+    }
+
+    fn window(&self, number: u64) -> std::ops::Range<Key> {
+        let first = (number / TXNS_PER_KEY) as Key;
+        first..first + self.keys
+    }
+
+    fn key(&self, key: Key) -> Bytes {
+        self.keyspace.key(b'k', &[key])
+    }
+
+    async fn session(self: Arc<Self>, session: u32, mut random: SmallRng) -> Result<Vec<Txn>> {
+        let mut txns = Vec::new();
+        while !self.stop.is_set()
+            && let number = self.started.fetch_add(1, SeqCst)
+            && number < self.transactions
+        {
+            let level = self.level.choices().choose(&mut random).copied().unwrap_or_default();
+            let mut txn = self.record(session, level);
+            txn.committed = match self.transact(number, level, &mut random, &mut txn.ops).await {
+                Ok(committed) => committed,
+                Err(error)
+                    if error
+                        .downcast_ref::<Error>()
+                        .is_some_and(|e| e.kind() == ErrorKind::Aborted) =>
+                {
+                    false
+                }
+                Err(error) => {
+                    self.stop.set();
+                    return Err(error);
+                }
+            };
+            txns.push(Txn { ended: self.event(), ..txn });
+            self.bar.inc(1);
+        }
+        Ok(txns)
+    }
+
+    /// Returns whether the transaction committed, rather than rolled back by choice.
+    async fn transact(
+        &self,
+        number: u64,
+        level: Isolation,
+        random: &mut SmallRng,
+        ops: &mut Vec<Op>,
+    ) -> Result<bool> {
+        let read_only = random.random_bool(0.15);
+        let options = TransactionOptions::default().isolation(level).label("sennitdb verify");
+        let mut txn =
+            self.client.begin_with(&if read_only { options.read_only() } else { options });
+        // At these levels only a claim keeps an append from overwriting another.
+        let must_claim = matches!(level, Isolation::ReadCommitted | Isolation::ReadUncommitted);
+        for _ in 0..random.random_range(1..=4) {
+            let key = random.random_range(self.window(number));
+            match random.random_range(0..10) {
+                0..2 => {
+                    let range = key..key + random.random_range(1..=LONGEST_SCAN);
+                    let limit = random.random_bool(0.3).then_some(1);
+                    self.scan(&mut txn, range, random.random(), limit, ops).await?;
+                }
+                2..6 if !read_only => {
+                    let claims = must_claim || random.random_bool(0.2);
+                    let mut list = self.read(&mut txn, key, claims, ops).await?;
+                    list.push(self.event());
+                    txn.put(self.key(key), serde_json::to_vec(&list)?);
+                    ops.push(Op::Append { key, list });
+                }
+                _ => _ = self.read(&mut txn, key, false, ops).await?,
+            }
+        }
+        if random.random_bool(0.05) {
+            txn.flush().await?;
+            return Ok(false);
+        }
+        txn.commit().await?;
+        Ok(true)
+    }
+
+    async fn read(
+        &self,
+        txn: &mut Transaction,
+        key: Key,
+        claims: bool,
+        ops: &mut Vec<Op>,
+    ) -> Result<List> {
+        let keys = [self.key(key)];
+        let values =
+            if claims { txn.get_for_update(keys).await? } else { txn.get_many(keys).await? };
+        let list = values.iter().flatten().next().map_or(Ok(List::new()), decode)?;
+        ops.push(Op::Read { key, list: list.clone(), by_scan: false });
+        Ok(list)
+    }
+
+    async fn scan(
+        &self,
+        txn: &mut Transaction,
+        range: std::ops::Range<Key>,
+        reverse: bool,
+        limit: Option<usize>,
+        ops: &mut Vec<Op>,
+    ) -> Result<()> {
+        let scan = Scan::range(self.key(range.start), self.key(range.end))
+            .limit(limit.unwrap_or(usize::MAX));
+        let entries: Vec<Entry> =
+            txn.scan(if reverse { scan.reverse() } else { scan }).try_collect().await?;
+        let is_cut = Some(entries.len()) == limit;
+        let mut entries = entries.iter().peekable();
+        let keys: Vec<Key> = if reverse { range.rev().collect() } else { range.collect() };
+        for key in keys {
+            if is_cut && entries.peek().is_none() {
+                break;
+            }
+            let entry = entries.next_if(|entry| entry.key == self.key(key));
+            let list = entry.map_or(Ok(List::new()), |entry| decode(&entry.value))?;
+            ops.push(Op::Read { key, list, by_scan: true });
+        }
+        match entries.next() {
+            Some(entry) => {
+                bail!("a scan returned {} out of order or outside its range", escape(&entry.key))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn decode(value: &Bytes) -> Result<List> {
+    serde_json::from_slice(value)
+        .with_context(|| format!("the server returned {}, which nobody wrote", escape(value)))
+}
