@@ -11,9 +11,9 @@ use tonic::codegen::BoxStream;
 use tonic::{Request, Response, Status};
 
 use crate::access::Caller;
+use crate::blocking::blocking;
 use crate::connection::Connections;
 use crate::convert::{self, bytes};
-use crate::server::blocking;
 use crate::unary::Unary;
 
 /// The lists are bounded so that they fit the 4 MiB that a stock client accepts.

@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tonic::transport::server::Connected;
 
-use crate::Config;
+use crate::config::Config;
 use crate::gauge::{Gauge, Total};
 
 /// The health checks that a connection without a token may have open.

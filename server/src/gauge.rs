@@ -123,6 +123,12 @@ impl Drop for Charge {
     }
 }
 
+/// An extension of a response that holds its charges, and is dropped once its message is encoded.
+#[derive(Clone)]
+pub(crate) struct KeepUntilEncoded(
+    #[expect(dead_code, reason = "it is only held")] pub Arc<dyn Send + Sync>,
+);
+
 /// A place in the queue for room on a gauge.
 #[derive(Default)]
 pub(crate) struct Waiter(Option<Pin<Box<OwnedNotified>>>);

@@ -13,8 +13,9 @@ use sennitdb_engine::{Engine, Histogram};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
+use crate::blocking::blocking;
 use crate::connection::Connections;
-use crate::server::{ACCEPT_PAUSE, blocking};
+use crate::listener::ACCEPT_PAUSE;
 
 const MOST_SCRAPES: usize = 16;
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);

@@ -1,44 +1,41 @@
 //! Starting and stopping the server.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
-use futures_util::{Stream, StreamExt, future};
 use sennitdb_engine::Engine;
 use sennitdb_proto::v1::admin_server::AdminServer;
 use sennitdb_proto::v1::database_server::DatabaseServer;
-use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tonic::service::Routes;
-use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 use tonic_health::server::health_reporter;
 
 use crate::access::Access;
 use crate::admin::AdminService;
-use crate::connection::{Connections, Socket};
+use crate::blocking::blocking;
+use crate::config::Config;
+use crate::connection::Connections;
 use crate::database::DatabaseService;
+use crate::error::Error;
 use crate::gate::Gate;
 use crate::health::{report_health, set_health};
+use crate::listener::{KEEPALIVE, accept, bind};
+use crate::metrics;
 use crate::unary::Unary;
-use crate::{Config, Error, metrics};
 
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
 /// It is so large that a stream's own window fills first.
 const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
-const KEEPALIVE: Duration = Duration::from_secs(20);
 /// How many cancelled calls may await the server's attention before h2 drops their connection.
 /// Its default of 20 is reached by an ordinary burst of expired deadlines.
 const PENDING_RESETS: usize = 65_536;
 /// The calls that one connection may have open. Its client queues any more.
 const STREAMS: u32 = 16_384;
-/// The pause after a failed accept, which otherwise spins while file descriptors are short.
-pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A running server. Dropping it stops it too, but only [`Server::shut_down`] waits for that.
 pub struct Server {
@@ -123,23 +120,11 @@ impl Server {
     }
 }
 
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let done = tokio::task::spawn_blocking(work).await;
-    done.unwrap_or_else(|failed| std::panic::resume_unwind(failed.into_panic()))
-}
-
 fn spawn_until(stopped: &watch::Receiver<()>, task: impl Future<Output = ()> + Send + 'static) {
     let mut stopped = stopped.clone();
     tokio::spawn(async move {
         tokio::select! { () = task => {}, _ = stopped.changed() => {} }
     });
-}
-
-async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {
-    let cannot_listen = |cause| Error::Listen { address: address.into(), cause };
-    let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
-    let bound = listener.local_addr().map_err(cannot_listen)?;
-    Ok((listener, bound))
 }
 
 fn transport(config: &Config) -> Result<tonic::transport::Server, Error> {
@@ -155,24 +140,6 @@ fn transport(config: &Config) -> Result<tonic::transport::Server, Error> {
     }
 }
 
-fn accept(
-    listener: TcpListener,
-    connections: Arc<Connections>,
-    engine: Arc<Engine>,
-) -> impl Stream<Item = Result<Socket, Infallible>> {
-    // These options are set on the sockets here because tonic ignores its own for a given listener.
-    let incoming =
-        TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(KEEPALIVE));
-    let streams = incoming.filter_map(|accepted| async {
-        if let Err(cause) = &accepted {
-            tracing::warn!("cannot accept a connection: {cause}");
-            tokio::time::sleep(ACCEPT_PAUSE).await;
-        }
-        accepted.ok()
-    });
-    streams.filter_map(move |stream| future::ready(connections.accept(stream, &engine).map(Ok)))
-}
-
 fn with_reflection(routes: Routes) -> Routes {
     const BUILT_IN: &str = "the descriptors were checked when the program was built";
     let reflection = || {
@@ -183,21 +150,4 @@ fn with_reflection(routes: Routes) -> Routes {
     routes
         .add_service(reflection().build_v1().expect(BUILT_IN))
         .add_service(reflection().build_v1alpha().expect(BUILT_IN))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn accepted_sockets_send_without_delay_and_notice_dead_peers() {
-        let config = Config::new(sennitdb_engine::Config::in_memory());
-        let engine = Arc::new(Engine::open(&config.engine).unwrap());
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let _client = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let mut sockets = std::pin::pin!(accept(listener, Connections::new(&config), engine));
-        let Some(Ok(socket)) = sockets.next().await else { panic!("nothing was accepted") };
-        let options = socket2::SockRef::from(&socket.stream);
-        assert!(options.tcp_nodelay().unwrap() && options.keepalive().unwrap());
-    }
 }

@@ -11,8 +11,7 @@ use tonic::Status;
 
 use crate::access::Caller;
 use crate::convert;
-use crate::gate::KeepUntilEncoded;
-use crate::gauge::Charge;
+use crate::gauge::{Charge, KeepUntilEncoded};
 
 /// The charge stays here and not with the caller, who may cancel while the engine has the call.
 type Waiters = DashMap<u64, (oneshot::Sender<(Reply, Charge)>, Charge), ahash::RandomState>;

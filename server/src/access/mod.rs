@@ -11,11 +11,11 @@ use tonic::Status;
 use tonic::transport::server::TlsConnectInfo;
 
 pub(crate) use grant::{Grant, Role};
-pub use tls::Tls;
 use tokens::Tokens;
 
+use crate::config::Config;
 use crate::connection::Connection;
-use crate::{Config, Error};
+use crate::error::Error;
 
 pub(crate) struct Access {
     tokens: Option<Tokens>,

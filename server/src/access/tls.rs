@@ -1,32 +1,16 @@
 //! The server's certificate, and the authority behind its clients' certificates.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use tonic::transport::{Certificate, Identity, Server, ServerTlsConfig};
 
-use crate::Error;
+use crate::config::Tls;
+use crate::error::Error;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The PEM files with which to serve TLS.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Tls {
-    /// The server's certificate, followed by any intermediate ones.
-    pub certificate: PathBuf,
-    /// Its private key.
-    pub key: PathBuf,
-    /// If set, every client must present a certificate that this authority has signed.
-    pub client_ca: Option<PathBuf>,
-}
-
 impl Tls {
-    /// TLS in which only the server has a certificate.
-    pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
-        Self { certificate: certificate.into(), key: key.into(), client_ca: None }
-    }
-
     pub(crate) fn apply(&self, server: Server) -> Result<Server, Error> {
         let identity = Identity::from_pem(
             pem(&self.certificate, "CERTIFICATE")?,

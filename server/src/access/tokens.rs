@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use subtle::{ConditionallySelectable, ConstantTimeEq};
 use toml::{Table, Value};
 
-use super::{Grant, Role};
+use super::grant::{Grant, Role};
 
 const SHORTEST_SECRET: usize = 16;
 const FIELDS: [&str; 3] = ["secret", "role", "prefixes"];

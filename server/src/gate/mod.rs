@@ -18,7 +18,6 @@ use crate::access::{Access, Role};
 use crate::connection::Connection;
 use crate::unary::Unary;
 use request::Inbound;
-pub(crate) use response::KeepUntilEncoded;
 use response::Outbound;
 
 /// The largest request of a health check or of reflection, whose replies may repeat it.

@@ -10,16 +10,10 @@ use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::gauge::{Charge, Gauge, Waiter};
+use crate::gauge::{Charge, Gauge, KeepUntilEncoded, Waiter};
 
 /// Smaller frames are not counted: h2's own limits on streams and buffers bound them.
 const COUNTED_BYTES: usize = 4096;
-
-/// An extension of a response, dropped once its message is encoded.
-#[derive(Clone)]
-pub(crate) struct KeepUntilEncoded(
-    #[expect(dead_code, reason = "it is only held")] pub Arc<dyn Send + Sync>,
-);
 
 pub(super) struct Outbound {
     inner: Body,

@@ -7,6 +7,7 @@ mod calls;
 mod command_line;
 mod crashes;
 mod harness;
+mod layers;
 mod limits;
 mod observing;
 mod session;

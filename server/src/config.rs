@@ -1,0 +1,61 @@
+//! The server's settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// How to run a [`Server`](crate::Server).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// `HOST:PORT` to listen on. Port 0 picks a free one.
+    pub listen: String,
+    /// `HOST:PORT` on which to serve Prometheus metrics, without TLS or a token.
+    pub metrics_listen: Option<String>,
+    /// The largest request message, which for a `Session` is one batch.
+    pub request_bytes: usize,
+    /// How long a shutdown waits for clients to take their last replies.
+    pub shutdown_grace: Duration,
+    /// The most connections open at once.
+    pub connections: usize,
+    /// The file of bearer tokens. Without one, whoever can connect may do everything.
+    pub token_file: Option<PathBuf>,
+    /// Serves TLS instead of plain text.
+    pub tls: Option<Tls>,
+    /// The engine's settings.
+    pub engine: sennitdb_engine::Config,
+}
+
+impl Config {
+    /// The default settings around an engine.
+    pub fn new(engine: sennitdb_engine::Config) -> Self {
+        Self {
+            listen: "127.0.0.1:7741".into(),
+            metrics_listen: None,
+            request_bytes: 16 << 20,
+            shutdown_grace: Duration::from_secs(3),
+            connections: 20_000,
+            token_file: None,
+            tls: None,
+            engine,
+        }
+    }
+}
+
+/// The PEM files with which to serve TLS.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Tls {
+    /// The server's certificate, followed by any intermediate ones.
+    pub certificate: PathBuf,
+    /// Its private key.
+    pub key: PathBuf,
+    /// If set, every client must present a certificate that this authority has signed.
+    pub client_ca: Option<PathBuf>,
+}
+
+impl Tls {
+    /// TLS in which only the server has a certificate.
+    pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
+        Self { certificate: certificate.into(), key: key.into(), client_ca: None }
+    }
+}
