@@ -17,53 +17,30 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A call flows one way, and the modules follow it:
+//! The modules are layers, and each imports only from those to its right:
 //!
 //! ```text
-//! session ─▶ worker ─▶ txn ─▶ protocol ─▶ store ─▶ log ─▶ reply
+//! runtime ─▶ protocol ─▶ txn ─▶ rules ─▶ log ─▶ store ─▶ api ─▶ base
 //! ```
 
-mod account;
-mod blob;
-mod call;
-mod clock;
-mod config;
-mod engine;
-mod error;
-mod histogram;
-mod hot_table;
-mod key_range;
+mod api;
+mod base;
 mod log;
-mod machine;
-mod memory;
-mod pool;
 mod protocol;
-mod receipts;
 mod rules;
-mod session;
+mod runtime;
 #[cfg(test)]
 mod sim;
-mod stats;
 mod store;
-mod sync;
 mod txn;
-mod views;
-mod worker;
 
-pub use account::Account;
-pub use blob::Blob;
-pub use call::{
-    Begin, Call, Entry, Filter, Isolation, Mutation, Read, Reply, Request, Response, Scan, Tag,
+pub use api::{
+    Account, Begin, Call, Config, Conflict, Durability, Entry, Error, ErrorKind, Filter, HotKey,
+    Isolation, KeyClass, Limits, Mutation, OpenTransaction, Read, Reply, Request, Response, Rule,
+    Scan, Setting, Status, Tag, WaitsFor,
 };
-pub use config::{Config, Durability, Limits};
-pub use engine::Engine;
-pub use error::{Conflict, Error, ErrorKind};
-pub use histogram::Histogram;
+pub use base::{Blob, Histogram};
+pub use protocol::{ProtocolInfo, protocols};
 #[cfg(fuzzing)]
-pub use log::fuzz;
-pub use log::{BackupContents, check_backup, restore};
-pub use protocol::{ProtocolInfo, Setting, protocols};
-pub use rules::{KeyClass, Rule};
-pub use session::Session;
-pub use stats::Status;
-pub use views::{HotKey, OpenTransaction, WaitsFor};
+pub use runtime::fuzz;
+pub use runtime::{BackupContents, Engine, Session, check_backup, restore};

@@ -3,29 +3,19 @@
 use std::io;
 use std::path::Path;
 
-use super::disk::{Disk, Folder};
+use super::checkpoint;
+use super::disk::Disk;
 use super::frame::{FRAME_HEADER_BYTES, FrameReader, FrameWriter, Framer, Magic, empty_frame};
 use super::record::{Item, decode_record, encode_record};
 use super::segment::{self, Segment};
-use super::{Lsn, checkpoint};
-use crate::Error;
-use crate::rules::{self, Table};
+use crate::api::Error;
+use crate::base::Lsn;
 
 pub(super) const MAGIC: Magic = *b"SENNITBK";
 const PIECE_BYTES: usize = if cfg!(test) { 24 } else { 1 << 20 };
 /// A restored folder starts this far beyond the log that it replaces, so that no recovery can take
 /// the two for one.
 const RESTORE_GAP: u64 = 1 << 40;
-
-/// What a backup holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct BackupContents {
-    /// The number of keys.
-    pub keys: u64,
-    /// The number of rules.
-    pub rules: u64,
-}
 
 /// Makes the bytes of a backup, a piece at a time.
 pub(crate) struct BackupWriter {
@@ -66,45 +56,36 @@ impl BackupWriter {
     }
 }
 
-/// Reads a whole backup file and verifies its checksums.
-pub fn check_backup(path: &Path) -> Result<BackupContents, Error> {
-    read(&mut open(path)?, &mut |_| Ok(()))
-}
+/// Judges the entries of a backup one by one, and says whether each is well formed.
+type Accept<'a> = &'a mut dyn FnMut(Item) -> bool;
 
-/// Makes `data_dir` a data folder that holds the backup's keys and rules.
-///
-/// No server may be using the folder. If it has data, that is replaced only if `overwrite` is set,
-/// and only once the whole backup has been verified.
-pub fn restore(backup: &Path, data_dir: &Path, overwrite: bool) -> Result<BackupContents, Error> {
-    let mut reader = open(backup)?;
-    restore_into(&Folder::open(data_dir)?, &mut reader, overwrite)
-}
+/// A backup file that is open for reading.
+pub(crate) struct BackupReader(pub(super) FrameReader);
 
-fn open(path: &Path) -> Result<FrameReader, Error> {
-    let file = std::fs::File::open(path).map(|file| Box::new(file) as _);
-    FrameReader::new(file, path.into(), MAGIC)
+impl BackupReader {
+    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
+        let file = std::fs::File::open(path).map(|file| Box::new(file) as _);
+        FrameReader::new(file, path.into(), MAGIC).map(Self)
+    }
+
+    /// Reads the whole file and verifies its checksums.
+    pub(crate) fn check(mut self, accept: Accept) -> Result<(), Error> {
+        read(&mut self.0, accept, &mut |_| Ok(()))
+    }
 }
 
 /// Hands each verified payload to `take`.
 fn read(
     reader: &mut FrameReader,
+    accept: Accept,
     take: &mut dyn FnMut(&[u8]) -> Result<(), Error>,
-) -> Result<BackupContents, Error> {
-    let (mut contents, mut entries) = (BackupContents::default(), 0);
+) -> Result<(), Error> {
+    let mut entries = 0;
     while let Some(count) = reader.next()? {
         let mut payload = &reader.payload[..];
         let mut count_entry = |item: Item| {
             entries += 1;
-            match item {
-                Item::Write(rules::KEY, Some(table)) => Table::decode(table)
-                    .inspect(|table| contents.rules = table.rules().count() as u64)
-                    .is_some(),
-                Item::Write(_, Some(_)) => {
-                    contents.keys += 1;
-                    true
-                }
-                Item::Write(_, None) | Item::Receipt(_) => false,
-            }
+            accept(item)
         };
         while !payload.is_empty() {
             decode_record(&mut payload, &mut count_entry).ok_or_else(|| reader.malformed())?;
@@ -115,7 +96,7 @@ fn read(
         if !reader.payload.is_empty() {
             take(&reader.payload)?;
         } else if reader.offset == reader.size {
-            return Ok(contents);
+            return Ok(());
         } else {
             return Err(reader.damaged("there are bytes after the end of the backup"));
         }
@@ -125,11 +106,12 @@ fn read(
 
 /// The backup becomes the checkpoint before a new, empty segment. A crash leaves the old data, the
 /// new data, or between the two renames a folder that recovery refuses.
-pub(super) fn restore_into(
+pub(crate) fn restore_into(
     disk: &dyn Disk,
-    backup: &mut FrameReader,
+    mut backup: BackupReader,
     overwrite: bool,
-) -> Result<BackupContents, Error> {
+    accept: Accept,
+) -> Result<(), Error> {
     let names = disk.list().map_err(|cause| disk.error("list", "", &cause))?;
     let segments: Vec<Lsn> = names.iter().filter_map(|name| segment::parse_name(name)).collect();
     if !overwrite && (!segments.is_empty() || names.iter().any(|name| name == checkpoint::NAME)) {
@@ -137,7 +119,7 @@ pub(super) fn restore_into(
         return Err(Error::precondition(format!("the folder {folder:?} already holds a database")));
     }
     let base = Lsn(segments.iter().max().map_or(0, |last| last.0).saturating_add(RESTORE_GAP));
-    let contents = write_checkpoint(disk, backup, base)
+    write_checkpoint(disk, &mut backup.0, base, accept)
         .inspect_err(|_| drop(disk.remove(checkpoint::TEMPORARY)))?;
 
     Segment::prepare(disk, base)?.publish(disk)?;
@@ -145,20 +127,20 @@ pub(super) fn restore_into(
         .map_err(|cause| disk.error("write", checkpoint::NAME, &cause))?;
     // Recovery removes whichever of them are left.
     segments.into_iter().for_each(|old| drop(disk.remove(&segment::name(old))));
-    Ok(contents)
+    Ok(())
 }
 
 fn write_checkpoint(
     disk: &dyn Disk,
     backup: &mut FrameReader,
     base: Lsn,
-) -> Result<BackupContents, Error> {
+    accept: Accept,
+) -> Result<(), Error> {
     let unwritable = |cause: io::Error| disk.error("write", checkpoint::TEMPORARY, &cause);
     let file = disk.create(checkpoint::TEMPORARY).map_err(unwritable)?;
     let mut frames = FrameWriter::new(file, checkpoint::MAGIC, base).map_err(unwritable)?;
-    let contents = read(backup, &mut |payload| {
+    read(backup, accept, &mut |payload| {
         frames.write(&mut [&empty_frame(), payload].concat(), base).map_err(unwritable)
     })?;
-    checkpoint::end_file(&mut frames, base).map_err(unwritable)?;
-    Ok(contents)
+    checkpoint::end_file(&mut frames, base).map_err(unwritable)
 }

@@ -16,11 +16,10 @@
 use std::io;
 
 use super::frame::{FRAME_HEADER_BYTES, FrameWriter, Magic, empty_frame};
-use super::{Disk, Lsn, RedoLog, encode_receipt, encode_record};
-use crate::key_range::KeyRange;
-use crate::receipts::{Digest, Receipt};
-use crate::sync::Arc;
-use crate::{Entry, Error};
+use super::{Disk, Note, RedoLog, encode_note, encode_record};
+use crate::api::{Entry, Error};
+use crate::base::sync::Arc;
+use crate::base::{KeyRange, Lsn};
 
 pub(super) const MAGIC: Magic = *b"SENNITCP";
 pub(super) const NAME: &str = "checkpoint";
@@ -36,8 +35,8 @@ pub(crate) trait Source: Send + Sync {
     /// was appended to the log before the call.
     fn chunk(&self, range: &KeyRange) -> Chunk;
 
-    /// The next few receipts, of which the same holds.
-    fn receipts(&self, after: Option<Digest>) -> Vec<Receipt>;
+    /// The next few notes, of which the same holds.
+    fn notes(&self, after: Option<&Note>) -> Vec<Note>;
 }
 
 pub(crate) struct Chunk {
@@ -57,8 +56,8 @@ pub(crate) struct Checkpoint {
 }
 
 enum Phase {
-    /// Copying the receipts after this one.
-    Receipts(Option<Digest>),
+    /// Copying the notes after this one.
+    Notes(Option<Note>),
     Copying(KeyRange),
     AwaitingLog(Lsn),
     Complete,
@@ -70,7 +69,7 @@ impl Checkpoint {
         let frames = (log.disk.create(TEMPORARY))
             .and_then(|file| FrameWriter::new(file, MAGIC, base))
             .map_err(|cause| log.disk.error("write", TEMPORARY, &cause))?;
-        let phase = Phase::Receipts(None);
+        let phase = Phase::Notes(None);
         Ok(Self { log: log.clone(), base, frames, frame: empty_frame(), synced_bytes: 0, phase })
     }
 
@@ -81,14 +80,14 @@ impl Checkpoint {
     /// Does a bounded amount of work. Returns false if it has to wait for a commit or the log.
     pub(crate) fn step(&mut self, source: &dyn Source) -> Result<bool, Error> {
         match &self.phase {
-            &Phase::Receipts(after) => {
-                let receipts = source.receipts(after);
-                let Some(last) = receipts.last() else {
+            &Phase::Notes(after) => {
+                let notes = source.notes(after.as_ref());
+                let Some(last) = notes.last() else {
                     self.phase = Phase::Copying(KeyRange::default());
                     return self.step(source);
                 };
-                self.phase = Phase::Receipts(Some(last.digest));
-                receipts.into_iter().for_each(|receipt| encode_receipt(&mut self.frame, receipt));
+                self.phase = Phase::Notes(Some(*last));
+                notes.iter().for_each(|note| encode_note(&mut self.frame, note));
                 encode_record(&mut self.frame, std::iter::empty());
                 self.write_full_frame()
                     .map_err(|cause| self.log.disk.error("write", TEMPORARY, &cause))?;

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use crate::Error;
+use crate::api::Error;
 
 /// A flat folder of files. Changes to its names survive a power loss only after [`Disk::sync`].
 pub(crate) trait Disk: Send + Sync {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 
 use super::disk::{Disk, File};
-use crate::sync::Arc;
+use crate::base::sync::Arc;
 
 /// A write that is not synced may survive in any subset of pieces of this size.
 const PIECE_BYTES: usize = 16;

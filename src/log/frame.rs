@@ -7,9 +7,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::PathBuf;
 
-use super::Lsn;
 use super::disk::{Disk, File, file_error};
-use crate::Error;
+use crate::api::Error;
+use crate::base::Lsn;
 
 /// Each version only adds to the one before, so one reader serves them all.
 const FORMAT_VERSION: u32 = 2;

@@ -1,28 +1,27 @@
-//! The encoding of one commit: its receipt if it has one, its writes, then an end mark.
-
-use crate::receipts::{Digest, Receipt};
+//! The encoding of one commit: its note if it has one, its writes, then an end mark.
 
 const END: u8 = 0;
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
-const RECEIPT: u8 = 3;
+const NOTE: u8 = 3;
 
 /// A key with its new value, or with `None` if it is deleted.
 type Write<'a> = (&'a [u8], Option<&'a [u8]>);
+
+/// Bytes that are stored with a commit but under no key. Their meaning is up to the layer above.
+pub(crate) type Note = [u8; 25];
 
 /// One entry of a record.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Item<'a> {
     Write(&'a [u8], Option<&'a [u8]>),
-    Receipt(Receipt),
+    Note(&'a Note),
 }
 
 /// Adds to the record that the next [`encode_record`] completes.
-pub(crate) fn encode_receipt(out: &mut Vec<u8>, receipt: Receipt) {
-    out.push(RECEIPT);
-    out.extend(receipt.digest.0);
-    out.extend(receipt.issued_ms.to_le_bytes());
-    out.push(receipt.wrote.into());
+pub(crate) fn encode_note(out: &mut Vec<u8>, note: &Note) {
+    out.push(NOTE);
+    out.extend(note);
 }
 
 pub(crate) fn encode_record<'a>(out: &mut Vec<u8>, writes: impl Iterator<Item = Write<'a>>) {
@@ -47,11 +46,7 @@ pub(super) fn decode_record<'a>(
             END => return Some(()),
             PUT => apply(Item::Write(decode_bytes(input)?, Some(decode_bytes(input)?))),
             DELETE => apply(Item::Write(decode_bytes(input)?, None)),
-            RECEIPT => apply(Item::Receipt(Receipt {
-                digest: Digest(input.split_off(..16)?.try_into().ok()?),
-                issued_ms: u64::from_le_bytes(input.split_off(..8)?.try_into().ok()?),
-                wrote: *input.split_off_first()? != 0,
-            })),
+            NOTE => apply(Item::Note(input.split_off(..size_of::<Note>())?.try_into().ok()?)),
             _ => false,
         };
         is_accepted.then_some(())?;
@@ -90,8 +85,8 @@ mod tests {
         let long = [7; 300];
         let writes: [Write; 3] = [(b"a", Some(b"")), (b"b", None), (&long, Some(&long))];
         let mut bytes = Vec::new();
-        let receipt = Receipt { issued_ms: 1 << 40, digest: Digest::of(b"key"), wrote: true };
-        encode_receipt(&mut bytes, receipt);
+        let note = std::array::from_fn(|index| index as u8);
+        encode_note(&mut bytes, &note);
         encode_record(&mut bytes, writes.into_iter());
 
         let (mut input, mut decoded) = (&bytes[..], Vec::new());
@@ -103,10 +98,7 @@ mod tests {
             Some(())
         );
         let writes = writes.map(|(key, value)| Item::Write(key, value));
-        assert_eq!(
-            (&decoded[0], &decoded[1..], input.len()),
-            (&Item::Receipt(receipt), &writes[..], 0)
-        );
+        assert_eq!((&decoded[0], &decoded[1..], input.len()), (&Item::Note(&note), &writes[..], 0));
         for cut in 0..bytes.len() {
             assert_eq!(decode_record(&mut &bytes[..cut], |_| true), None);
         }

@@ -9,8 +9,9 @@ use std::collections::VecDeque;
 use super::disk::Disk;
 use super::frame::FrameReader;
 use super::record::{Item, decode_record};
-use super::{Lsn, checkpoint, segment};
-use crate::Error;
+use super::{checkpoint, segment};
+use crate::api::Error;
+use crate::base::Lsn;
 
 /// What recovery found on disk.
 #[derive(Default)]

@@ -5,21 +5,20 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::Log;
 use super::disk::Disk;
 use super::frame::{FRAME_HEADER_BYTES, empty_frame};
 use super::recovery::Recovered;
 use super::segment::{self, Segment};
-use super::{Held, Log, Lsn};
-use crate::clock::Clock;
-use crate::histogram::Timings;
-use crate::sync::{Acquire, Arc, AtomicBool, AtomicU64, Relaxed, Release};
-use crate::{Config, Durability, Error, Status};
+use crate::api::{Config, Durability, Error, Status};
+use crate::base::sync::{Acquire, Arc, AtomicBool, AtomicU64, Relaxed, Release};
+use crate::base::{Clock, Lsn, Timings};
 
 /// Commits hold back while this much waits to be written.
 const BACKLOG_BYTES: usize = 32 << 20;
 /// The most buffer space kept after a large commit has passed through.
 const SPARE_BYTES: usize = 1 << 20;
-/// The pause between flushes when no reply waits for them.
+/// The pause between flushes when nobody waits for them.
 const ASYNC_PAUSE: Duration = Duration::from_millis(5);
 
 pub(crate) struct RedoLog {
@@ -36,8 +35,6 @@ pub(crate) struct RedoLog {
     grown: Condvar,
     clock: Arc<dyn Clock>,
     flush_latency: Timings,
-    /// Of the commits that waited for a flush.
-    commit_latency: Timings,
     durable: AtomicU64,
     backlogged: AtomicBool,
 }
@@ -46,7 +43,8 @@ pub(crate) struct RedoLog {
 struct Pending {
     frame: Vec<u8>,
     appended: Lsn,
-    held: Vec<Held>,
+    /// A flush is due even if there is nothing to write.
+    is_requested: bool,
     failure: Option<Error>,
     alerts: Vec<Box<dyn FnOnce() + Send>>,
     closing: bool,
@@ -89,7 +87,7 @@ impl RedoLog {
             pending: Mutex::new(Pending {
                 frame: empty_frame(),
                 appended: last,
-                held: Vec::new(),
+                is_requested: false,
                 failure: None,
                 alerts: Vec::new(),
                 closing: false,
@@ -99,17 +97,10 @@ impl RedoLog {
             grown: Condvar::new(),
             clock,
             flush_latency: Timings::default(),
-            commit_latency: Timings::default(),
             durable: AtomicU64::new(last.0),
             backlogged: AtomicBool::new(false),
         });
-        let flusher = Flusher {
-            log: log.clone(),
-            segment,
-            is_stuck: false,
-            frame: empty_frame(),
-            held: Vec::new(),
-        };
+        let flusher = Flusher { log: log.clone(), segment, is_stuck: false, frame: empty_frame() };
         Ok((log, flusher))
     }
 
@@ -117,7 +108,7 @@ impl RedoLog {
         self.pending.lock().appended
     }
 
-    pub(super) fn durable(&self) -> Lsn {
+    pub(crate) fn durable(&self) -> Lsn {
         Lsn(self.durable.load(Acquire))
     }
 
@@ -144,7 +135,6 @@ impl RedoLog {
         status.failure = self.failure().map(|failure| failure.to_string());
         status.log_queued_bytes = (self.pending.lock().frame.len() - FRAME_HEADER_BYTES) as u64;
         self.flush_latency.add_to(&mut status.flush_latency);
-        self.commit_latency.add_to(&mut status.commit_latency);
         let files = self.files.lock();
         status.log_bytes = files.log_bytes();
         (status.log_flushes, status.checkpoints) = (files.flushes, files.checkpoints);
@@ -210,10 +200,8 @@ impl Log for RedoLog {
         if self.durability == Durability::Sync { self.durable() } else { Lsn(u64::MAX) }
     }
 
-    fn hold(&self, replies: &mut Vec<Held>) {
-        if !replies.is_empty() {
-            self.pending.lock().held.append(replies);
-        }
+    fn request_flush(&self) {
+        self.pending.lock().is_requested = true;
         self.work.notify_one();
     }
 
@@ -228,48 +216,46 @@ impl Log for RedoLog {
     }
 }
 
-/// Writes the log. One thread calls [`Flusher::run`]; a test calls [`Flusher::flush`] itself.
+/// Writes the log. One thread flushes whenever there is work, and seals the log at the end.
 pub(crate) struct Flusher {
     log: Arc<RedoLog>,
     segment: Segment,
     /// The last attempt to start a new segment failed.
     is_stuck: bool,
     frame: Vec<u8>,
-    held: Vec<Held>,
 }
 
 impl Flusher {
-    /// Flushes until the log is closed, then seals it.
-    pub(crate) fn run(mut self) {
-        loop {
-            let mut pending = self.log.pending.lock();
-            let idle = |p: &Pending| p.frame.len() == FRAME_HEADER_BYTES && p.held.is_empty();
-            self.log.work.wait_while(&mut pending, |p| idle(p) && !p.closing);
-            if idle(&pending) {
-                drop(pending);
-                return self.seal();
-            }
-            drop(pending);
-            self.flush();
-            if self.log.durability == Durability::Async {
-                std::thread::sleep(ASYNC_PAUSE);
-            }
+    /// Sleeps until a flush is due. Returns false once the log is closed and all is flushed.
+    pub(crate) fn await_work(&mut self) -> bool {
+        let mut pending = self.log.pending.lock();
+        let idle = |p: &Pending| p.frame.len() == FRAME_HEADER_BYTES && !p.is_requested;
+        self.log.work.wait_while(&mut pending, |p| idle(p) && !p.closing);
+        let has_work = !idle(&pending);
+        pending.is_requested = false;
+        has_work
+    }
+
+    /// Lets commits gather between two flushes, if nobody waits for them.
+    pub(crate) fn pause(&self) {
+        if self.log.durability == Durability::Async {
+            std::thread::sleep(ASYNC_PAUSE);
         }
     }
 
-    /// Makes everything appended so far durable, and delivers the replies that waited for it.
-    pub(crate) fn flush(&mut self) {
+    /// Makes everything appended so far durable. `announce` runs as soon as that is done or has
+    /// failed, before any housekeeping.
+    pub(crate) fn flush(&mut self, announce: impl FnOnce(&RedoLog)) {
         let (last, failed) = {
             let mut pending = self.log.pending.lock();
             std::mem::swap(&mut pending.frame, &mut self.frame);
-            std::mem::swap(&mut pending.held, &mut self.held);
             (pending.appended, pending.failure.is_some())
         };
         let has_records = self.frame.len() > FRAME_HEADER_BYTES && !failed;
         let written = has_records && self.attempt(|flusher| flusher.write(last));
         self.frame.truncate(FRAME_HEADER_BYTES);
         self.frame.shrink_to(SPARE_BYTES);
-        self.deliver();
+        announce(&self.log);
         if written {
             self.attempt(|flusher| flusher.account(last));
         }
@@ -336,22 +322,5 @@ impl Flusher {
         drop(pending);
         alerts.into_iter().for_each(|alert| alert());
         false
-    }
-
-    fn deliver(&mut self) {
-        let (durable, now) = (self.log.durable(), self.log.clock.now());
-        let mut held = self.held.drain(..).peekable();
-        while let Some(outlet) = held.peek().map(|first| first.outlet.clone()) {
-            let mut replies = Vec::with_capacity(held.len());
-            while let Some(mut next) = held.next_if(|next| Arc::ptr_eq(&next.outlet, &outlet)) {
-                if next.until > durable && next.rests_on_log {
-                    next.reply.result = Err(self.log.failure().unwrap_or_else(Error::stopping));
-                } else if let Some(began) = next.began {
-                    self.log.commit_latency.record(now.since(began));
-                }
-                replies.push(next.reply);
-            }
-            outlet.deliver(replies);
-        }
     }
 }

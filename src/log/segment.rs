@@ -2,10 +2,10 @@
 
 use std::io;
 
-use super::Lsn;
 use super::disk::Disk;
 use super::frame::{FrameWriter, Magic, empty_frame};
-use crate::Error;
+use crate::api::Error;
+use crate::base::Lsn;
 
 pub(super) const MAGIC: Magic = *b"SENNITLG";
 pub(super) const TEMPORARY: &str = "log.tmp";

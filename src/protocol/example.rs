@@ -4,11 +4,10 @@
 //! A transaction reads from a snapshot, and commits only if nothing that it read has changed.
 
 use super::common::validation::{Predicate, Reads};
-use super::{Protocol, Settings};
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, Settings};
+use crate::base::{Blob, KeyRange};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Rec, Step};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Protocol, Rec, Step};
 
 pub(super) struct Example;
 

@@ -28,12 +28,10 @@ use std::str::FromStr;
 
 use super::common::antidependency::{self, Certifier, Footprint, Overwrite, ReadStamp, Tracker};
 use super::common::snapshot::{self, View};
-use super::{Protocol, Setting, Settings};
-use crate::blob::Quoted;
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, Setting, Settings};
+use crate::base::{Blob, KeyRange, Quoted};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Handle, Rec, Step};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Handle, Protocol, Rec, Step};
 
 const DANGEROUS_STRUCTURE: &str = "dangerous-structure";
 

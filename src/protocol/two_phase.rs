@@ -27,11 +27,10 @@
 use super::common::lock::{Lock, Locks, Mode};
 use super::common::ranges::{RangeSet, RangeTable};
 use super::common::snapshot::View;
-use super::{Protocol, Settings};
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, Settings};
+use crate::base::{Blob, KeyRange};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Rec, Step, Stop};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Protocol, Rec, Step, Stop};
 
 pub(crate) struct TwoPhase {
     range_locks: RangeTable<()>,

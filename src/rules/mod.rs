@@ -12,11 +12,11 @@
 mod table;
 
 pub(crate) use table::{Bounds, Table, number};
-pub use table::{KeyClass, Rule};
 
-use crate::Error;
-use crate::log::{Log, Lsn, encode_record};
-use crate::sync::{Arc, AtomicU64, Mutex, SeqCst};
+use crate::api::Error;
+use crate::base::Lsn;
+use crate::base::sync::{Arc, AtomicU64, Mutex, SeqCst};
+use crate::log::{Log, encode_record};
 
 /// The log and the checkpoint store the table under this key, which no user's data can have.
 pub(crate) const KEY: &[u8] = b"";

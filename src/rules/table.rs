@@ -3,39 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use crate::blob::Quoted;
-use crate::{Blob, Error};
+use crate::api::{Error, ErrorKind, KeyClass, Rule};
+use crate::base::{Blob, Quoted};
 
 const MOST_RULES: usize = 1024;
 const PREFIX_BYTES: usize = 1024;
-
-/// How the `orpe` protocol treats a key. The other protocols ignore it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum KeyClass {
-    /// Reads come from a snapshot and are validated at commit.
-    Optimistic = 1,
-    /// An add is applied to the latest value at commit.
-    Reconcile = 2,
-    /// The key is locked when it is first read.
-    Pessimistic = 3,
-    /// An add reserves its amount at once, and then cannot fail the commit.
-    Escrow = 4,
-}
-
-/// A class and bounds for the keys that start with a prefix.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Rule {
-    /// The prefix. An empty one covers every key.
-    pub prefix: Blob,
-    /// `None` treats the keys like those without a rule.
-    pub class: Option<KeyClass>,
-    /// The least value allowed.
-    pub min: Option<i64>,
-    /// The greatest value allowed.
-    pub max: Option<i64>,
-}
 
 /// A key with any bound holds a decimal number, or is absent, which counts as 0.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -136,7 +108,7 @@ impl Table {
     pub(crate) fn delete(&mut self, prefix: &Blob) -> Result<(), Error> {
         let missing = || {
             Error::new(
-                crate::ErrorKind::NotFound,
+                ErrorKind::NotFound,
                 format!("there is no rule for the prefix {}", Quoted(prefix)),
             )
         };

@@ -12,8 +12,6 @@ mod judge;
 mod races;
 mod run;
 mod schedule;
-#[cfg(feature = "race-tests")]
-pub(crate) mod shuttled;
 #[cfg(not(feature = "race-tests"))]
 mod tests;
 
@@ -23,16 +21,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::clock::{Clock, Moment};
-use crate::key_range::KeyRange;
+use crate::base::sync::Arc;
+use crate::base::{Clock, KeyRange, Moment};
 use crate::log::{Checkpoint, FakeDisk};
-use crate::machine::{Machine, World};
-use crate::memory::{Usage, data_bytes};
-use crate::protocol::Protocol;
-use crate::store::Timestamp;
-use crate::sync::Arc;
-use crate::txn::{Core, Marks};
-use crate::worker::Next;
+use crate::runtime::machine::{Machine, World};
+use crate::runtime::stepper::Next;
+use crate::store::data_bytes;
+use crate::txn::Usage;
 use crate::{Blob, Call, Config, Error, Reply, Request, Response, Session, Tag, protocols};
 
 /// The keys that have a value.
@@ -131,7 +126,7 @@ impl Sim {
     fn new_session(machine: &Machine, replies: &Arc<Mutex<Vec<Reply>>>) -> Session {
         let replies = replies.clone();
         let common = &machine.shared.common;
-        Session::new(common.clone(), common.accounts.open(), move |batch| {
+        Session::new(machine.shared.hub.clone(), common.accounts.open(), move |batch| {
             replies.lock().extend(batch)
         })
     }
@@ -163,7 +158,7 @@ impl Sim {
     /// Gives each worker one step, and returns when the first of them wants another.
     fn step(&mut self) -> Next {
         let next = self.machine.workers.iter_mut().map(|worker| worker.step()).min().unwrap();
-        let inboxes = &self.machine.shared.common.inboxes;
+        let inboxes = &self.machine.shared.hub.inboxes;
         if inboxes.iter().all(|inbox| inbox.is_empty()) { next } else { Next::Now }
     }
 
@@ -174,7 +169,7 @@ impl Sim {
     }
 
     fn flush(&mut self) {
-        self.machine.flusher.as_mut().unwrap().flush();
+        self.machine.settler.as_mut().unwrap().flush();
     }
 
     fn settle(&mut self) {
@@ -271,28 +266,4 @@ impl Sim {
         }
         found
     }
-}
-
-pub(crate) fn leftovers<P: Protocol>(core: &Core<P>) -> Vec<String> {
-    let mut found = Vec::new();
-    let records = core.store.ordered.records(&KeyRange::default(), false, usize::MAX);
-    for record in &records {
-        let mut versions = 0;
-        record.versions().as_of(Timestamp::NEVER, |_| versions += 1);
-        let key = Blob::new(record.key());
-        if versions != 1 || record.versions().newest().value.is_none() {
-            found.push(format!("garbage among the {versions} versions of {key:?}"));
-        }
-        if record.with(|key| key.committer.is_some() || !key.marks.is_empty()) {
-            found.push(format!("marks on {key:?}"));
-        }
-    }
-    let timeline = &core.common.timeline;
-    let others = [
-        (core.store.len() != records.len(), "records of absent keys"),
-        (timeline.horizon() != timeline.latest(), "an open snapshot"),
-        (!core.protocol.is_clean(), "state in the protocol"),
-    ];
-    found.extend(others.into_iter().filter(|(left, _)| *left).map(|(_, what)| what.into()));
-    found
 }

@@ -15,11 +15,11 @@ use shuttle::{Runner, thread};
 use super::run::{Answered, History, Observed};
 use super::schedule::{Op, Schedule, Step};
 use super::{FakeClock, Sim, each_variant, generate, judge, scaled};
-use crate::clock::Clock;
+use crate::base::Clock;
+use crate::base::sync::Arc;
+use crate::runtime::stepper::{Next, Stepper};
 use crate::store::Timestamp;
-use crate::sync::Arc;
 use crate::txn::{Handle, TxnId};
-use crate::worker::{Next, Stepper};
 use crate::{
     Begin, Call, Config, Error, Isolation, Mutation, Reply, Request, Response, Session, Tag,
 };
@@ -80,7 +80,7 @@ fn race(config: &Config, schedule: &Schedule) {
     programs.extend(schedule.steps[opening..].iter().filter_map(|step| {
         if let Step::Rule(change) = step { Some(vec![change.clone()]) } else { None }
     }));
-    let flusher = Arc::new(shuttle::sync::Mutex::new(sim.machine.flusher.take().unwrap()));
+    let flusher = Arc::new(shuttle::sync::Mutex::new(sim.machine.settler.take().unwrap()));
     let workers = std::mem::take(&mut sim.machine.workers);
     let spawn = |(index, worker): (usize, Box<dyn Stepper>)| {
         let session = Sim::new_session(&sim.machine, &sim.replies);

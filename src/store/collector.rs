@@ -7,8 +7,7 @@
 use std::collections::VecDeque;
 
 use super::record::Flag;
-use super::{Record, Store, Timestamp, versions};
-use crate::memory::record_bytes;
+use super::{Record, Store, Timestamp, record_bytes, versions};
 
 /// One worker's queue of records that may hold garbage. A record is in at most one queue.
 pub(crate) struct Collector<M> {

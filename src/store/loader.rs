@@ -4,10 +4,9 @@
 //! the end of the ordered index without a search. The hash index is then made once, at its full
 //! size: growing it step by step would visit every record again at each step.
 
-use super::{Record, Store};
-use crate::Blob;
-use crate::memory::{data_bytes, key_bytes};
-use crate::sync::DashSet;
+use super::{Record, Store, data_bytes, key_bytes};
+use crate::base::Blob;
+use crate::base::sync::DashSet;
 
 pub(crate) struct Loader<M> {
     store: Store<M>,
@@ -76,7 +75,7 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
-    use crate::key_range::KeyRange;
+    use crate::base::KeyRange;
 
     #[test]
     fn agrees_with_a_map_wherever_the_order_first_breaks() {

@@ -29,17 +29,18 @@ mod collector;
 mod loader;
 mod ordered;
 mod record;
+mod sizes;
 mod timeline;
 mod versions;
 
 pub(crate) use collector::Collector;
 pub(crate) use loader::Loader;
 pub(crate) use record::Record;
+pub(crate) use sizes::{data_bytes, key_bytes, record_bytes, version_bytes};
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
 pub(crate) use versions::{Version, pin};
 
-use crate::memory::record_bytes;
-use crate::sync::DashSet;
+use crate::base::sync::DashSet;
 use ordered::OrderedIndex;
 
 /// All records. `M` is what the layer above keeps under each record's latch.

@@ -15,9 +15,8 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use super::record::{Flag, Record};
-use crate::Blob;
-use crate::key_range::{End, KeyRange};
-use crate::sync::RwLock;
+use crate::base::sync::RwLock;
+use crate::base::{Blob, End, KeyRange};
 
 /// Tests use tiny leaves, so that a handful of keys already splits and drops some.
 const LEAF_RECORDS: usize = if cfg!(test) { 3 } else { 128 };

@@ -6,8 +6,8 @@ use std::hash::{Hash, Hasher};
 use triomphe::ThinArc;
 
 use super::versions::Versions;
-use crate::log::Lsn;
-use crate::sync::{Acquire, AtomicU64, Mutex, SeqCst};
+use crate::base::Lsn;
+use crate::base::sync::{Acquire, AtomicU64, Mutex, SeqCst};
 
 /// A counted reference to the record of one key. The key's bytes follow the header in the same
 /// allocation, so finding a record and comparing its key is one cache miss.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crossbeam_utils::CachePadded;
 
-use crate::sync::{AtomicU64, SeqCst};
+use crate::base::sync::{AtomicU64, SeqCst};
 
 /// A position in the order of commits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -13,10 +13,9 @@
 
 use crossbeam_epoch::{self as epoch, Atomic, Guard, Owned, Shared};
 
-use super::Timestamp;
-use crate::Blob;
-use crate::memory::version_bytes;
-use crate::sync::{Acquire, Relaxed, SeqCst, race_point};
+use super::{Timestamp, version_bytes};
+use crate::base::Blob;
+use crate::base::sync::{Acquire, Relaxed, SeqCst, race_point};
 
 /// One committed state of a key.
 #[derive(Clone, Debug, Default)]

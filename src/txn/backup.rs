@@ -5,11 +5,11 @@
 
 use std::ops::ControlFlow;
 
-use super::{Cx, Step};
-use crate::key_range::KeyRange;
+use super::{Cx, Protocol, Step};
+use crate::api::{Error, Response};
+use crate::base::KeyRange;
 use crate::log::BackupWriter;
-use crate::protocol::Protocol;
-use crate::{Error, Response, rules};
+use crate::rules;
 
 pub(super) struct Backup {
     writer: BackupWriter,

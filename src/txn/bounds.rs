@@ -1,10 +1,9 @@
 //! Numbers and their bounds: deferred adds, and the checks at commit.
 
-use super::Cx;
-use crate::blob::Quoted;
-use crate::protocol::Protocol;
+use super::{Cx, Protocol};
+use crate::api::Error;
+use crate::base::{Blob, Quoted};
 use crate::rules::{Bounds, Rules, number};
-use crate::{Blob, Error};
 
 /// A transaction's adds to one key, summed up. The key must stay within its bounds after each of
 /// them, so the lowest and highest running sums are kept too.

@@ -4,11 +4,10 @@
 //! protocol never hears of its reads, and it neither aborts nor delays anyone. All other reads are
 //! handed to the [`Protocol`] hook of the same name.
 
-use super::{Cx, Rec, Step};
-use crate::key_range::KeyRange;
-use crate::protocol::Protocol;
+use super::{Cx, Protocol, Rec, Step};
+use crate::api::{Filter, Isolation};
+use crate::base::{Blob, KeyRange};
 use crate::store::Timestamp;
-use crate::{Blob, Filter, Isolation};
 
 impl<P: Protocol> Cx<'_, P> {
     /// The transaction's snapshot, if it is a bystander.

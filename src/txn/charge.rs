@@ -1,11 +1,8 @@
 //! Charging a transaction for the memory that it holds.
 
-use super::Cx;
-use crate::memory::Memory;
-use crate::protocol::Protocol;
-use crate::sync::Relaxed;
-use crate::worker::{Message, Shortage};
-use crate::{Account, Error};
+use super::{Cx, Protocol};
+use crate::api::{Account, Error, memory_share};
+use crate::base::sync::Relaxed;
 
 /// Charges go in steps of this size, so that a small transaction is charged only once.
 const STEP_BYTES: usize = 2048;
@@ -76,12 +73,12 @@ impl<P: Protocol> Cx<'_, P> {
             return Ok(());
         };
         let own = self.txn.charge.account.0.transaction_bytes.load(Relaxed);
-        let least = excess.max(2 * own).max(Memory::share(common.limits.memory_bytes));
+        let least = excess.max(2 * own).max(memory_share(common.limits.memory_bytes));
         let could_exist = least.cast_signed() <= usage.transactions;
         let greediest = || common.accounts.greediest(|holdings| &holdings.transaction_bytes, least);
         let greedy =
             could_exist.then(greediest).flatten().ok_or_else(|| common.memory.refusal(usage))?;
-        common.broadcast(|| Message::Shed(greedy.clone(), Shortage::Memory));
+        self.local.greedy.push(greedy);
         Ok(())
     }
 

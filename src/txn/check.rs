@@ -1,8 +1,7 @@
 //! The checks that a request must pass before any of it runs.
 
-use crate::blob::Quoted;
-use crate::config::size;
-use crate::{Blob, Error, Limits, Mutation, Request};
+use crate::api::{Error, Limits, Mutation, Request, size};
+use crate::base::{Blob, Quoted};
 
 const LABEL_BYTES: usize = 256;
 

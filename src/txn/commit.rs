@@ -18,12 +18,11 @@
 
 use std::time::Duration;
 
-use super::{Cx, Phase, Step, Stop};
-use crate::log::{Lsn, encode_receipt, encode_record};
-use crate::memory::{data_bytes, key_bytes, version_bytes};
-use crate::protocol::Protocol;
-use crate::store::{Timestamp, Version};
-use crate::{Error, receipts};
+use super::{Cx, Phase, Protocol, Receipt, Step, Stop, receipts};
+use crate::api::Error;
+use crate::base::Lsn;
+use crate::log::{encode_note, encode_record};
+use crate::store::{Timestamp, Version, data_bytes, key_bytes, version_bytes};
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
@@ -109,9 +108,9 @@ impl<P: Protocol> Cx<'_, P> {
     fn log(&mut self) -> Result<Lsn, Error> {
         let (common, buffer) = (&self.core.common, &mut self.local.log_record);
         let writes = self.txn.writes.iter().map(|(record, value)| (record.key(), value.as_deref()));
-        let append = |receipt: Option<_>| {
+        let append = |receipt: Option<Receipt>| {
             let Some(log) = &common.log else { return Ok(Lsn::default()) };
-            receipt.into_iter().for_each(|receipt| encode_receipt(buffer, receipt));
+            receipt.into_iter().for_each(|receipt| encode_note(buffer, &receipt.to_note()));
             encode_record(buffer, writes);
             let appended = log.append(buffer);
             buffer.clear();

@@ -2,13 +2,11 @@
 
 use super::charge::TRACKED_KEY_BYTES;
 use super::key_state::KeyState;
-use super::{Core, Rec, Step, Stop, Txn, TxnId, TxnRef};
-use crate::clock::Moment;
-use crate::memory::{Usage, record_bytes};
-use crate::protocol::Protocol;
+use super::{Core, Protocol, Rec, Step, Stop, Txn, TxnId, TxnRef, Usage};
+use crate::api::{Account, Error, ErrorKind};
+use crate::base::{Blob, Moment};
 use crate::rules::Rules;
-use crate::store::{Collector, Snapshots, Timestamp, Version};
-use crate::{Blob, Error, ErrorKind};
+use crate::store::{Collector, Snapshots, Timestamp, Version, record_bytes};
 
 /// What the transactions of one worker share.
 pub(crate) struct Local<P: Protocol> {
@@ -20,6 +18,8 @@ pub(crate) struct Local<P: Protocol> {
     pub collector: Collector<KeyState<P>>,
     /// Transactions to wake, on any worker.
     pub woken: Vec<TxnId>,
+    /// Clients whose transactions are to make room in memory, on every worker.
+    pub greedy: Vec<Account>,
     /// A commit was appended to the log in this batch.
     pub logged: bool,
     /// The changes in memory that the other workers do not know of yet.
@@ -37,6 +37,7 @@ impl<P: Protocol> Local<P> {
             budget: 0,
             collector: Collector::new(),
             woken: Vec::new(),
+            greedy: Vec::new(),
             logged: false,
             usage: Usage::default(),
             rules: Rules::default(),

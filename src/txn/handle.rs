@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use smallvec::SmallVec;
 
+use crate::api::{Begin, Error, Isolation};
+use crate::base::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
 use crate::store::Timestamp;
-use crate::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
-use crate::{Begin, Error, Isolation};
 
 /// Where a transaction lives. A retry inside the engine keeps the id of its aborted attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,7 +1,6 @@
 //! What is kept about a key under its record's latch.
 
-use super::{Step, Stop, TxnRef};
-use crate::protocol::Protocol;
+use super::{Protocol, Step, Stop, TxnRef};
 use crate::store::{Record, Timestamp};
 
 /// The record of a key under protocol `P`.

@@ -2,8 +2,8 @@
 
 use parking_lot::Mutex;
 
+use crate::base::sync::Arc;
 use crate::store::Timestamp;
-use crate::sync::Arc;
 
 const REMEMBERED: usize = 4096;
 

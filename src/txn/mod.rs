@@ -15,10 +15,14 @@ mod context;
 mod handle;
 mod key_state;
 mod labels;
+mod memory;
+mod protocol;
 mod read;
+mod receipts;
 mod rule_change;
 mod scan;
 mod shared;
+mod stats;
 mod write;
 
 use std::collections::BTreeMap;
@@ -32,16 +36,17 @@ pub(crate) use context::{Cx, Local};
 pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
 pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
+pub(crate) use memory::{Memory, Usage};
+pub(crate) use protocol::Protocol;
+pub(crate) use receipts::{Digest, Kept, Receipt, Receipts};
 pub(crate) use shared::{Common, Core};
+pub(crate) use stats::WorkerStats;
 
-use crate::key_range::KeyRange;
-use crate::log::Lsn;
-use crate::protocol::Protocol;
-use crate::receipts::Digest;
+use crate::api::{Account, Entry, Error, Read, Request, Response};
+use crate::base::sync::Arc;
+use crate::base::{Blob, KeyRange, Lsn};
 use crate::rules::Table;
 use crate::store::Timestamp;
-use crate::sync::Arc;
-use crate::{Account, Blob, Entry, Error, Read, Request, Response};
 
 /// The engine's part of an open transaction. It is owned by one worker.
 pub(crate) struct Txn<P: Protocol> {

@@ -1,11 +1,10 @@
 //! Reads of single keys.
 
-use super::{Cx, Progress, Step};
-use crate::config::size;
-use crate::protocol::Protocol;
+use super::{Cx, Progress, Protocol, Step};
+use crate::api::{Error, Read, Response, size};
+use crate::base::Blob;
 use crate::rules::Bounds;
 use crate::store::Timestamp;
-use crate::{Blob, Error, Read, Response};
 
 impl<P: Protocol> Cx<'_, P> {
     pub(super) fn read(

@@ -3,12 +3,10 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use super::{Cx, Progress, Rec, Step, Stop};
-use crate::blob::Quoted;
-use crate::key_range::KeyRange;
-use crate::protocol::Protocol;
+use super::{Cx, Progress, Protocol, Rec, Step, Stop};
+use crate::api::Error;
+use crate::base::{Blob, KeyRange, Quoted};
 use crate::rules::Table;
-use crate::{Blob, Error};
 
 /// How often a change of rules looks whether the one before it is done.
 const PROPOSAL_PAUSE: Duration = Duration::from_millis(1);

@@ -13,11 +13,10 @@
 
 use std::ops::ControlFlow;
 
-use super::{Cx, Progress, Rec, Step};
-use crate::key_range::{End, KeyRange};
-use crate::protocol::Protocol;
+use super::{Cx, Progress, Protocol, Rec, Step};
+use crate::api::{Entry, Filter, Response, Scan};
+use crate::base::{Blob, End, KeyRange};
 use crate::store::warm_records;
-use crate::{Blob, Entry, Filter, Response, Scan};
 
 /// A page stays under the 4 MiB that a gRPC client accepts by default.
 const PAGE_BYTES: usize = 3 << 20;

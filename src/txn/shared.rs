@@ -2,22 +2,14 @@
 
 use crossbeam_utils::CachePadded;
 
-use super::Labels;
 use super::key_state::KeyState;
-use crate::account::Accounts;
-use crate::clock::Clock;
-use crate::key_range::KeyRange;
-use crate::log::{Chunk, Log, Source};
-use crate::memory::Memory;
-use crate::protocol::Protocol;
-use crate::receipts::{Digest, Receipt, Receipts};
+use super::{Labels, Memory, Protocol, Receipt, Receipts, WorkerStats};
+use crate::api::{Accounts, Entry, Limits};
+use crate::base::sync::Arc;
+use crate::base::{Blob, Clock, KeyRange};
+use crate::log::{Chunk, Log, Note, Source};
 use crate::rules::{self, RuleBook};
-use crate::stats::WorkerStats;
 use crate::store::{Store, Timeline};
-use crate::sync::{Arc, AtomicUsize};
-use crate::views::Contention;
-use crate::worker::{Inbox, Message, Seat};
-use crate::{Blob, Entry, Limits};
 
 /// What all workers share, whichever the protocol.
 pub(crate) struct Common {
@@ -31,18 +23,7 @@ pub(crate) struct Common {
     pub memory: Memory,
     pub accounts: Accounts,
     pub labels: Labels,
-    pub contention: Contention,
-    pub open_transactions: CachePadded<AtomicUsize>,
-    pub inboxes: Box<[CachePadded<Inbox>]>,
-    pub seats: Box<[CachePadded<Seat>]>,
     pub stats: Box<[CachePadded<WorkerStats>]>,
-}
-
-impl Common {
-    /// A worker that has stopped has no transaction left that the message could concern.
-    pub(crate) fn broadcast(&self, message: impl Fn() -> Message) {
-        self.inboxes.iter().for_each(|inbox| drop(inbox.send(message())));
-    }
 }
 
 /// What all workers share under protocol `P`.
@@ -53,8 +34,9 @@ pub(crate) struct Core<P: Protocol> {
 }
 
 impl<P: Protocol> Source for Core<P> {
-    fn receipts(&self, after: Option<Digest>) -> Vec<Receipt> {
-        self.common.receipts.after(after)
+    fn notes(&self, after: Option<&Note>) -> Vec<Note> {
+        let after = after.map(|note| Receipt::from_note(note).digest);
+        self.common.receipts.after(after).into_iter().map(Receipt::to_note).collect()
     }
 
     fn chunk(&self, range: &KeyRange) -> Chunk {
@@ -78,5 +60,36 @@ impl<P: Protocol> Source for Core<P> {
             entries.extend(value.map(|value| Entry { key: record.key().into(), value }));
         }
         Chunk { entries, rest: range.after(&covered, false) }
+    }
+}
+
+#[cfg(test)]
+impl<P: Protocol> Core<P> {
+    /// Describes whatever is left that only open transactions should need.
+    pub(crate) fn leftovers(&self) -> Vec<String> {
+        use super::Marks;
+        use crate::store::Timestamp;
+
+        let mut found = Vec::new();
+        let records = self.store.ordered.records(&KeyRange::default(), false, usize::MAX);
+        for record in &records {
+            let mut versions = 0;
+            record.versions().as_of(Timestamp::NEVER, |_| versions += 1);
+            let key = Blob::new(record.key());
+            if versions != 1 || record.versions().newest().value.is_none() {
+                found.push(format!("garbage among the {versions} versions of {key:?}"));
+            }
+            if record.with(|key| key.committer.is_some() || !key.marks.is_empty()) {
+                found.push(format!("marks on {key:?}"));
+            }
+        }
+        let timeline = &self.common.timeline;
+        let others = [
+            (self.store.len() != records.len(), "records of absent keys"),
+            (timeline.horizon() != timeline.latest(), "an open snapshot"),
+            (!self.protocol.is_clean(), "state in the protocol"),
+        ];
+        found.extend(others.into_iter().filter(|(left, _)| *left).map(|(_, what)| what.into()));
+        found
     }
 }

@@ -3,12 +3,10 @@
 use super::bounds::{Delta, check_write};
 use super::check::within;
 use super::scan::{Row, Walk};
-use super::{Cx, Progress, Rec, Step, Stop};
-use crate::config::size;
-use crate::key_range::KeyRange;
-use crate::memory::{data_bytes, key_bytes};
-use crate::protocol::Protocol;
-use crate::{Blob, Error, Mutation, Response};
+use super::{Cx, Progress, Protocol, Rec, Step, Stop};
+use crate::api::{Error, Mutation, Response, size};
+use crate::base::{Blob, KeyRange};
+use crate::store::{data_bytes, key_bytes};
 
 impl<P: Protocol> Cx<'_, P> {
     pub(super) fn write(

@@ -3,10 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::Error;
-use crate::clock::Moment;
+use crate::api::{Error, Setting, Settings, Time};
+use crate::base::Moment;
 use crate::protocol::common::{PerWorker, per_worker};
-use crate::protocol::{Setting, Settings, Time};
 
 pub(super) const REFRESH: Setting = Setting::new::<Time>(
     "aocc-refresh",

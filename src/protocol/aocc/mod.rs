@@ -28,11 +28,10 @@ use std::str::FromStr;
 
 use super::common::snapshot::View;
 use super::common::validation::{Predicate, Reads};
-use super::{Protocol, Setting, Settings};
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, Setting, Settings};
+use crate::base::{Blob, KeyRange};
 use crate::store::{Timestamp, Version};
-use crate::txn::{Cx, Rec, Step};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Protocol, Rec, Step};
 use cost::{Costs, Query, Tracking};
 use ring::Ring;
 

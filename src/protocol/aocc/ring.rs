@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 
-use crate::Blob;
+use crate::api::Settings;
+use crate::base::Blob;
+use crate::base::sync::{Arc, Mutex};
 use crate::protocol::common::validation::{Predicate, stale};
 use crate::protocol::common::{PerWorker, per_worker};
-use crate::protocol::{Protocol, Settings};
 use crate::store::Timestamp;
-use crate::sync::{Arc, Mutex};
-use crate::txn::{Cx, Phase, Step, Stop, TxnRef};
+use crate::txn::{Cx, Phase, Protocol, Step, Stop, TxnRef};
 
 /// Tests use a ring that their few transactions outlive.
 const SLOTS: u64 = if cfg!(test) { 4 } else { 16_384 };

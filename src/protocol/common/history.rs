@@ -19,10 +19,10 @@ use smallvec::SmallVec;
 
 use super::lock::Lock;
 use super::ranges::{RangeSet, RangeTable};
-use crate::protocol::Protocol;
+use crate::api::Error;
+use crate::base::Blob;
 use crate::store::Timestamp;
-use crate::txn::{self, Cx, Phase, Rec, Step, Stop, TxnRef};
-use crate::{Blob, Error};
+use crate::txn::{self, Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
 
 const CASCADE: &str = "cascade";
 

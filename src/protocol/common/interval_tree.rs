@@ -5,8 +5,7 @@
 
 use std::cmp::Ordering;
 
-use crate::Blob;
-use crate::key_range::{End, KeyRange};
+use crate::base::{Blob, End, KeyRange};
 
 /// Tells apart the entries that start at the same key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

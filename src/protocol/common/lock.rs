@@ -13,8 +13,7 @@
 
 use smallvec::SmallVec;
 
-use crate::protocol::Protocol;
-use crate::txn::{Marks, Rec, Step, Stop, TxnRef};
+use crate::txn::{Marks, Protocol, Rec, Step, Stop, TxnRef};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {

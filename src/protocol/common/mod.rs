@@ -10,8 +10,8 @@ pub(super) mod validation;
 
 use crossbeam_utils::CachePadded;
 
-use super::Settings;
-use crate::sync::Mutex;
+use crate::api::Settings;
+use crate::base::sync::Mutex;
 
 /// One `T` for each worker, on a cache line of its own. Other workers seldom lock it.
 pub(super) type PerWorker<T> = Box<[CachePadded<Mutex<T>>]>;

@@ -4,8 +4,8 @@
 //! one entry however many rows it reads. While nobody scans, a writer pays one atomic load.
 
 use super::interval_tree::{EntryId, IntervalTree};
-use crate::key_range::KeyRange;
-use crate::sync::{AtomicBool, RwLock, SeqCst};
+use crate::base::KeyRange;
+use crate::base::sync::{AtomicBool, RwLock, SeqCst};
 use crate::txn::TxnRef;
 
 /// A transaction with more ranges than this has them merged in pairs, gaps included. That may

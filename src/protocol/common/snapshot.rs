@@ -9,10 +9,10 @@
 //! instead of aborting on it.
 
 use super::lock::{Lock, Locks, Mode};
-use crate::protocol::Protocol;
+use crate::api::{Error, Isolation};
+use crate::base::Blob;
 use crate::store::Timestamp;
-use crate::txn::{Cx, Rec, Step};
-use crate::{Blob, Error, Isolation};
+use crate::txn::{Cx, Protocol, Rec, Step};
 
 /// The three levels that such a protocol runs. Snapshot isolation allows write skew on single
 /// keys, which repeatable read forbids, so that level is raised to serializable.

@@ -8,12 +8,11 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Included, Unbounded};
 use std::ops::ControlFlow;
 
-use crate::key_range::KeyRange;
-use crate::protocol::Protocol;
+use crate::api::{Error, Filter};
+use crate::base::sync::Arc;
+use crate::base::{Blob, KeyRange};
 use crate::store::{Timestamp, Version};
-use crate::sync::Arc;
-use crate::txn::{Cx, Rec, Step};
-use crate::{Blob, Error, Filter};
+use crate::txn::{Cx, Protocol, Rec, Step};
 
 /// A transaction with more predicates than this has them merged into one.
 const MOST_PREDICATES: usize = if cfg!(test) { 3 } else { 4096 };

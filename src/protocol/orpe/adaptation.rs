@@ -17,10 +17,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::Error;
-use crate::clock::Moment;
-use crate::hot_table::HotTable;
-use crate::protocol::{Fraction, Setting, Settings, Time};
+use crate::api::{Error, Fraction, Setting, Settings, Time};
+use crate::base::{HotTable, Moment};
 
 pub(super) const TARGET: Setting = Setting::new::<Fraction>(
     "orpe-gamma",

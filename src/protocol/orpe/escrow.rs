@@ -9,9 +9,10 @@
 //! C: add -4   refused: it does not fit whatever A does
 //! ```
 
+use crate::api::Error;
+use crate::base::Blob;
 use crate::rules::{Bounds, Rules};
 use crate::txn::Delta;
-use crate::{Blob, Error};
 
 /// The open reservations on one key.
 #[derive(Clone, Copy, Default)]

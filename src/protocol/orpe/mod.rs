@@ -33,13 +33,11 @@ use std::collections::BTreeMap;
 
 use super::common::lock::{Lock, Locks, Mode};
 use super::common::validation::{Predicate, Reads, overtaken};
-use super::{Protocol, Setting, Settings};
-use crate::clock::Moment;
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, KeyClass, Setting, Settings};
+use crate::base::{Blob, KeyRange, Moment};
 use crate::rules::Table;
 use crate::store::Timestamp;
-use crate::txn::{self, Cx, Delta, Patience, Rec, Step, Stop};
-use crate::{Blob, Error, Filter, Isolation, KeyClass};
+use crate::txn::{self, Cx, Delta, Patience, Protocol, Rec, Step, Stop};
 use adaptation::{Adaptation, Move, Sample};
 use escrow::Reservations;
 

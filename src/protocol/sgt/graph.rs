@@ -5,9 +5,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use crate::Blob;
+use crate::base::Blob;
+use crate::base::sync::{Arc, AtomicBool, Mutex, SeqCst};
 use crate::protocol::common::history::Conflict;
-use crate::sync::{Arc, AtomicBool, Mutex, SeqCst};
 use crate::txn::{Phase, TxnId, TxnRef};
 
 #[derive(Default)]

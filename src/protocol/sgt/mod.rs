@@ -32,15 +32,15 @@ mod graph;
 use std::collections::VecDeque;
 use std::str::FromStr;
 
-use super::common::history::{Accesses, Conflict, Historian, History, Trace};
+use super::common::history::{Accesses, Historian, History, Trace};
 use super::common::lock::{Locks, Mode};
 use super::common::ranges::RangeTable;
 use super::common::{PerWorker, per_worker};
-use super::{Protocol, Setting, Settings};
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, Setting, Settings};
+use crate::base::{Blob, KeyRange};
+use crate::protocol::common::history::Conflict;
 use crate::store::Timestamp;
-use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
 use graph::{Edge, Node};
 
 pub(super) type Plain = Sgt<false>;

@@ -32,12 +32,10 @@ mod safe_snapshot;
 use super::common::antidependency::{self, Certifier, Edge, Footprint, Tracker};
 use super::common::snapshot::{self, View};
 use super::common::validation::overtaken;
-use super::{Protocol, Setting, Settings};
-use crate::blob::Quoted;
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Isolation, Setting, Settings};
+use crate::base::{Blob, KeyRange, Quoted};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Rec, Step};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Protocol, Rec, Step};
 use read_mostly::ReadMostly;
 use safe_snapshot::SafeSnapshots;
 

@@ -11,11 +11,10 @@
 
 use std::str::FromStr;
 
-use crate::Error;
+use crate::api::{Error, Setting, Settings};
+use crate::base::sync::{AtomicBool, Mutex, SeqCst};
 use crate::protocol::common::antidependency::{Certifier, Footprint, Shared};
-use crate::protocol::{Setting, Settings};
 use crate::store::{Timestamp, Version};
-use crate::sync::{AtomicBool, Mutex, SeqCst};
 use crate::txn::{Cx, TxnRef};
 
 pub(super) const AFTER_READS: Setting = Setting::new::<AfterReads>(

@@ -14,10 +14,10 @@
 //! When they are frequent, nearly every writer that has missed a commit aborts (section 7.6), and
 //! it can pay to track them like any other instead.
 
+use crate::api::{Setting, Settings};
 use crate::protocol::common::{PerWorker, per_worker};
-use crate::protocol::{Protocol, Setting, Settings};
 use crate::store::Timestamp;
-use crate::txn::Cx;
+use crate::txn::{Cx, Protocol};
 
 pub(super) const ENABLED: Setting = Setting::new::<bool>(
     "ssn-safe-snapshots",

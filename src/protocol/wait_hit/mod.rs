@@ -35,12 +35,10 @@ use std::time::Duration;
 
 use super::common::history::{Accesses, Historian, History, Predecessors, Trace};
 use super::common::ranges::RangeTable;
-use super::{Fraction, Protocol, Setting, Settings, Time};
-use crate::clock::Moment;
-use crate::key_range::KeyRange;
+use crate::api::{Error, Filter, Fraction, Isolation, Setting, Settings, Time};
+use crate::base::{Blob, KeyRange, Moment};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Phase, Rec, Step, Stop, TxnRef};
-use crate::{Blob, Error, Filter, Isolation};
+use crate::txn::{Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
 use termination::{Enrolment, Epoch, TerminationLists, Ticket};
 
 const FIRST_WAIT: Setting = Setting::new::<Time>(

@@ -17,7 +17,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::OnceLock;
 
-use crate::protocol::Settings;
+use crate::api::Settings;
 use crate::protocol::common::{PerWorker, per_worker};
 use crate::store::{Snapshots, Timeline, Timestamp};
 use crate::txn::TxnRef;
@@ -109,8 +109,8 @@ impl TerminationLists {
 #[cfg(not(feature = "race-tests"))]
 mod tests {
     use super::*;
+    use crate::api::{Begin, Config, Isolation};
     use crate::txn::{Handle, TxnId};
-    use crate::{Begin, Config, Isolation};
 
     fn two_workers() -> TerminationLists {
         let config = Config { workers: 2.try_into().unwrap(), ..Config::in_memory() };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::prelude::*;
 
 use super::*;
-use crate::clock::Clock;
+use crate::base::Clock;
 use crate::sim::with_settings;
 
 /// The transactions that arrive in each second of the paper's workload W1 (section VII B).

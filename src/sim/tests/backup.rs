@@ -6,7 +6,8 @@ use rand::prelude::*;
 
 use super::*;
 use crate::Request;
-use crate::log::{FakeDisk, fuzz};
+use crate::log::FakeDisk;
+use crate::runtime::fuzz;
 
 impl Sim {
     /// Takes a backup, and calls `meanwhile` between its pieces.

@@ -3,9 +3,9 @@
 use rand::prelude::*;
 
 use super::*;
-use crate::clock::Moment;
+use crate::base::Moment;
 use crate::log::FakeDisk;
-use crate::receipts::Digest;
+use crate::txn::Digest;
 
 const ACCOUNTS: u32 = 6;
 /// How many operations in a row fail. Every protocol meets each of these in turn.

@@ -6,7 +6,8 @@ use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::log::{FakeDisk, fuzz};
+use crate::log::FakeDisk;
+use crate::runtime::fuzz;
 use crate::{Blob, Mutation, Request};
 
 fn cases(cases: u32) -> ProptestConfig {

@@ -2,8 +2,7 @@
 
 use super::*;
 use crate::Durability;
-use crate::log::Disk;
-use crate::log::FakeDisk;
+use crate::log::{Disk, FakeDisk};
 
 const FIRST_SEGMENT: &str = "00000000000000000000.log";
 
@@ -52,7 +51,7 @@ fn damage_before_the_last_frame_is_refused_by_file_and_offset() {
 #[test]
 fn after_a_clean_stop_even_damage_to_the_last_commit_is_refused() {
     let (mut sim, ends) = three_commits();
-    sim.machine.flusher.as_mut().unwrap().seal();
+    sim.machine.settler.as_mut().unwrap().flusher.seal();
     let mut bytes = sim.disk.bytes(FIRST_SEGMENT);
     bytes[ends[2] - 2] ^= 1;
     assert!(sim.reopen(FIRST_SEGMENT, &bytes).is_err());

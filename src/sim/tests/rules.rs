@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::*;
 use crate::ErrorKind::*;
 use crate::KeyClass;
+use crate::runtime::inbox::Message;
 use crate::txn::TxnId;
-use crate::worker::Message;
 
 #[test]
 fn bounds_hold_for_every_kind_of_write_and_survive_a_restart() {
@@ -117,8 +117,8 @@ fn an_operator_sees_who_waits_for_whom_and_can_abort_the_blocker() {
         sim.ok(1, "begin label=blocker; claim k; put k=1");
         sim.sleep(Duration::from_secs(2));
         let waiter = sim.send(3, "begin label=waiter; claim k");
-        let (inboxes, (list, listed)) = (sim.machine.shared.common.clone(), channel());
-        assert!(inboxes.inboxes[1].send(Message::List(10, list)).is_ok());
+        let (hub, (list, listed)) = (sim.machine.shared.hub.clone(), channel());
+        assert!(hub.inboxes[1].send(Message::List(10, list)).is_ok());
         sim.settle();
         let [blocker, waiting] = &listed.recv().unwrap()[..] else { panic!() };
         let waits_for = waiting.waits_for.as_ref().unwrap();
@@ -130,7 +130,7 @@ fn an_operator_sees_who_waits_for_whom_and_can_abort_the_blocker() {
 
         let (TxnId { worker, serial }, (abort, aborted)) =
             (TxnId::from_number(blocker.id, 2), channel());
-        assert!(inboxes.inboxes[worker].send(Message::Abort(serial, abort)).is_ok());
+        assert!(hub.inboxes[worker].send(Message::Abort(serial, abort)).is_ok());
         sim.settle();
         assert!(aborted.recv().unwrap() && sim.reply(waiter).unwrap().is_ok());
         assert_eq!(sim.refused(1, "commit", Aborted).conflict().unwrap().rule, "operator");
@@ -229,7 +229,7 @@ fn a_reservation_commits_however_long_other_commits_keep_its_key() {
 fn an_operator_can_abort_a_commit_that_waits_to_stage() {
     let (mut sim, commit) = reservation_behind_a_slow_commit();
     let (abort, aborted) = channel();
-    assert!(sim.machine.shared.common.inboxes[1].send(Message::Abort(1, abort)).is_ok());
+    assert!(sim.machine.shared.hub.inboxes[1].send(Message::Abort(1, abort)).is_ok());
     sim.machine.workers[1].step();
     assert!(aborted.recv().unwrap());
     assert_eq!(rule(sim.reply(commit)), "operator");

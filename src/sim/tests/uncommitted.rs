@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::explore::assert_passes;
 use super::*;
-use crate::key_range::KeyRange;
+use crate::base::KeyRange;
 use crate::sim::run::{Answered, History, Observed};
 use crate::sim::schedule::Schedule;
 use crate::sim::with_settings;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::worker::Next;
+use crate::runtime::stepper::Next;
 
 #[test]
 fn a_waiter_delays_nobody_else_and_gives_up_at_its_deadline() {

@@ -5,8 +5,8 @@
 
 use super::edges::{Notices, Skipped};
 use super::{Certifier, Edge, Footprint, Shared, Tracker};
+use crate::base::sync::SeqCst;
 use crate::store::Timestamp;
-use crate::sync::SeqCst;
 use crate::txn::{Cx, Handle, Phase, Step, Stop, TxnRef};
 
 impl<P: Certifier> Footprint<P> {

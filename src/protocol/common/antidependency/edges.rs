@@ -3,11 +3,11 @@
 use std::fmt::Display;
 
 use super::Certifier;
-use crate::protocol::Protocol;
+use crate::api::Error;
+use crate::base::Blob;
+use crate::base::sync::{AtomicU64, Mutex, SeqCst};
 use crate::store::{Timestamp, Version};
-use crate::sync::{AtomicU64, Mutex, SeqCst};
-use crate::txn::{Cx, Phase, TxnRef};
-use crate::{Blob, Error};
+use crate::txn::{Cx, Phase, Protocol, TxnRef};
 
 /// The predecessor with the latest stamp, reached through `key`.
 #[derive(Clone, Default)]

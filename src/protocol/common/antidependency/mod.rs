@@ -35,12 +35,11 @@ pub(crate) use edges::{Edge, Overwrite, Shared, Successors};
 use super::lock::{Lock, Locks};
 use super::ranges::{RangeSet, RangeTable};
 use super::{PerWorker, per_worker};
-use crate::Blob;
-use crate::key_range::KeyRange;
-use crate::protocol::{Protocol, Settings};
+use crate::api::Settings;
+use crate::base::sync::{AtomicU64, SeqCst};
+use crate::base::{Blob, KeyRange};
 use crate::store::{Timestamp, Version};
-use crate::sync::{AtomicU64, SeqCst};
-use crate::txn::{self, Cx, Rec, Step, Stop, TxnRef};
+use crate::txn::{self, Cx, Protocol, Rec, Step, Stop, TxnRef};
 
 /// The most committed scanners that a worker keeps. Beyond it the oldest go into the floor early.
 const MOST_RETIRED: usize = if cfg!(test) { 2 } else { 1024 };

@@ -1,0 +1,112 @@
+//! Accounts: what each client holds, so that a limit falls on the client that reached it.
+//!
+//! Any one client may use a limit in full. When another then needs room, and the first holds at
+//! least twice as much, the first loses transactions instead of the other being refused.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::memory_share;
+
+/// Beyond this, a client's pages end after their first row. One that asks for many pages and
+/// takes none then costs a bounded amount of memory, and has to wait for nothing.
+const UNTAKEN_PAGE_BYTES: usize = 64 << 20;
+/// What a client may have in pages even when all clients together have their share.
+const ASSURED_PAGE_BYTES: usize = 64 << 10;
+
+/// One client, such as a network connection, however many sessions it uses.
+#[derive(Clone, Debug)]
+pub struct Account(pub(crate) Arc<Holdings>);
+
+#[derive(Debug)]
+pub(crate) struct Holdings {
+    pub transactions: AtomicUsize,
+    pub transaction_bytes: AtomicUsize,
+    /// The scan pages being built or not yet dropped by the receiver.
+    page_bytes: AtomicUsize,
+    all_pages: Arc<Pages>,
+}
+
+#[derive(Debug)]
+struct Pages {
+    bytes: AtomicUsize,
+    most_bytes: usize,
+}
+
+/// Every account of an engine.
+pub(crate) struct Accounts {
+    open: Mutex<Vec<Weak<Holdings>>>,
+    pages: Arc<Pages>,
+}
+
+impl Accounts {
+    pub(crate) fn new(memory_bytes: usize) -> Self {
+        let pages = Pages { bytes: AtomicUsize::new(0), most_bytes: memory_share(memory_bytes) };
+        Self { open: Mutex::default(), pages: Arc::new(pages) }
+    }
+
+    pub(crate) fn open(&self) -> Account {
+        let holdings = Arc::new(Holdings {
+            transactions: AtomicUsize::new(0),
+            transaction_bytes: AtomicUsize::new(0),
+            page_bytes: AtomicUsize::new(0),
+            all_pages: self.pages.clone(),
+        });
+        let mut open = self.open.lock();
+        if open.len() == open.capacity() {
+            open.retain(|holdings| holdings.strong_count() > 0);
+        }
+        open.push(Arc::downgrade(&holdings));
+        Account(holdings)
+    }
+
+    /// The account with the most of `what`, if that is at least `least`.
+    pub(crate) fn greediest(
+        &self,
+        what: fn(&Holdings) -> &AtomicUsize,
+        least: usize,
+    ) -> Option<Account> {
+        let open = self.open.lock();
+        let amounts = open.iter().filter_map(Weak::upgrade).map(|h| (what(&h).load(Relaxed), h));
+        let (amount, holdings) = amounts.max_by_key(|(amount, _)| *amount)?;
+        (amount >= least).then_some(Account(holdings))
+    }
+}
+
+impl Account {
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    pub(crate) fn has_room_for_pages(&self) -> bool {
+        let (own, all) = (self.0.page_bytes.load(Relaxed), &self.0.all_pages);
+        own < ASSURED_PAGE_BYTES
+            || own < UNTAKEN_PAGE_BYTES && all.bytes.load(Relaxed) < all.most_bytes
+    }
+}
+
+/// The share of one page in its account's holdings.
+#[derive(Debug, Default)]
+pub(crate) struct PageCharge(Option<(Account, usize)>);
+
+impl PageCharge {
+    pub(crate) fn raise_to(&mut self, account: &Account, bytes: usize) {
+        let (Account(holdings), charged) = self.0.get_or_insert_with(|| (account.clone(), 0));
+        for total in [&holdings.page_bytes, &holdings.all_pages.bytes] {
+            total.fetch_add(bytes - *charged, Relaxed);
+        }
+        *charged = bytes;
+    }
+}
+
+impl Drop for PageCharge {
+    fn drop(&mut self) {
+        if let Some((Account(holdings), charged)) = &self.0 {
+            for total in [&holdings.page_bytes, &holdings.all_pages.bytes] {
+                total.fetch_sub(*charged, Relaxed);
+            }
+        }
+    }
+}

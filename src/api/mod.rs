@@ -1,0 +1,25 @@
+//! What callers name: calls, replies, errors, settings and views. It is all plain data, which
+//! the layers above give its meaning.
+
+mod account;
+mod call;
+mod config;
+mod error;
+mod rule;
+mod setting;
+mod status;
+mod views;
+
+pub use account::Account;
+pub(crate) use account::{Accounts, PageCharge};
+pub use call::{
+    Begin, Call, Entry, Filter, Isolation, Mutation, Read, Reply, Request, Response, Scan, Tag,
+};
+pub use config::{Config, Durability, Limits};
+pub(crate) use config::{memory_share, size};
+pub use error::{Conflict, Error, ErrorKind};
+pub use rule::{KeyClass, Rule};
+pub use setting::Setting;
+pub(crate) use setting::{Fraction, Settings, Time};
+pub use status::Status;
+pub use views::{HotKey, OpenTransaction, WaitsFor};

@@ -1,0 +1,23 @@
+//! The lowest layer: bytes, key ranges, time, synchronisation and counters. Nothing here knows
+//! what a transaction is.
+
+mod blob;
+mod clock;
+mod counter;
+mod histogram;
+mod hot_table;
+mod key_range;
+mod lsn;
+#[cfg(all(test, feature = "race-tests"))]
+mod shuttled;
+pub(crate) mod sync;
+
+pub use blob::Blob;
+pub(crate) use blob::Quoted;
+pub(crate) use clock::{Clock, Moment, SystemClock};
+pub(crate) use counter::Counter;
+pub use histogram::Histogram;
+pub(crate) use histogram::Timings;
+pub(crate) use hot_table::HotTable;
+pub(crate) use key_range::{End, KeyRange};
+pub(crate) use lsn::Lsn;

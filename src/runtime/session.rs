@@ -1,0 +1,121 @@
+//! Sessions: the way calls get to workers and replies get back.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use super::hub::Hub;
+use super::inbox::Message;
+use super::outlet::Outlet;
+use crate::api::{Account, Call, Error, Reply, Request, Response};
+use crate::base::sync::{Arc, Relaxed};
+
+/// A space of transaction names with one destination for replies. Any number of its transactions
+/// may be open at once, and replies keep their order only within each.
+///
+/// Dropping it aborts its transactions, except those whose commit has been submitted.
+pub struct Session {
+    hub: Arc<Hub>,
+    outlet: Arc<Outlet>,
+    /// Spreads autocommit calls over the workers.
+    turn: AtomicUsize,
+    is_inline: bool,
+}
+
+/// A larger batch is worth waking a thread for, and would keep its submitter from other work.
+const INLINE_CALLS: usize = 512;
+
+impl Session {
+    pub(crate) fn new(
+        hub: Arc<Hub>,
+        account: Account,
+        sink: impl Fn(Vec<Reply>) + Send + Sync + 'static,
+    ) -> Self {
+        static SESSIONS: AtomicU64 = AtomicU64::new(0);
+        let outlet =
+            Outlet { session: SESSIONS.fetch_add(1, Relaxed), account, sink: Arc::new(sink) };
+        Self { hub, outlet: Arc::new(outlet), turn: AtomicUsize::new(0), is_inline: false }
+    }
+
+    /// Lets a thread that submits a small batch run it at once if its worker is asleep, which
+    /// saves waking a thread each way. The sink may then be called from inside `submit`.
+    #[must_use]
+    pub fn inline(mut self) -> Self {
+        self.is_inline = true;
+        self
+    }
+
+    /// Queues calls without blocking, at the cost of one message to each worker concerned.
+    ///
+    /// The caller bounds the queue, by limiting how many of its calls are unanswered.
+    pub fn submit(&self, calls: impl IntoIterator<Item = Call>) {
+        self.spread(&self.outlet, calls);
+    }
+
+    /// [`Session::submit`] for a session that several clients share. The transactions that these
+    /// calls begin are charged to `account`.
+    pub fn submit_as(&self, account: &Account, calls: impl IntoIterator<Item = Call>) {
+        let (session, sink) = (self.outlet.session, self.outlet.sink.clone());
+        self.spread(&Arc::new(Outlet { session, account: account.clone(), sink }), calls);
+    }
+
+    fn spread(&self, outlet: &Arc<Outlet>, calls: impl IntoIterator<Item = Call>) {
+        let workers = self.hub.inboxes.len();
+        if workers == 1 {
+            return self.send(outlet, 0, calls.into_iter().collect(), self.is_inline);
+        }
+        let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
+        let home = |name: u64| (name.wrapping_add(self.outlet.session) % workers as u64) as usize;
+        // Autocommit calls may run anywhere, so in a batch that can run inline they wake no
+        // further worker.
+        let calls = Vec::from_iter(calls);
+        let named = calls.iter().find(|call| call.txn != Call::AUTOCOMMIT);
+        let company = named
+            .filter(|_| self.is_inline && calls.len() <= INLINE_CALLS)
+            .map(|call| home(call.txn));
+        for call in calls {
+            let worker = match call.txn {
+                Call::AUTOCOMMIT => {
+                    company.unwrap_or_else(|| self.turn.fetch_add(1, Relaxed) % workers)
+                }
+                name => home(name),
+            };
+            batches[worker].push(call);
+        }
+        // The other workers are woken first, so that they run beside this thread.
+        let last = batches.iter().rposition(|calls| !calls.is_empty());
+        for (worker, calls) in batches.into_iter().enumerate() {
+            self.send(outlet, worker, calls, self.is_inline && Some(worker) == last);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn submit_to(&self, worker: usize, calls: Vec<Call>) {
+        self.send(&self.outlet, worker, calls, false);
+    }
+
+    fn send(&self, outlet: &Arc<Outlet>, worker: usize, calls: Vec<Call>, is_inline: bool) {
+        if calls.is_empty() {
+            return;
+        }
+        let (inbox, is_inline) =
+            (&self.hub.inboxes[worker], is_inline && calls.len() <= INLINE_CALLS);
+        let message = Message::Calls(outlet.clone(), calls);
+        let sent = if is_inline {
+            self.hub.seats[worker].visit(message, inbox)
+        } else {
+            inbox.send(message)
+        };
+        if let Err(Message::Calls(outlet, calls)) = sent {
+            let refuse = |call: Call| match call.request {
+                Request::Abort => Reply::new(call.tag, Ok(Response::Aborted)),
+                _ => Reply::new(call.tag, Err(Error::stopping())),
+            };
+            outlet.deliver(calls.into_iter().map(refuse).collect());
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.hub.broadcast(|| Message::Close(self.outlet.clone()));
+    }
+}

@@ -1,0 +1,151 @@
+//! The way in: matching calls to transactions, and beginning new ones.
+
+use humantime::format_duration;
+
+use super::{Activity, Open, Worker};
+use crate::api::{Begin, Call, Error, ErrorKind, Reply, Request, Response, Tag};
+use crate::base::sync::Arc;
+use crate::runtime::outlet::Outlet;
+use crate::txn::{Digest, Kept, Protocol, TxnId, check};
+
+/// How many calls, and how many keys of each, are fetched into the cache ahead of their turn.
+const WARMED_CALLS: usize = 64;
+const WARMED_KEYS: usize = 256;
+
+impl<P: Protocol> Worker<P> {
+    pub(super) fn admit_all(&mut self, outlet: &Arc<Outlet>, calls: Vec<Call>) {
+        let mut calls = calls.into_iter();
+        while calls.len() > 0 {
+            let next = calls.as_slice().iter().take(WARMED_CALLS);
+            self.core.store.warm(next.flat_map(|call| call.request.keys().take(WARMED_KEYS)));
+            calls.by_ref().take(WARMED_CALLS).for_each(|call| self.admit(outlet, call));
+        }
+    }
+
+    pub(super) fn admit(&mut self, outlet: &Arc<Outlet>, Call { tag, txn: name, request }: Call) {
+        let request =
+            check(&request, &self.core.common.limits).map_or_else(Request::Reject, |()| request);
+        let mut known = self.names.get(&(outlet.session, name)).copied();
+        // An abort does not queue behind a call that waits, unless a commit was sent first.
+        if let Some(serial) = known
+            && matches!(request, Request::Abort)
+            && !self.open[&serial].calls.is_empty()
+            && self.interrupt(serial, "its client aborted it")
+        {
+            known = None;
+        }
+        if let Some(serial) = known {
+            return self.enqueue(serial, tag, request);
+        }
+        let result = match (request, name) {
+            (Request::Abort, _) => Ok(Response::Aborted),
+            (Request::Reject(error), _) => Err(error),
+            (Request::Commit, Call::AUTOCOMMIT) => Ok(Response::Committed),
+            (Request::Begin(_), Call::AUTOCOMMIT) => {
+                Err(Error::invalid("a transaction on a session needs a txn_id other than 0"))
+            }
+            (Request::Begin(begin), _) => {
+                let begun = self.begin(outlet, name, &begin);
+                let result =
+                    begun.map(|serial| Response::Begun(self.open[&serial].txn.handle.isolation));
+                return self.outbox.send(outlet, Reply::new(tag, result));
+            }
+            (request, Call::AUTOCOMMIT) => match self.begin(outlet, name, &Begin::default()) {
+                Ok(serial) => return self.enqueue(serial, tag, request),
+                Err(error) => Err(error),
+            },
+            (request, _) => match self.earlier_commit(&request) {
+                Some(Kept { wrote, lsn, .. }) => {
+                    let reply = Reply::new(tag, Ok(Response::Duplicate { first_wrote: wrote }));
+                    return self.outbox.send_last(outlet, reply, Some(lsn));
+                }
+                None => Err(self.not_found()),
+            },
+        };
+        self.outbox.send_last(outlet, Reply::new(tag, result), None);
+    }
+
+    /// The receipt of the commit that `request` is a duplicate of.
+    pub(super) fn earlier_commit(&self, request: &Request) -> Option<Kept> {
+        let Request::CommitOnce(key) = request else { return None };
+        self.core.common.receipts.find(Digest::of(key), self.local.now)
+    }
+
+    fn begin(&mut self, outlet: &Arc<Outlet>, name: u64, begin: &Begin) -> Result<u64, Error> {
+        self.take_slot(&outlet.account)?;
+        self.last_serial += 1;
+        let serial = self.last_serial;
+        let id = TxnId { worker: self.local.worker, serial };
+        let mut open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
+        if let Err(error) = open.charge_memory(&self.core, &mut self.local) {
+            open.end(&self.core, &mut self.local);
+            self.free_slot(&outlet.account);
+            return Err(error);
+        }
+        if !open.is_autocommit() {
+            self.names.insert((outlet.session, name), serial);
+        }
+        self.open.insert(serial, Box::new(open));
+        self.set_alarm(serial);
+        Ok(serial)
+    }
+
+    fn enqueue(&mut self, serial: u64, tag: Tag, request: Request) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        open.calls.push_back((tag, request));
+        if matches!(open.activity, Activity::Idle(_)) {
+            self.drive(serial);
+        }
+    }
+
+    /// Aborts the session's transactions, except those whose commit has arrived.
+    pub(super) fn close_session(&mut self, outlet: &Outlet) {
+        let names = self.names.range((outlet.session, 0)..=(outlet.session, u64::MAX));
+        let serials: Vec<u64> = names.map(|(_, serial)| *serial).collect();
+        for serial in serials {
+            const WHY: &str = "its session closed";
+            if let Some(commit) = self.queued_commit(serial) {
+                self.refuse_calls(serial, commit + 1, &ended(WHY));
+            }
+            self.interrupt(serial, WHY);
+        }
+    }
+
+    /// Ends a transaction now, unless it has a commit to run. Returns whether it did.
+    pub(super) fn interrupt(&mut self, serial: u64, why: &str) -> bool {
+        let interrupts = self.queued_commit(serial).is_none();
+        if interrupts {
+            self.refuse_calls(serial, 0, &ended(why));
+            self.fail(serial, ended(why));
+        }
+        interrupts
+    }
+
+    fn queued_commit(&self, serial: u64) -> Option<usize> {
+        let calls = &self.open.get(&serial)?.calls;
+        calls.iter().position(|(_, request)| request.is_commit())
+    }
+
+    /// Makes the queued calls from position `from` on fail, so that none begins a transaction.
+    pub(super) fn refuse_calls(&mut self, serial: u64, from: usize, error: &Error) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        for (_, request) in open.calls.iter_mut().skip(from) {
+            *request = Request::Reject(error.clone());
+        }
+    }
+
+    pub(super) fn not_found(&self) -> Error {
+        let limits = &self.core.common.limits;
+        let (idle, lifetime) = (format_duration(limits.idle), format_duration(limits.lifetime));
+        let message = format!(
+            "the transaction is unknown, finished or expired (one expires after {idle} idle, \
+             after {lifetime} in all, at its own timeout, or when a limit is reached and its \
+             client holds the most)"
+        );
+        Error::new(ErrorKind::NotFound, message)
+    }
+}
+
+fn ended(why: &str) -> Error {
+    Error::new(ErrorKind::NotFound, format!("the transaction is finished: {why}"))
+}

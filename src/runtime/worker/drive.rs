@@ -1,0 +1,157 @@
+//! Running a transaction's calls, parking it, and ending it.
+
+use super::inspect::OPERATOR;
+use super::open::{TURN_KEYS, Waited};
+use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
+use crate::api::{Call, Error, ErrorKind, Response};
+use crate::txn::{Phase, Protocol, Stop, Wait};
+
+/// A guest leaves a larger transaction alone, since its commit does not yield.
+const GUEST_WRITE_BYTES: usize = 64 * 1024;
+
+impl<P: Protocol> Worker<P> {
+    /// Runs the transaction's calls until it has none left, must stop, or ends.
+    pub(super) fn drive(&mut self, serial: u64) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        let activity = loop {
+            let is_large = open.txn.write_bytes > GUEST_WRITE_BYTES;
+            if let Some(keys) = self.guest_keys.as_mut().filter(|keys| **keys == 0 || is_large) {
+                *keys = 0;
+                break Activity::Ready;
+            }
+            let step = open.run(&self.core, &mut self.local);
+            if let (Some(keys), Some(_)) = (&mut self.guest_keys, &step) {
+                *keys = keys.saturating_sub(TURN_KEYS - self.local.budget);
+            }
+            match step {
+                None => {
+                    // A doom that came during the last call found it busy, and woke nothing.
+                    if open.txn.handle.doomed().is_some() {
+                        open.end(&self.core, &mut self.local);
+                    }
+                    break Activity::Idle(self.local.now);
+                }
+                Some(Ok(response)) => {
+                    if open.is_autocommit()
+                        || matches!(response, Response::Committed | Response::Aborted)
+                    {
+                        return self.conclude(serial, Ok(response));
+                    }
+                    if let Some(reply) = open.answer(Ok(response)) {
+                        self.outbox.send(&open.outlet, reply);
+                    }
+                }
+                Some(Err(Stop::Fail(error))) => return self.fail(serial, error),
+                Some(Err(Stop::Wait(wait))) => return self.park(serial, &wait),
+                Some(Err(Stop::Sleep(pause))) => {
+                    break Activity::Sleeping(self.local.now.after(pause));
+                }
+                Some(Err(Stop::Yield)) => break Activity::Ready,
+            }
+        };
+        self.set_activity(serial, activity);
+    }
+
+    fn set_activity(&mut self, serial: u64, activity: Activity) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        open.activity = activity;
+        if activity == Activity::Ready {
+            self.ready.push_back(serial);
+        }
+        self.set_alarm(serial);
+    }
+
+    fn park(&mut self, serial: u64, wait: &Wait<P::Shared>) {
+        let (Some(open), Some(first)) = (self.open.get_mut(&serial), wait.blockers.first()) else {
+            return self.set_activity(serial, Activity::Ready);
+        };
+        let me = &open.txn.handle;
+        if let Some(rival) = me.start_waiting(&wait.blockers) {
+            let why = "each of the transactions waits for the other to end";
+            return self
+                .fail(serial, Error::aborted(DEADLOCK, &wait.key, rival.label.clone(), why));
+        }
+        if !first.wake_at_end(me.id) {
+            me.stop_waiting();
+            return self.set_activity(serial, Activity::Ready);
+        }
+        // Moving up in the queue for a key does not restart the clock.
+        let same_key = open.waited.take().filter(|waited| waited.key == wait.key);
+        if same_key.is_none() {
+            self.hub.contention.count_wait(&wait.key, self.local.now);
+        }
+        let since = same_key.map_or(self.local.now, |waited| waited.since);
+        open.waited = Some(Waited {
+            key: wait.key.clone(),
+            since,
+            patience: wait.patience,
+            blocker: first.id,
+            blocker_label: first.label.clone(),
+        });
+        self.set_activity(serial, Activity::Parked);
+    }
+
+    /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
+    pub(super) fn fail(&mut self, serial: u64, error: Error) {
+        // Whatever else stands in the way of a commit, its client most needs to know this.
+        let request = self.open.get(&serial).and_then(|open| open.calls.front());
+        let earlier = request.and_then(|(_, request)| self.earlier_commit(request));
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        if let Some(first) = earlier {
+            open.txn.rests_on = first.lsn;
+            return self.conclude(serial, Ok(Response::Duplicate { first_wrote: first.wrote }));
+        }
+        if let Some(conflict) = error.conflict() {
+            let (common, now) = (&self.core.common, self.local.now);
+            common.stats[self.local.worker].count_abort(conflict.rule);
+            if !conflict.key.is_empty() {
+                self.hub.contention.count_conflict(&conflict.key, now);
+            }
+            let has_time = now.since(open.began) < common.limits.wait && now < open.expires;
+            if open.is_autocommit()
+                && ![WAIT_TIMEOUT, OPERATOR].contains(&conflict.rule)
+                && has_time
+            {
+                let pause = open.restart(&self.core, &mut self.local);
+                let retry = if pause.is_zero() {
+                    Activity::Ready
+                } else {
+                    Activity::Sleeping(now.after(pause))
+                };
+                return self.set_activity(serial, retry);
+            }
+        }
+        self.conclude(serial, Err(error));
+    }
+
+    /// Ends the transaction, and answers its current call, if it has one, with `result`.
+    fn conclude(&mut self, serial: u64, result: Result<Response, Error>) {
+        let Some(mut open) = self.open.remove(&serial) else { return };
+        self.slow.note(&open, &result, self.local.now);
+        open.end(&self.core, &mut self.local);
+        self.names.remove(&(open.outlet.session, open.name));
+        self.alarms.remove(&(open.alarm, serial));
+        self.free_slot(&open.outlet.account);
+        let committed = open.txn.handle.phase() == Phase::Committed;
+        self.core.common.stats[self.local.worker].commits.add(committed.into());
+
+        // A failed precondition is a statement about the data, just as a commit is.
+        let is_verdict = committed
+            || matches!(result, Ok(Response::Duplicate { .. }))
+            || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
+        let Some(reply) = open.answer(result) else { return };
+        if is_verdict {
+            self.outbox.send_settled(
+                &open.outlet,
+                reply,
+                open.txn.rests_on,
+                committed.then_some(open.began),
+            );
+        } else {
+            self.outbox.send(&open.outlet, reply);
+        }
+        for (tag, request) in open.calls.drain(..) {
+            self.admit(&open.outlet, Call::new(tag, open.name, request));
+        }
+    }
+}

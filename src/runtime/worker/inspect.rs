@@ -1,0 +1,51 @@
+//! An operator's view of a worker's transactions.
+
+use std::time::Duration;
+
+use super::{Activity, Worker};
+use crate::api::{Error, OpenTransaction, WaitsFor};
+use crate::txn::{Phase, Protocol};
+
+pub(super) const OPERATOR: &str = "operator";
+
+impl<P: Protocol> Worker<P> {
+    /// The `most` oldest.
+    pub(super) fn list(&self, most: usize) -> Vec<OpenTransaction> {
+        let (now, workers) = (self.local.now, self.hub.inboxes.len());
+        let mut open: Vec<_> =
+            self.open.values().filter(|open| open.txn.handle.phase() != Phase::Aborted).collect();
+        if most < open.len() {
+            open.select_nth_unstable_by_key(most, |open| open.txn.handle.id.serial);
+            open.truncate(most);
+        }
+        open.sort_unstable_by_key(|open| open.txn.handle.id.serial);
+        let described = open.into_iter().map(|open| OpenTransaction {
+            id: open.txn.handle.id.number(workers),
+            label: open.txn.handle.label.clone(),
+            isolation: open.txn.handle.isolation,
+            age: now.since(open.began),
+            idle: if let Activity::Idle(since) = open.activity {
+                now.since(since)
+            } else {
+                Duration::ZERO
+            },
+            writes: open.txn.written_keys(),
+            waits_for: open.waited.as_ref().filter(|_| open.activity == Activity::Parked).map(
+                |waited| WaitsFor {
+                    key: waited.key.clone(),
+                    transaction: waited.blocker.number(workers),
+                    label: waited.blocker_label.clone(),
+                },
+            ),
+        });
+        described.collect()
+    }
+
+    /// Returns false if the transaction is gone or already committing.
+    pub(super) fn abort(&mut self, serial: u64) -> bool {
+        let error = || Error::aborted_without_key(OPERATOR, "an operator aborted the transaction");
+        let aborted = self.open.get(&serial).is_some_and(|open| open.txn.handle.doom(error));
+        self.wake(serial);
+        aborted
+    }
+}

@@ -1,0 +1,281 @@
+//! A worker: one thread's share of the open transactions, run as a step machine.
+//!
+//! [`Stepper::step`] takes whatever messages are waiting, runs each call as far as it will go,
+//! and sends the replies in one batch. It never blocks. A call that must wait is *parked* and
+//! costs nothing until the transaction it waits for ends or its deadline passes. A thread calls
+//! `step` from the worker's [`Seat`](super::seat::Seat); a test calls it directly and so decides every
+//! interleaving.
+
+mod admit;
+mod drive;
+mod inspect;
+mod open;
+mod outbox;
+mod shed;
+mod slow;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
+
+use open::{Activity, Open};
+use outbox::Outbox;
+use slow::SlowLog;
+
+use crate::api::{Config, Error};
+use crate::base::Moment;
+use crate::base::sync::Arc;
+use crate::runtime::hub::Hub;
+use crate::runtime::inbox::Message;
+use crate::runtime::stepper::{Next, Stepper};
+use crate::txn::{Core, Local, Protocol, Rec};
+
+const DEADLOCK: &str = "deadlock";
+const WAIT_TIMEOUT: &str = "wait-timeout";
+
+/// How often a worker with nothing else to do looks at garbage that is still in use.
+const COLLECTION_PAUSE: Duration = Duration::from_millis(100);
+/// The records looked at in a step, on top of those that the step itself added.
+const COLLECTION_RECORDS: usize = 64;
+
+/// What a guest may do before the worker's own thread takes over.
+const GUEST_KEYS: usize = 4096;
+const GUEST_STEPS: usize = 32;
+
+pub(crate) struct Worker<P: Protocol> {
+    core: Arc<Core<P>>,
+    hub: Arc<Hub>,
+    local: Local<P>,
+    /// The open transactions, by serial number.
+    open: HashMap<u64, Box<Open<P>>, ahash::RandomState>,
+    /// Their serial numbers, by session and name. Autocommit transactions have no entry.
+    names: BTreeMap<(u64, u64), u64>,
+    last_serial: u64,
+    ready: VecDeque<u64>,
+    alarms: BTreeSet<(Moment, u64)>,
+    batch: Vec<Message>,
+    outbox: Outbox,
+    slow: SlowLog,
+    /// The transactions that have ended in this step, and still count as open for other workers.
+    spare_slots: usize,
+    /// The length of the collector's queue after the last collection.
+    uncollected: usize,
+    /// It asks for no snapshot to be given up before then.
+    next_unpin: Moment,
+    /// While a guest runs the worker, how many more keys it may touch.
+    guest_keys: Option<usize>,
+    has_stopped: bool,
+    collects_each_step: bool,
+}
+
+impl<P: Protocol> Worker<P> {
+    pub(crate) fn new(core: Arc<Core<P>>, hub: Arc<Hub>, index: usize, config: &Config) -> Self {
+        Self {
+            local: Local::new(index),
+            open: HashMap::default(),
+            names: BTreeMap::new(),
+            last_serial: 0,
+            ready: VecDeque::new(),
+            alarms: BTreeSet::new(),
+            batch: Vec::new(),
+            outbox: Outbox::new(core.common.log.clone(), hub.held.clone()),
+            slow: SlowLog::new(config.slow_transaction),
+            spare_slots: 0,
+            uncollected: 0,
+            next_unpin: Moment::default(),
+            guest_keys: None,
+            has_stopped: false,
+            collects_each_step: true,
+            core,
+            hub,
+        }
+    }
+
+    /// Returns false after the last message.
+    fn read_inbox(&mut self) -> bool {
+        let mut batch = std::mem::take(&mut self.batch);
+        self.hub.inboxes[self.local.worker].take(&mut batch);
+        let mut running = true;
+        for message in batch.drain(..) {
+            match message {
+                Message::Calls(outlet, calls) => self.admit_all(&outlet, calls),
+                Message::Close(outlet) => self.close_session(&outlet),
+                Message::Wake(serial) => self.wake(serial),
+                Message::List(most, answer) => _ = answer.send(self.list(most)),
+                Message::Abort(serial, answer) => _ = answer.send(self.abort(serial)),
+                Message::Shed(greedy, shortage) => self.shed(&greedy, shortage),
+                Message::Unpin(time) => self.unpin(time),
+                Message::Stop => running = false,
+            }
+        }
+        self.batch = batch;
+        running
+    }
+
+    fn wake(&mut self, serial: u64) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        match open.activity {
+            Activity::Parked | Activity::Sleeping(_) => {
+                open.txn.handle.stop_waiting();
+                open.activity = Activity::Ready;
+                self.ready.push_back(serial);
+            }
+            Activity::Idle(_) if open.txn.handle.doomed().is_some() => {
+                open.end(&self.core, &mut self.local)
+            }
+            Activity::Idle(_) | Activity::Ready => {}
+        }
+    }
+
+    fn ring_alarms(&mut self) {
+        let now = self.local.now;
+        while let Some(&(alarm, serial)) = self.alarms.first().filter(|(alarm, _)| *alarm <= now) {
+            self.alarms.remove(&(alarm, serial));
+            let Some(open) = self.open.get_mut(&serial) else { continue };
+            open.alarm = Moment(Duration::MAX);
+            if open.deadline(&self.core.common.limits) > now {
+                self.set_alarm(serial);
+            } else if let Some(error) = open.timed_out(now) {
+                self.fail(serial, error);
+            } else if matches!(open.activity, Activity::Sleeping(_)) && open.expires > now {
+                self.wake(serial);
+                self.set_alarm(serial);
+            } else {
+                self.core.common.stats[self.local.worker].expired.add(1);
+                self.fail(serial, self.not_found());
+            }
+        }
+    }
+
+    /// Moves the alarm forward if the deadline is earlier. One that rings early is just set again,
+    /// so an ordinary call costs no timer work.
+    fn set_alarm(&mut self, serial: u64) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        let deadline = open.deadline(&self.core.common.limits);
+        if deadline < open.alarm {
+            self.alarms.remove(&(open.alarm, serial));
+            self.alarms.insert((deadline, serial));
+            open.alarm = deadline;
+        }
+    }
+
+    fn send_wakes(&mut self) {
+        while let Some(id) = self.local.woken.pop() {
+            if id.worker == self.local.worker {
+                self.wake(id.serial);
+            } else {
+                // A worker that has stopped has no transaction left to wake.
+                let _ = self.hub.inboxes[id.worker].send(Message::Wake(id.serial));
+            }
+        }
+    }
+
+    fn time_commits(&mut self) {
+        if !self.outbox.commits.is_empty() {
+            let (now, stats) =
+                (self.core.common.clock.now(), &self.core.common.stats[self.local.worker]);
+            self.outbox
+                .commits
+                .drain(..)
+                .for_each(|began| stats.commit_latency.record(now.since(began)));
+        }
+    }
+
+    fn publish_usage(&mut self) {
+        self.local.usage.stored += std::mem::take(&mut self.local.collector.stored_bytes);
+        self.core.common.memory.publish(&mut self.local.usage);
+    }
+
+    fn stop(&mut self) {
+        let serials: Vec<u64> = self.open.keys().copied().collect();
+        for serial in serials {
+            self.refuse_calls(serial, 0, &Error::stopping());
+            self.fail(serial, Error::stopping());
+        }
+    }
+}
+
+impl<P: Protocol> Stepper for Worker<P> {
+    fn host_guest(&mut self) -> Next {
+        self.guest_keys = Some(GUEST_KEYS);
+        let mut steps = 0..GUEST_STEPS;
+        let mut next = self.step();
+        while next == Next::Now && self.guest_keys > Some(0) && steps.next().is_some() {
+            next = self.step();
+        }
+        self.guest_keys = None;
+        self.local.collector.hand_over();
+        next
+    }
+
+    fn step(&mut self) -> Next {
+        if self.has_stopped {
+            return Next::Never;
+        }
+        self.local.now = self.core.common.clock.now();
+        let pinned = crate::store::pin();
+        self.ring_alarms();
+        let running = self.read_inbox();
+        // After the last message there is no later step to leave anything to.
+        self.guest_keys.take_if(|_| !running);
+        self.send_wakes();
+        for _ in 0..self.ready.len() {
+            if let Some(serial) = self.ready.pop_front() {
+                self.drive(serial);
+            }
+        }
+        if !running {
+            self.stop();
+        }
+        drop(pinned);
+        self.send_wakes();
+        self.ask_for_room();
+        self.return_slots();
+        self.publish_usage();
+        self.time_commits();
+        self.outbox.flush(std::mem::take(&mut self.local.logged));
+        self.has_stopped = !running;
+        if !running {
+            return Next::Never;
+        }
+        let collection = if self.collects_each_step { self.collect() } else { Next::OnMessage };
+        if collection != Next::Now && self.guest_keys.is_none() {
+            self.local.collector.hand_over();
+        }
+        match self.alarms.first() {
+            _ if !self.ready.is_empty() => Next::Now,
+            Some((alarm, _)) => collection.min(Next::After(alarm.since(self.local.now))),
+            None => collection,
+        }
+    }
+
+    fn collect(&mut self) -> Next {
+        let Core { common, protocol, store } = &*self.core;
+        let collector = &mut self.local.collector;
+        let (horizon, latest) = (common.timeline.horizon(), common.timeline.latest());
+        // A reader that finds no record waits for no flush, so a delete must be durable first.
+        let settled = common.log.as_ref().map(|log| log.settled());
+        let forget = |record: &Rec<P>| {
+            settled.is_none_or(|settled| record.lsn() <= settled)
+                && protocol.forget(record, horizon)
+        };
+        let most = collector.len().saturating_sub(self.uncollected) + COLLECTION_RECORDS;
+        let done = collector.collect(store, (horizon, latest), most, forget);
+        self.uncollected = collector.len();
+        let protocol_is_clean = protocol.collect(self.local.worker, horizon);
+        self.publish_usage();
+        self.watch_history((horizon, latest));
+        if done > most / 2 && self.local.collector.has_due(horizon) {
+            Next::Now
+        } else if done > 0 || self.uncollected > 0 || !protocol_is_clean {
+            Next::After(COLLECTION_PAUSE)
+        } else {
+            self.local.collector.rest();
+            Next::OnMessage
+        }
+    }
+
+    #[cfg(test)]
+    fn collect_only_when_told(&mut self) {
+        self.collects_each_step = false;
+    }
+}

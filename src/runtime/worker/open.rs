@@ -1,0 +1,213 @@
+//! An open transaction with its unanswered calls.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::api::{
+    Begin, Call, Error, Isolation, Limits, PageCharge, Reply, Request, Response, Tag,
+};
+use crate::base::sync::Arc;
+use crate::base::{Blob, Moment};
+use crate::runtime::outlet::Outlet;
+use crate::txn::{Core, Cx, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId};
+
+/// How many keys a transaction may touch before others get their turn. Tests make it so few
+/// that their short requests yield too.
+pub(super) const TURN_KEYS: usize = if cfg!(test) { 2 } else { 256 };
+
+pub(super) struct Open<P: Protocol> {
+    pub txn: Txn<P>,
+    state: P::State,
+    pub outlet: Arc<Outlet>,
+    /// The session's name for the transaction.
+    pub name: u64,
+    /// The first is the one being run.
+    pub calls: VecDeque<(Tag, Request)>,
+    progress: Progress,
+    charge: PageCharge,
+    /// The result of an autocommit call, kept while its transaction commits.
+    result: Option<Response>,
+    /// How often an autocommit call has been started over.
+    retries: u32,
+    has_ended: bool,
+    pub activity: Activity,
+    pub began: Moment,
+    pub expires: Moment,
+    /// What the current call last waited for.
+    pub waited: Option<Waited>,
+    /// The transaction's entry among the worker's alarms. It is never after its deadline.
+    pub alarm: Moment,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Activity {
+    /// It has had no call to run since then.
+    Idle(Moment),
+    /// It is in the worker's queue for another turn.
+    Ready,
+    /// It waits for another transaction to end.
+    Parked,
+    /// It waits until then.
+    Sleeping(Moment),
+}
+
+pub(super) struct Waited {
+    pub key: Blob,
+    pub since: Moment,
+    pub patience: Patience,
+    pub blocker: TxnId,
+    pub blocker_label: Option<Arc<str>>,
+}
+
+impl<P: Protocol> Open<P> {
+    pub(super) fn new(
+        core: &Core<P>,
+        id: TxnId,
+        (outlet, name): (&Arc<Outlet>, u64),
+        begin: &Begin,
+        now: Moment,
+    ) -> Self {
+        let granted = match begin.isolation {
+            Isolation::Snapshot if begin.read_only => Isolation::Snapshot,
+            requested => core.protocol.grant(requested),
+        };
+        let lifetime = core.common.limits.lifetime;
+        Self {
+            txn: Txn::new(
+                Handle::new(id, begin, granted),
+                name == Call::AUTOCOMMIT,
+                outlet.account.clone(),
+            ),
+            state: P::State::default(),
+            outlet: outlet.clone(),
+            name,
+            calls: VecDeque::new(),
+            progress: Progress::default(),
+            charge: PageCharge::default(),
+            result: None,
+            retries: 0,
+            has_ended: false,
+            activity: Activity::Idle(now),
+            began: now,
+            expires: now.after(begin.timeout.map_or(lifetime, |timeout| timeout.min(lifetime))),
+            waited: None,
+            alarm: Moment(Duration::MAX),
+        }
+    }
+
+    pub(super) fn is_autocommit(&self) -> bool {
+        self.txn.is_autocommit
+    }
+
+    /// Gives the first call a turn. Returns `None` if there is no call.
+    pub(super) fn run(
+        &mut self,
+        core: &Core<P>,
+        local: &mut Local<P>,
+    ) -> Option<Step<Response, P>> {
+        let autocommit = self.is_autocommit();
+        let (_, request) = self.calls.front()?;
+        local.budget = TURN_KEYS;
+        if matches!(request, Request::Backup) {
+            self.expires = Moment(Duration::MAX);
+        }
+        let mut cx = Cx { core, local, txn: &mut self.txn };
+        let result = match self.result.take() {
+            Some(result) => result,
+            None => {
+                let scans = matches!(request, Request::Scan(_));
+                self.progress.page_is_cut = scans && !self.outlet.account.has_room_for_pages();
+                let step = cx.run(&mut self.state, request, &mut self.progress);
+                if scans {
+                    self.charge.raise_to(&self.outlet.account, self.progress.page_bytes());
+                }
+                let may_take_memory = !request.is_commit()
+                    && !matches!(step, Ok(Response::Aborted) | Err(Stop::Fail(_)));
+                if may_take_memory && let Err(error) = cx.charge(&self.state) {
+                    return Some(Err(error.into()));
+                }
+                match step {
+                    Ok(result) => result,
+                    Err(stop) => return Some(Err(stop)),
+                }
+            }
+        };
+        if autocommit
+            && !request.is_commit()
+            && let Err(stop) = cx.commit(&mut self.state)
+        {
+            self.result = Some(result);
+            return Some(Err(stop));
+        }
+        Some(Ok(result))
+    }
+
+    pub(super) fn charge_memory(
+        &mut self,
+        core: &Core<P>,
+        local: &mut Local<P>,
+    ) -> Result<(), Error> {
+        Cx { core, local, txn: &mut self.txn }.charge(&self.state)
+    }
+
+    /// Removes the first call, and makes its reply.
+    pub(super) fn answer(&mut self, result: Result<Response, Error>) -> Option<Reply> {
+        self.progress = Progress::default();
+        self.waited = None;
+        let charge = std::mem::take(&mut self.charge);
+        self.calls.pop_front().map(|(tag, _)| Reply { tag, result, _charge: charge })
+    }
+
+    /// Releases everything, once. A transaction that was doomed between calls is ended at once,
+    /// and stays here only to give its next call the reason.
+    pub(super) fn end(&mut self, core: &Core<P>, local: &mut Local<P>) {
+        if !std::mem::replace(&mut self.has_ended, true) {
+            Cx { core, local, txn: &mut self.txn }.end(&mut self.state);
+        }
+    }
+
+    /// Aborts an autocommit attempt and sets up the next. Returns how long to pause before it.
+    pub(super) fn restart(&mut self, core: &Core<P>, local: &mut Local<P>) -> Duration {
+        self.end(core, local);
+        let old = &self.txn.handle;
+        self.txn = Txn::new(
+            Handle::new(old.id, &Begin::default(), old.isolation),
+            true,
+            self.outlet.account.clone(),
+        );
+        (self.state, self.progress, self.charge) = Default::default();
+        (self.result, self.waited, self.has_ended) = (None, None, false);
+        self.retries += 1;
+        // The serial number scatters the retries of calls that keep defeating each other.
+        let scatter =
+            self.txn.handle.id.serial.wrapping_mul(0x9e37_79b9).rotate_right(self.retries);
+        let longest_us = (1 << self.retries.min(14)) / 4;
+        Duration::from_micros(scatter.checked_rem(longest_us).unwrap_or(0))
+    }
+
+    /// When the worker must next look at the transaction if nothing else happens.
+    pub(super) fn deadline(&self, limits: &Limits) -> Moment {
+        let limit = match (self.activity, &self.waited) {
+            (Activity::Idle(since), _) => since.after(limits.idle),
+            (Activity::Parked, Some(waited)) => match waited.patience {
+                Patience::Usual => waited.since.after(limits.wait),
+                Patience::AtMost(patience) => waited.since.after(limits.wait.min(patience)),
+                Patience::Endless => self.expires,
+            },
+            (Activity::Sleeping(until), _) => until,
+            _ => self.expires,
+        };
+        limit.min(self.expires)
+    }
+
+    /// The error for a wait that has reached its deadline.
+    pub(super) fn timed_out(&self, now: Moment) -> Option<Error> {
+        let waited = self.waited.as_ref().filter(|_| self.activity == Activity::Parked)?;
+        let took = Duration::from_millis(now.since(waited.since).as_millis() as u64);
+        let why = format!(
+            "the other transaction was still open after {}",
+            humantime::format_duration(took)
+        );
+        Some(Error::aborted(super::WAIT_TIMEOUT, &waited.key, waited.blocker_label.clone(), why))
+    }
+}

@@ -1,0 +1,89 @@
+//! The replies of one batch, which leave together when the batch ends.
+
+use crate::api::Reply;
+use crate::base::sync::Arc;
+use crate::base::{Lsn, Moment};
+use crate::log::Log;
+use crate::runtime::held::{Held, HeldReplies};
+use crate::runtime::outlet::Outlet;
+
+pub(super) struct Outbox {
+    log: Option<Arc<dyn Log>>,
+    waiting: Arc<HeldReplies>,
+    /// Runs of replies for the same session.
+    direct: Vec<(Arc<Outlet>, Vec<Reply>)>,
+    held: Vec<Held>,
+    /// When each commit among the `direct` replies began.
+    pub commits: Vec<Moment>,
+    /// The furthest log position that a reply of this worker has waited for.
+    last_held: Option<Lsn>,
+}
+
+impl Outbox {
+    pub(super) fn new(log: Option<Arc<dyn Log>>, waiting: Arc<HeldReplies>) -> Self {
+        Self {
+            log,
+            waiting,
+            direct: Vec::new(),
+            held: Vec::new(),
+            commits: Vec::new(),
+            last_held: None,
+        }
+    }
+
+    pub(super) fn send(&mut self, outlet: &Arc<Outlet>, reply: Reply) {
+        match self.direct.last_mut() {
+            Some((last, replies)) if Arc::ptr_eq(last, outlet) => replies.push(reply),
+            _ => self.direct.push((outlet.clone(), vec![reply])),
+        }
+    }
+
+    /// Sends a reply that is true only once the log is durable up to `until`. `began` is given
+    /// for a commit.
+    pub(super) fn send_settled(
+        &mut self,
+        outlet: &Arc<Outlet>,
+        reply: Reply,
+        until: Lsn,
+        began: Option<Moment>,
+    ) {
+        if self.log.as_ref().is_none_or(|log| log.settled() >= until) {
+            self.commits.extend(began);
+            return self.send(outlet, reply);
+        }
+        self.last_held = self.last_held.max(Some(until));
+        self.held.push(Held { until, rests_on_log: true, began, outlet: outlet.clone(), reply });
+    }
+
+    /// Sends the reply to a call whose transaction is over. It must not overtake the reply that
+    /// ended the transaction, which the log may still hold.
+    pub(super) fn send_last(&mut self, outlet: &Arc<Outlet>, reply: Reply, rests_on: Option<Lsn>) {
+        let unsettled =
+            rests_on.filter(|lsn| self.log.as_ref().is_some_and(|log| log.settled() < *lsn));
+        self.last_held = self.last_held.max(unsettled);
+        match self.last_held {
+            Some(until) => {
+                let rests_on_log = unsettled.is_some();
+                self.held.push(Held {
+                    until,
+                    rests_on_log,
+                    began: None,
+                    outlet: outlet.clone(),
+                    reply,
+                });
+            }
+            None => self.send(outlet, reply),
+        }
+    }
+
+    /// `logged` says that records were appended in this batch, and wait to be written.
+    pub(super) fn flush(&mut self, logged: bool) {
+        for (outlet, replies) in self.direct.drain(..) {
+            outlet.deliver(replies);
+        }
+        if let Some(log) = self.log.as_ref().filter(|_| logged || !self.held.is_empty()) {
+            self.waiting.hold(&mut self.held);
+            log.request_flush();
+        }
+    }
+}

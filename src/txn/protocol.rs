@@ -1,0 +1,193 @@
+//! What a transaction asks of its concurrency-control protocol.
+
+use super::{Cx, Delta, Marks, Rec, Step};
+use crate::api::{Error, Filter, Isolation, KeyClass, Setting, Settings};
+use crate::base::{Blob, KeyRange};
+use crate::rules::Table;
+use crate::store::Timestamp;
+
+/// A concurrency-control protocol.
+///
+/// The hooks run on the transaction's worker and must not block. One that cannot go on returns a
+/// [`Stop`](super::Stop), and is called again with the same arguments later.
+///
+/// ```text
+/// get       read
+/// claim     claim_for_update, read
+/// put       claim, write
+/// add       claim, read, write; or defer_add
+/// scan      for each window: open_range, read_row ..., close_range
+/// commit    prepare, staged, validate
+/// always    finish
+/// ```
+///
+/// A transaction's reads of its own writes never reach the protocol.
+pub(crate) trait Protocol: Sized + Send + Sync + 'static {
+    /// The value of the `--protocol` flag.
+    const NAME: &'static str;
+    /// One line for `--help`.
+    const SUMMARY: &'static str;
+    const SETTINGS: &'static [Setting] = &[];
+    /// The names of what it counts with [`Cx::count`], by index.
+    const COUNTERS: &'static [&'static str] = &[];
+
+    /// Per transaction, seen only by its worker.
+    type State: Default + Send;
+    /// Per transaction, seen by its rivals too.
+    type Shared: Default + Send + Sync;
+    /// Per key, for as long as the key exists. Every byte here is paid for by every key.
+    type Stamps: Default + Send;
+    /// Per key, while open transactions use it.
+    type Marks: Marks;
+
+    fn new(settings: &Settings) -> Result<Self, Error>;
+
+    /// Takes over new values of its [live](Setting::is_live) settings.
+    fn reconfigure(&self, _settings: &Settings) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// How the key is treated now, if the protocol has classes.
+    fn class_of(&self, _rules: &Table, _key: &[u8]) -> Option<KeyClass> {
+        None
+    }
+
+    /// The number of keys, rows and ranges that the transaction keeps track of, which it is charged
+    /// for. It is asked after every turn.
+    fn tracked_keys(state: &Self::State) -> usize;
+
+    /// The level to run at, never weaker than the one requested.
+    fn grant(&self, requested: Isolation) -> Isolation;
+
+    /// The value of `key`, which may be absent.
+    fn read(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        key: &[u8],
+    ) -> Step<Option<Blob>, Self>;
+
+    /// Takes the right to write the key. Called before each write.
+    fn claim(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// Claims a key for a read `for_update`, which no write need follow.
+    fn claim_for_update(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<(), Self> {
+        self.claim(cx, state, record)
+    }
+
+    /// The claimed key is about to get `value` in the write set.
+    fn write(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+        _value: Option<&Blob>,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// Whether an add to `key` reads nothing, and is applied to the latest value at commit.
+    fn defers_adds(&self, _cx: &mut Cx<Self>, _key: &[u8]) -> bool {
+        false
+    }
+
+    /// The transaction's deferred adds to the key are about to become `delta`.
+    fn defer_add(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+        _delta: &mut Delta,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// The least and the most that adds which can no longer be refused may change a key by.
+    fn reserved(_marks: &Self::Marks) -> Option<(i128, i128)> {
+        None
+    }
+
+    /// An add has been refused over the value of `record`. Returns the abort to answer with instead,
+    /// if the transaction's reads may be of different states.
+    fn stale_read(&self, _cx: &Cx<Self>, _state: &Self::State, _: &Rec<Self>) -> Option<Error> {
+        None
+    }
+
+    /// A scan is about to list the records in `window`. `close_range` follows in the same turn.
+    /// `continues` is false for the scan's first window.
+    fn open_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        window: &KeyRange,
+        continues: bool,
+    );
+
+    /// The value of a record in the open window.
+    fn read_row(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+    ) -> Step<Option<Blob>, Self>;
+
+    /// The scan's result rests on `observed`, a leading part of the window that may be empty.
+    fn close_range(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        observed: &KeyRange,
+        filter: Option<&Filter>,
+    );
+
+    /// The first step of a commit, and the last that may wait for a transaction that is not
+    /// committing.
+    fn prepare(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// The written keys are staged, so new readers of them wait; the timestamp is not taken yet.
+    fn staged(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) {}
+
+    /// Decides the commit, and returns the note to store with its versions. It may wait only for
+    /// commits with an earlier timestamp.
+    fn validate(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _timestamp: Timestamp,
+    ) -> Step<Timestamp, Self> {
+        Ok(Timestamp::MAX)
+    }
+
+    /// Removes the transaction's marks. After a commit its versions are there and still staged.
+    fn finish(&self, _cx: &mut Cx<Self>, _state: &mut Self::State, _committed: bool) {}
+
+    /// Whether the record of a key without a value may go, and its stamps with it. Nobody else
+    /// holds the record. No snapshot is, or will be, older than `horizon`.
+    fn forget(&self, _record: &Rec<Self>, _horizon: Timestamp) -> bool {
+        true
+    }
+
+    /// Drops what finished transactions of `worker` left behind, as far as `horizon` allows.
+    /// Returns whether nothing is left.
+    fn collect(&self, _worker: usize, _horizon: Timestamp) -> bool {
+        true
+    }
+
+    /// Whether the protocol holds nothing about any transaction, apart from marks on keys.
+    #[cfg(test)]
+    fn is_clean(&self) -> bool;
+}
