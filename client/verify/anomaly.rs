@@ -1,7 +1,6 @@
 //! The kinds of anomaly, and which levels allow them.
 
-use super::history::History;
-use super::{Level, cycles, graph};
+use super::level::Level;
 
 /// From the worst to the mildest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -69,13 +68,4 @@ impl Kind {
             Level::ReadUncommitted => self > Self::G0,
         }
     }
-}
-
-/// The smallest example of each kind of anomaly in the history.
-pub(super) fn find(history: &History, level: Level) -> Vec<Anomaly> {
-    let (graph, mut anomalies) = graph::build(history, level == Level::Mixed);
-    anomalies.extend(cycles::shortest(&graph));
-    anomalies.sort_by_key(|anomaly| (anomaly.kind, anomaly.evidence.len()));
-    anomalies.dedup_by_key(|anomaly| anomaly.kind);
-    anomalies
 }

@@ -2,9 +2,10 @@
 
 use sennitdb_client::Isolation;
 
-use super::Level;
-use super::anomaly::{self, Kind};
+use super::anomaly::Kind;
+use super::check;
 use super::history::{History, Op, Txn};
+use super::level::Level;
 
 /// Transactions are parted by `|`, and all overlap unless `>` puts one after those before it.
 /// `r1=23` reads key 1 as `[2, 3]`, `s1=` scans past the absent key 1, and `a1=23` appends 3 to
@@ -40,7 +41,7 @@ fn history(text: &str) -> History {
 }
 
 fn kinds(text: &str, level: Level) -> Vec<Kind> {
-    anomaly::find(&history(text), level).iter().map(|anomaly| anomaly.kind).collect()
+    check::find(&history(text), level).iter().map(|anomaly| anomaly.kind).collect()
 }
 
 /// Each ends with a reader of the final lists, from which Elle's method learns their order.
@@ -73,7 +74,7 @@ fn each_known_anomaly_is_found_under_its_name() {
 #[test]
 fn the_cycle_shown_is_the_shortest() {
     let long_and_short = history("r1= a2=1 | r2= a3=2 | r3= a1=3 | r4= a5=4 | r5= a4=5");
-    let found = anomaly::find(&long_and_short, Level::Serializable);
+    let found = check::find(&long_and_short, Level::Serializable);
     let expected = [
         "T3 comes before T4: it read key 4 without T4's append",
         "T4 comes before T3: it read key 5 without T3's append",

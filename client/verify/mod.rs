@@ -8,82 +8,38 @@
 //! Scans add what Elle lacks: a list that a scan did not find counts as read, and empty.
 
 mod anomaly;
+mod check;
 mod cycles;
 mod graph;
 #[cfg(test)]
 mod histories;
 mod history;
+mod level;
 mod workload;
 
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::ValueEnum;
-use sennitdb_client::{Client, Isolation};
+use sennitdb_client::Client;
 use serde_json::json;
 
 use crate::common::keyspace::Keyspace;
 use crate::common::text::count;
 use anomaly::Anomaly;
 use history::History;
+use workload::Load;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// How many transactions to run
-    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
-    transactions: u32,
-    /// How many run at once
-    #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=10_000))]
-    sessions: u32,
-    /// How many keys are in use at a time; fewer means more conflicts
-    #[arg(long, value_name = "N", default_value_t = 24, value_parser = clap::value_parser!(u32).range(2..=10_000))]
-    keys: u32,
-    /// The level to ask for
-    #[arg(long, value_name = "LEVEL", default_value = "serializable")]
-    isolation: Level,
-    /// Seeds the choice of operations
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    seed: u64,
+    #[command(flatten)]
+    load: Load,
     /// Saves the history in Elle's JSON form; the file must not exist yet
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
     /// Prints one JSON object
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Level {
-    Serializable,
-    RepeatableRead,
-    Snapshot,
-    ReadCommitted,
-    ReadUncommitted,
-    /// A random level for each transaction, judged by Adya's mixing-correct rule
-    Mixed,
-}
-
-impl Level {
-    /// The levels that the transactions choose from.
-    fn choices(self) -> &'static [Isolation] {
-        use Isolation::*;
-        match self {
-            Self::Serializable => &[Serializable],
-            Self::RepeatableRead => &[RepeatableRead],
-            Self::Snapshot => &[Snapshot],
-            Self::ReadCommitted => &[ReadCommitted],
-            Self::ReadUncommitted => &[ReadUncommitted],
-            Self::Mixed => &[
-                Serializable,
-                Serializable,
-                RepeatableRead,
-                Snapshot,
-                ReadCommitted,
-                ReadUncommitted,
-            ],
-        }
-    }
 }
 
 /// Returns whether the server kept the promise of the level.
@@ -93,23 +49,23 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     let file = args.history.as_ref().map(create).transpose()?;
 
     let keyspace = Keyspace::random("verify");
-    let history = workload::run(client, &keyspace, args).await;
+    let history = workload::run(client, &keyspace, &args.load).await;
     let removed = keyspace.remove(client).await;
     let history = history?;
     if let (Some(file), Some(path)) = (file, &args.history) {
         history.write_elle(BufWriter::new(file)).with_context(|| cannot_save(path))?;
     }
-    let anomalies = anomaly::find(&history, args.isolation);
+    let anomalies = check::find(&history, args.load.isolation);
     report(&history, &anomalies, args)?;
     removed?;
-    Ok(anomalies.iter().all(|anomaly| anomaly.kind.is_allowed_at(args.isolation)))
+    Ok(anomalies.iter().all(|anomaly| anomaly.kind.is_allowed_at(args.load.isolation)))
 }
 
 fn report(history: &History, anomalies: &[Anomaly], args: &Args) -> io::Result<()> {
     let mut out = io::stdout();
     let (all, committed) = (history.txns.len(), history.committed().count());
     if args.json {
-        let describe = |Anomaly { kind, evidence }: &Anomaly| json!({ "name": kind.name(), "allowed": kind.is_allowed_at(args.isolation), "evidence": evidence });
+        let describe = |Anomaly { kind, evidence }: &Anomaly| json!({ "name": kind.name(), "allowed": kind.is_allowed_at(args.load.isolation), "evidence": evidence });
         let anomalies: Vec<_> = anomalies.iter().map(describe).collect();
         return writeln!(
             out,
@@ -118,7 +74,7 @@ fn report(history: &History, anomalies: &[Anomaly], args: &Args) -> io::Result<(
         );
     }
     for Anomaly { kind, evidence } in anomalies {
-        let verdict = if kind.is_allowed_at(args.isolation) { "allowed" } else { "FORBIDDEN" };
+        let verdict = if kind.is_allowed_at(args.load.isolation) { "allowed" } else { "FORBIDDEN" };
         writeln!(out, "{} ({}), {verdict} at this level:", kind.name(), kind.meaning())?;
         evidence.iter().try_for_each(|line| writeln!(out, "  {line}"))?;
     }

@@ -17,7 +17,7 @@ use sennitdb_client::{
 use tokio::task::JoinSet;
 
 use super::history::{History, Key, List, Op, Txn};
-use super::{Args, Level};
+use super::level::Level;
 use crate::common::keyspace::Keyspace;
 use crate::common::progress::progress_bar;
 use crate::common::stop::Stop;
@@ -26,6 +26,25 @@ use crate::common::text::escape;
 /// The window moves on by one key after this many transactions.
 const TXNS_PER_KEY: u64 = 4;
 const LONGEST_SCAN: u32 = 4;
+
+#[derive(clap::Args)]
+pub(super) struct Load {
+    /// How many transactions to run
+    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    transactions: u32,
+    /// How many run at once
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    sessions: u32,
+    /// How many keys are in use at a time; fewer means more conflicts
+    #[arg(long, value_name = "N", default_value_t = 24, value_parser = clap::value_parser!(u32).range(2..=10_000))]
+    keys: u32,
+    /// The level to ask for
+    #[arg(long, value_name = "LEVEL", default_value = "serializable")]
+    pub isolation: Level,
+    /// Seeds the choice of operations
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+}
 
 struct Run {
     client: Client,
@@ -40,29 +59,29 @@ struct Run {
     bar: ProgressBar,
 }
 
-pub(super) async fn run(client: &Client, keyspace: &Keyspace, args: &Args) -> Result<History> {
+pub(super) async fn run(client: &Client, keyspace: &Keyspace, load: &Load) -> Result<History> {
     let run = Arc::new(Run {
         client: client.clone(),
         keyspace: keyspace.clone(),
-        level: args.isolation,
-        keys: args.keys,
-        transactions: u64::from(args.transactions) - 1,
+        level: load.isolation,
+        keys: load.keys,
+        transactions: u64::from(load.transactions) - 1,
         started: AtomicU64::new(0),
         events: AtomicU64::new(0),
         stop: Stop::on_signal()?,
-        bar: progress_bar("verifying", args.transactions.into()),
+        bar: progress_bar("verifying", load.transactions.into()),
     });
-    let mut seeds = SmallRng::seed_from_u64(args.seed);
+    let mut seeds = SmallRng::seed_from_u64(load.seed);
     let start = |session| run.clone().session(session, SmallRng::from_rng(&mut seeds));
     let mut txns = Vec::new();
-    for session in JoinSet::from_iter((0..args.sessions).map(start)).join_all().await {
+    for session in JoinSet::from_iter((0..load.sessions).map(start)).join_all().await {
         txns.extend(session?);
     }
     txns.sort_by_key(|txn| txn.began);
 
-    let mut last = run.record(args.sessions, Isolation::Serializable);
+    let mut last = run.record(load.sessions, Isolation::Serializable);
     let mut txn = client.begin();
-    let end = run.window(txns.len() as u64 + u64::from(args.sessions)).end + LONGEST_SCAN;
+    let end = run.window(txns.len() as u64 + u64::from(load.sessions)).end + LONGEST_SCAN;
     run.scan(&mut txn, 0..end, false, None, &mut last.ops).await?;
     txn.commit().await?;
     txns.push(Txn { committed: true, ended: run.event(), ..last });
