@@ -6,15 +6,18 @@
 //! and each kind of cycle in it is an anomaly with a name (Adya, 1999).
 //!
 //! Scans add what Elle lacks: a list that a scan did not find counts as read, and empty.
+//! Transactions also delete keys and create them again, which [`lives`] makes sense of.
 
 mod anomaly;
 mod check;
 mod cycles;
+mod elle;
 mod graph;
 #[cfg(test)]
 mod histories;
 mod history;
 mod level;
+mod lives;
 mod workload;
 
 use std::io::{self, BufWriter, Write};
@@ -53,7 +56,7 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     let removed = keyspace.remove(client).await;
     let history = history?;
     if let (Some(file), Some(path)) = (file, &args.history) {
-        history.write_elle(BufWriter::new(file)).with_context(|| cannot_save(path))?;
+        elle::write(&history, BufWriter::new(file)).with_context(|| cannot_save(path))?;
     }
     let anomalies = check::find(&history, args.load.isolation);
     report(&history, &anomalies, args)?;

@@ -1,4 +1,4 @@
-//! Runs random transactions of reads, appends and scans, and records them.
+//! Runs random transactions of reads, appends, deletes and scans, and records them.
 //!
 //! The keys in use are a window that slides upward. Lists therefore stay short, and new keys keep
 //! appearing inside the ranges that are scanned.
@@ -16,7 +16,7 @@ use sennitdb_client::{
 };
 use tokio::task::JoinSet;
 
-use super::history::{History, Key, List, Op, Txn};
+use super::history::{History, Key, List, Op, Txn, last_write};
 use super::level::Level;
 use crate::common::keyspace::Keyspace;
 use crate::common::progress::progress_bar;
@@ -26,6 +26,8 @@ use crate::common::text::escape;
 /// The window moves on by one key after this many transactions.
 const TXNS_PER_KEY: u64 = 4;
 const LONGEST_SCAN: u32 = 4;
+/// The share of the writes that are deletes.
+const DELETES: f64 = 0.25;
 
 #[derive(clap::Args)]
 pub(super) struct Load {
@@ -53,7 +55,7 @@ struct Run {
     keys: u32,
     transactions: u64,
     started: AtomicU64,
-    /// Numbers the starts and ends of transactions, and the appended elements.
+    /// Numbers the starts and ends of transactions, and the writes.
     events: AtomicU64,
     stop: Stop,
     bar: ProgressBar,
@@ -146,7 +148,7 @@ impl Run {
         let options = TransactionOptions::default().isolation(level).label("sennitdb verify");
         let mut txn =
             self.client.begin_with(&if read_only { options.read_only() } else { options });
-        // At these levels only a claim keeps an append from overwriting another.
+        // At these levels only a claim keeps a write from overwriting another.
         let must_claim = matches!(level, Isolation::ReadCommitted | Isolation::ReadUncommitted);
         for _ in 0..random.random_range(1..=4) {
             let key = random.random_range(self.window(number));
@@ -158,10 +160,8 @@ impl Run {
                 }
                 2..6 if !read_only => {
                     let claims = must_claim || random.random_bool(0.2);
-                    let mut list = self.read(&mut txn, key, claims, ops).await?;
-                    list.push(self.event());
-                    txn.put(self.key(key), serde_json::to_vec(&list)?);
-                    ops.push(Op::Append { key, list });
+                    let list = self.read(&mut txn, key, claims, ops).await?;
+                    self.write(&mut txn, key, list, random.random_bool(DELETES), ops)?;
                 }
                 _ => _ = self.read(&mut txn, key, false, ops).await?,
             }
@@ -172,6 +172,31 @@ impl Run {
         }
         txn.commit().await?;
         Ok(true)
+    }
+
+    /// Deletes the key, or appends to the `list` that was read from it.
+    fn write(
+        &self,
+        txn: &mut Transaction,
+        key: Key,
+        mut list: List,
+        deletes: bool,
+        ops: &mut Vec<Op>,
+    ) -> Result<()> {
+        if let (true, Some(Op::Delete { list: deleted, .. })) =
+            (list.is_empty(), last_write(ops, key))
+        {
+            list.clone_from(deleted);
+        }
+        list.push(self.event());
+        if deletes {
+            txn.delete(self.key(key));
+            ops.push(Op::Delete { key, list });
+        } else {
+            txn.put(self.key(key), serde_json::to_vec(&list)?);
+            ops.push(Op::Append { key, list });
+        }
+        Ok(())
     }
 
     async fn read(

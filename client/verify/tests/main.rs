@@ -31,7 +31,11 @@ async fn verify(address: &str, level: &str) -> (Vec<String>, bool) {
     let names =
         report["anomalies"].as_array().unwrap().iter().map(|a| a["name"].as_str().unwrap().into());
 
-    let history = adya::History::from_json(&std::fs::read_to_string(file).unwrap()).unwrap();
+    let saved = std::fs::read_to_string(file).unwrap();
+    // A life that ends in a delete is saved as a key of ten digits.
+    let reads_of_such = saved.split(r#"["r",10000"#).skip(1);
+    assert!(reads_of_such.filter(|rest| rest[5..].starts_with(",[")).count() > 100);
+    let history = adya::History::from_json(&saved).unwrap();
     let options = adya::Opts { models: vec!["serializable".into()], ..Default::default() };
     let second_opinion = adya::check(&history, adya::Workload::ListAppend, &options);
     (names.collect(), second_opinion.valid == adya::Valid::True)
