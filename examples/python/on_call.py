@@ -12,6 +12,8 @@ Generate the client, start a server, then run this from the repository's root:
 """
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import grpc
 from grpc_status import rpc_status
@@ -33,14 +35,26 @@ def on_call(db: DatabaseStub, txn_id: int) -> list[str]:
     return [e.key.removeprefix(START).decode() for e in page.entries if e.value == b"on"]
 
 
-def ask_to_leave(db: DatabaseStub, doctor: str) -> int:
-    """Runs a doctor's transaction up to its commit, and returns its id."""
-    txn_id: int = db.Begin(pb.BeginRequest(label=f"{doctor} leaves")).txn_id
+@contextmanager
+def transaction(db: DatabaseStub, label: str) -> Iterator[int]:
+    """Yields a new transaction's id, and commits it unless the block raises."""
+    txn_id: int = db.Begin(pb.BeginRequest(label=label)).txn_id
+    try:
+        yield txn_id
+        db.Commit(pb.CommitRequest(txn_id=txn_id))
+    except BaseException:
+        # The server ends a transaction for its own errors, but not for those made on this side,
+        # such as a reply that is too large for this client, a deadline or an interrupt.
+        with suppress(grpc.RpcError):
+            db.Abort(pb.AbortRequest(txn_id=txn_id), timeout=5)
+        raise
+
+
+def ask_to_leave(db: DatabaseStub, txn_id: int, doctor: str) -> None:
     doctors = on_call(db, txn_id)
     print(f"{doctor} sees on call: {', '.join(doctors)}")
     if len(doctors) > 1:
         set_status(db, txn_id, doctor, b"off")
-    return txn_id
 
 
 def conflict_of(error: grpc.RpcError) -> pb.Conflict | None:
@@ -55,10 +69,11 @@ def main(db: DatabaseStub) -> bool:
     """Returns whether the second doctor was refused."""
     for doctor in ("day", "night"):
         set_status(db, AUTOCOMMIT, doctor, b"on")
-    first, second = ask_to_leave(db, "day"), ask_to_leave(db, "night")
-    db.Commit(pb.CommitRequest(txn_id=first))
     try:
-        db.Commit(pb.CommitRequest(txn_id=second))
+        # Both look before either commits, and the inner one commits first.
+        with transaction(db, "night leaves") as night, transaction(db, "day leaves") as day:
+            ask_to_leave(db, day, "day")
+            ask_to_leave(db, night, "night")
     except grpc.RpcError as error:
         conflict = conflict_of(error)
         if conflict is None:
