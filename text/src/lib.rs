@@ -5,6 +5,7 @@
 //! | starts with a byte-order mark             | what the mark says                  |
 //! | starts with many zeros at every other byte | UTF-16                             |
 //! | is valid UTF-8                            | UTF-8                               |
+//! | is UTF-8 with stray bytes                 | an error that gives the line        |
 //! | looks like Western European text          | Windows-1252, with a [`Form::note`] |
 //! | anything else                             | an error that gives the best guess  |
 
@@ -101,13 +102,16 @@ fn first_bad_line(
 ) -> io::Result<Option<usize>> {
     file.rewind()?;
     let (mut file, mut decoder) = (BufReader::new(file), encoding.new_decoder_with_bom_removal());
-    let (mut text, mut line) = (vec![0; 32 * 1024], 1);
+    let (mut text, mut line, mut previous) = (vec![0; 32 * 1024], 1, 0);
     loop {
         let bytes = file.fill_buf()?;
         let is_last = bytes.is_empty();
         let (result, read, written) =
             decoder.decode_to_utf8_without_replacement(bytes, &mut text, is_last);
-        line += text[..written].iter().filter(|byte| **byte == b'\n').count();
+        for &byte in &text[..written] {
+            line += usize::from(byte == b'\r' || byte == b'\n' && previous != b'\r');
+            previous = byte;
+        }
         match result {
             DecoderResult::Malformed(..) => return Ok(Some(line)),
             _ if is_last => return Ok(None),
@@ -123,7 +127,7 @@ fn guess(file: &mut (impl Read + Seek)) -> io::Result<Result<&'static Encoding, 
     const USUAL: &[u8] = b"\x80\x85\x8c\x91\x92\x93\x94\x95\x96\x97\x99\x9c";
     file.rewind()?;
     let (mut file, mut sample) = (BufReader::new(file), Vec::new());
-    let mut has_rare_bytes = false;
+    let (mut has_rare_bytes, mut utf8_characters, mut stray_bytes) = (false, 0, 0);
     loop {
         let mut line = Vec::new();
         if file.by_ref().take(SAMPLE_BYTES as u64).read_until(b'\n', &mut line)? == 0 {
@@ -132,6 +136,10 @@ fn guess(file: &mut (impl Read + Seek)) -> io::Result<Result<&'static Encoding, 
             continue;
         } else if str::from_utf8(&line).is_ok() {
             return Ok(Err("but other lines are, so the file mixes encodings".into()));
+        }
+        for chunk in line.utf8_chunks() {
+            utf8_characters += sure_characters(chunk.valid());
+            stray_bytes += usize::from(!chunk.invalid().is_empty());
         }
         has_rare_bytes |=
             line.iter().any(|byte| (0x80..0xa0).contains(byte) && !USUAL.contains(byte));
@@ -143,7 +151,13 @@ fn guess(file: &mut (impl Read + Seek)) -> io::Result<Result<&'static Encoding, 
     detector.feed(&sample, true);
     let likeliest = detector.guess(None, false);
 
+    // The code pages of Asia have many pairs of bytes that are UTF-8 by chance.
+    let is_utf8 = match likeliest == WINDOWS_1252 || stray_bytes == 1 {
+        true => utf8_characters > 0,
+        false => utf8_characters > 3 * stray_bytes,
+    };
     Ok(match likeliest {
+        _ if is_utf8 => Err("but the text around is, so it has a stray byte".into()),
         _ if likeliest != WINDOWS_1252 => {
             Err(format!("and its code page is uncertain: it may be {}", likeliest.name()))
         }
@@ -152,6 +166,22 @@ fn guess(file: &mut (impl Read + Seek)) -> io::Result<Result<&'static Encoding, 
         }
         _ => Ok(WINDOWS_1252),
     })
+}
+
+/// How many characters show that `text` was saved as UTF-8. In Windows-1252 a word's last letter
+/// and the punctuation after it, as in `Fuß“`, can be UTF-8 by chance.
+fn sure_characters(text: &str) -> usize {
+    const PUNCTUATION: &[u8] = b"\x85\x91\x92\x93\x94\x96\x97\x99\xa0\xab\xae\xbb";
+    let is_sure = |(at, character): &(usize, char)| {
+        let ends_word = text[..*at].ends_with(|before: char| before.is_ascii_alphabetic());
+        match &text.as_bytes()[*at..][..character.len_utf8()] {
+            [_] => false,
+            // Latin letters and punctuation start so, and few words end in Â, Ã, Ä, Å or â.
+            [0xc2..=0xc5 | 0xe2, ..] => true,
+            bytes => !(ends_word && bytes[1..].iter().all(|byte| PUNCTUATION.contains(byte))),
+        }
+    };
+    text.char_indices().filter(is_sure).count()
 }
 
 #[cfg(test)]
@@ -173,6 +203,27 @@ mod tests {
         }
         let note = "line 2 is not UTF-8, so the file is read as Windows-1252";
         assert_eq!(decode(&WINDOWS_1252.encode(TEXT).0).unwrap(), (TEXT.into(), Some(note.into())));
+    }
+
+    #[test]
+    fn a_stray_byte_in_utf8_is_refused_with_its_line() {
+        for text in ["Tôdô", "é", "it’s", "свежие яблоки", "键", "🙂"] {
+            for (stray, ending) in [(0xe9, "\n"), (0xa0, "\r\n"), (0x92, "\r"), (0xff, "\n")] {
+                let bytes = [format!("a{ending}b = {text} ").as_bytes(), &[stray], b"\n"].concat();
+                for error in [decode(&bytes), decode_commented(&bytes)].map(Result::unwrap_err) {
+                    let error = error.to_string();
+                    assert!(error.starts_with("line 2 ") && error.contains("stray"), "{error}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn windows_1252_that_is_partly_utf8_by_chance_is_still_read() {
+        for text in ["un «\u{a0}café\u{a0}» très serré", "der “große Fuß” für Müller"]
+        {
+            assert_eq!(decode(&WINDOWS_1252.encode(text).0).unwrap().0, text);
+        }
     }
 
     #[test]
