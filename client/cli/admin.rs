@@ -1,13 +1,15 @@
 //! The commands for rules, settings and contention.
 
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io;
 
 use anyhow::Result;
 use clap::{Args, Subcommand, ValueEnum};
 use sennitdb_client::{Client, KeyClass, Rule};
 
-use crate::listing::{Row, hot_key, rule, to_json, to_text, transaction};
+use crate::common::print;
+use crate::common::text::{self, escape};
+use crate::listing::{Row, hot_key, rule, rule_terms, to_json, to_text, transaction};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -44,7 +46,7 @@ pub(crate) enum Command {
 
 #[derive(Subcommand)]
 pub(crate) enum RuleCommand {
-    /// Sets the rule for a prefix, unless stored data breaks it
+    /// Sets or wholly replaces the rule for a prefix, unless stored data breaks it
     #[command(after_help = "Example:\n  sennitdb rule set stock/ --class escrow --min 0")]
     Set {
         /// The prefix; the longest that matches a key wins
@@ -107,25 +109,33 @@ impl From<Class> for KeyClass {
     }
 }
 
+impl Command {
+    pub(crate) fn writes(&self) -> bool {
+        !matches!(
+            self,
+            Self::Rule(RuleCommand::List { .. }) | Self::HotKeys(_) | Self::Transactions(_)
+        )
+    }
+}
+
 pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
     match command {
         Command::Rule(RuleCommand::Set { prefix, class, min, max }) => {
             let key_class = class.map_or(KeyClass::Unspecified, KeyClass::from).into();
-            client
-                .set_rule(Rule { prefix: prefix.into_encoded_bytes().into(), key_class, min, max })
-                .await?;
+            let prefix = prefix.into_encoded_bytes().into();
+            set_rule(client, Rule { prefix, key_class, min, max }).await?;
         }
         Command::Rule(RuleCommand::List { json }) => {
-            print(client.rules().await?.iter().map(rule), json)?
+            list(client.rules().await?.iter().map(rule), json)?
         }
         Command::Rule(RuleCommand::Delete { prefix }) => {
             client.delete_rule(prefix.as_encoded_bytes()).await?
         }
         Command::HotKeys(Listing { limit, json }) => {
-            print(client.hot_keys(limit).await?.iter().map(hot_key), json)?
+            list(client.hot_keys(limit).await?.iter().map(hot_key), json)?
         }
         Command::Transactions(Listing { limit, json }) => {
-            print(client.transactions(limit).await?.iter().map(transaction), json)?
+            list(client.transactions(limit).await?.iter().map(transaction), json)?
         }
         Command::Checkpoint => client.checkpoint().await?,
         Command::Abort { id } => client.abort_transaction(id).await?,
@@ -134,9 +144,28 @@ pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
     Ok(true)
 }
 
-fn print(rows: impl Iterator<Item = Row>, as_json: bool) -> io::Result<()> {
+/// Says what no longer holds for the keys, since a rule takes nothing over from another.
+async fn set_rule(client: &Client, new: Rule) -> Result<()> {
+    let rules = client.rules().await?;
+    client.set_rule(new.clone()).await?;
+    let covering = rules.iter().filter(|old| new.prefix.starts_with(&old.prefix));
+    let Some(old) = covering.max_by_key(|old| old.prefix.len()) else { return Ok(()) };
+    let (prefix, was, is) = (escape(&new.prefix), rule_terms(old), rule_terms(&new));
+    let loses_bound =
+        old.min.is_some() && new.min.is_none() || old.max.is_some() && new.max.is_none();
+    if old.prefix == new.prefix && *old != new {
+        print::note(format_args!("replaced the rule for \"{prefix}\": it was {was}, and is {is}"));
+    } else if loses_bound {
+        print::note(format_args!(
+            "the rule for \"{}\" ({was}) no longer applies under \"{prefix}\"",
+            escape(&old.prefix)
+        ));
+    }
+    Ok(())
+}
+
+fn list(rows: impl Iterator<Item = Row>, as_json: bool) -> io::Result<()> {
     let rows = Vec::from_iter(rows);
-    let text =
-        if as_json { crate::common::text::json(&to_json(&rows)) + "\n" } else { to_text(&rows) };
-    io::stdout().write_all(text.as_bytes())
+    let text = if as_json { text::json(&to_json(&rows)) + "\n" } else { to_text(&rows) };
+    print::bytes(text.as_bytes()).map(drop)
 }

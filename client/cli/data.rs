@@ -1,20 +1,22 @@
 //! The commands that read and write keys.
 
-use std::ffi::{OsStr, OsString};
-use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use futures_util::TryStreamExt;
-use sennitdb_client::{Client, Error, Scan, TransactionOptions};
-use serde_json::Value;
+use sennitdb_client::{Client, Entry, Error, ErrorKind, Scan, Transaction, TransactionOptions};
+use serde_json::json;
 
-use crate::common::text::{escape, unescape};
-use crate::exchange::json;
+use crate::commit::{DUPLICATE, Once};
+use crate::common::text::{escape, plural};
+use crate::common::{input, print};
+use crate::entries::{PAGE_ROWS, Spelling, json_entry, json_key};
 
-/// Long scans take small pages, since the server does nothing else on a thread that encodes one.
-pub(crate) const PAGE_ROWS: u32 = 1000;
+/// A scan's lines are printed once there are this many bytes of them.
+const PRINTED_BYTES: usize = 8 << 10;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -33,12 +35,12 @@ pub(crate) enum Command {
     },
     /// Sets a key
     #[command(
-        after_help = "Examples:\n  sennitdb put stock/apples 10\n  sennitdb put logo --from logo.png\n  sennitdb put -e 'id\\x00\\x07' 'two\\nlines'"
+        after_help = "Examples:\n  sennitdb put stock/apples 10\n  sennitdb put logo --from logo.png\n  sennitdb put -e 'id\\x00\\x07' 'two\\nlines'\n  sennitdb put -- greeting -hello"
     )]
     Put {
         /// The key
         key: OsString,
-        /// Its new value
+        /// Its new value; put -- before one that may start with a dash
         #[arg(allow_negative_numbers = true, required_unless_present = "from")]
         value: Option<OsString>,
         /// Takes the value from a file, or with - from standard input
@@ -46,17 +48,32 @@ pub(crate) enum Command {
         from: Option<PathBuf>,
         #[command(flatten)]
         spelling: Spelling,
+        #[command(flatten)]
+        once: Once,
     },
-    /// Removes a key
-    #[command(after_help = "Example:\n  sennitdb delete stock/apples")]
+    /// Removes a key, or in one transaction all that start with a prefix
+    #[command(
+        after_help = "Examples:\n  sennitdb delete stock/apples\n  sennitdb delete --prefix stock/"
+    )]
     Delete {
         /// The key
-        key: OsString,
+        #[arg(required_unless_present = "prefix")]
+        key: Option<OsString>,
+        /// Removes the keys that start with this, and prints how many
+        #[arg(long, conflicts_with = "key")]
+        prefix: Option<OsString>,
         #[command(flatten)]
         spelling: Spelling,
+        #[command(flatten)]
+        once: Once,
+        /// Prints that as one JSON object
+        #[arg(long, conflicts_with = "key")]
+        json: bool,
     },
     /// Adds to the number under a key, and prints the sum
-    #[command(after_help = "Example:\n  sennitdb add stock/apples -3")]
+    #[command(
+        after_help = "Examples:\n  sennitdb add stock/apples -3\n  sennitdb add stock/apples -3 --idempotency-key order-17"
+    )]
     Add {
         /// The key; an absent one counts as 0
         key: OsString,
@@ -65,6 +82,8 @@ pub(crate) enum Command {
         delta: i64,
         #[command(flatten)]
         spelling: Spelling,
+        #[command(flatten)]
+        once: Once,
         /// Prints one JSON object
         #[arg(long)]
         json: bool,
@@ -76,30 +95,18 @@ pub(crate) enum Command {
     Scan(ScanArgs),
 }
 
-/// How bytes are typed and shown.
-#[derive(Args, Clone, Copy)]
-pub(crate) struct Spelling {
-    /// Reads \n, \t, \r, \\ and \xNN in keys and values as they are printed
-    #[arg(short, long)]
-    escapes: bool,
-    /// Reads and prints keys and values in hexadecimal
-    #[arg(long, conflicts_with = "escapes")]
-    hex: bool,
-}
-
-impl Spelling {
-    fn read(self, typed: &OsStr) -> Result<Vec<u8>> {
-        let typed = typed.as_encoded_bytes();
-        match self {
-            Self { hex: true, .. } => hex::decode(typed)
-                .with_context(|| format!("\"{}\" is not hexadecimal", escape(typed))),
-            Self { escapes: true, .. } => unescape(typed),
-            _ => Ok(typed.into()),
-        }
+impl Command {
+    pub(crate) fn writes(&self) -> bool {
+        self.once().is_some()
     }
 
-    fn show(self, bytes: &[u8]) -> String {
-        if self.hex { hex::encode(bytes) } else { escape(bytes) }
+    fn once(&self) -> Option<&Once> {
+        match self {
+            Self::Put { once, .. } | Self::Delete { once, .. } | Self::Add { once, .. } => {
+                Some(once)
+            }
+            Self::Get { .. } | Self::Scan(_) => None,
+        }
     }
 }
 
@@ -114,113 +121,169 @@ pub(crate) struct ScanArgs {
     prefix: Option<OsString>,
     /// At most this many; 0 means all
     #[arg(long, value_name = "N", default_value_t = 0)]
-    limit: usize,
+    pub limit: usize,
     /// From the last key to the first
     #[arg(long)]
     reverse: bool,
     /// Leaves the values out
     #[arg(long)]
-    keys_only: bool,
+    pub keys_only: bool,
     #[command(flatten)]
-    spelling: Spelling,
+    pub spelling: Spelling,
     /// Prints one JSON object for each key
     #[arg(long)]
-    json: bool,
+    pub json: bool,
+}
+
+impl ScanArgs {
+    pub(crate) fn to_scan(&self) -> Result<Scan> {
+        let bytes =
+            |text: &Option<OsString>| self.spelling.read(text.as_deref().unwrap_or_default());
+        let mut scan = match self.prefix {
+            Some(_) => Scan::prefix(bytes(&self.prefix)?),
+            None => Scan::range(bytes(&self.start)?, bytes(&self.end)?),
+        };
+        scan = if self.limit > 0 { scan.limit(self.limit) } else { scan };
+        scan = if self.reverse { scan.reverse() } else { scan };
+        scan = if self.keys_only { scan.keys_only() } else { scan };
+        Ok(scan.page_size(PAGE_ROWS))
+    }
 }
 
 pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
+    let advice = match command.once().is_some_and(|once| once.idempotency_key.is_some()) {
+        true => "it is safe to run it again with the same --idempotency-key",
+        false => "look before you run it again, which only --idempotency-key makes safe",
+    };
+    carry_out(client, command).await.map_err(|error| match error.downcast_ref().map(Error::kind) {
+        Some(ErrorKind::OutcomeUnknown) => anyhow!("{error:#}; {advice}"),
+        _ => error,
+    })
+}
+
+async fn carry_out(client: &Client, command: Command) -> Result<bool> {
     match command {
         Command::Get { key, spelling, json } => {
             return get(client, &spelling.read(&key)?, spelling, json).await;
         }
-        Command::Put { key, value, from, spelling } => {
-            let value = match from {
-                Some(path) => read_value(&path).with_context(|| format!("cannot read {path:?}"))?,
-                None => spelling.read(&value.unwrap_or_default())?,
+        Command::Put { key, value, from, spelling, once } => {
+            let (key, value) = (spelling.read(&key)?, new_value(value, from, spelling)?);
+            match once.idempotency_key {
+                None => client.put(key, value).await?,
+                Some(_) => write_once(client, &once, |txn| txn.put(&key, &value)).await?,
+            }
+        }
+        Command::Delete { prefix: Some(prefix), spelling, once, json, .. } => {
+            let prefix = doomed_prefix(prefix, spelling)?;
+            let body = async |txn: &mut Transaction| delete_prefix(txn, &prefix).await;
+            match transact(client, &once, body).await? {
+                Some(keys) if json => print::report(json!({ "keys": keys })),
+                Some(keys) => print::report(format_args!("deleted {}", plural(keys, "key"))),
+                None if json => print::report(json!({ "duplicate": true })),
+                None => {}
+            }
+        }
+        Command::Delete { key, spelling, once, .. } => {
+            let key = spelling.read(&key.unwrap_or_default())?;
+            match once.idempotency_key {
+                None => client.delete(key).await?,
+                Some(_) => write_once(client, &once, |txn| txn.delete(&key)).await?,
+            }
+        }
+        Command::Add { key, delta, spelling, once, json } => {
+            let key = spelling.read(&key)?;
+            let body = async |txn: &mut Transaction| {
+                txn.add(&key, delta);
+                Ok(txn.get(&key).await?.unwrap_or_default())
             };
-            client.put(spelling.read(&key)?, value).await?;
+            match transact(client, &once, body).await? {
+                Some(sum) if json => print::report(json_entry(&key, Some(&sum))),
+                Some(sum) => print::report(escape(&sum)),
+                None if json => print::report(json!({ "duplicate": true })),
+                None => {}
+            }
         }
-        Command::Delete { key, spelling } => client.delete(spelling.read(&key)?).await?,
-        Command::Add { key, delta, spelling, json } => {
-            add(client, &spelling.read(&key)?, delta, json).await?
-        }
-        Command::Scan(args) => scan(client, args).await?,
+        Command::Scan(args) => scan(client, &args).await?,
     }
     Ok(true)
 }
 
-fn read_value(path: &std::path::Path) -> Result<Vec<u8>> {
-    const MOST_BYTES: u64 = 16 << 20;
-    let source: Box<dyn Read> = if path.as_os_str() == "-" {
-        Box::new(io::stdin())
-    } else {
-        Box::new(std::fs::File::open(path)?)
+/// The value of a `put`.
+pub(crate) fn new_value(
+    typed: Option<OsString>,
+    from: Option<PathBuf>,
+    spelling: Spelling,
+) -> Result<Vec<u8>> {
+    from.map_or_else(|| spelling.read(&typed.unwrap_or_default()), |path| input::read(&path))
+}
+
+/// The prefix of a `delete`. An empty one is most likely a variable that is not set.
+pub(crate) fn doomed_prefix(typed: OsString, spelling: Spelling) -> Result<Vec<u8>> {
+    ensure!(!typed.is_empty(), "--prefix must not be empty, since that would delete every key");
+    spelling.read(&typed)
+}
+
+/// Returns the number of keys.
+pub(crate) async fn delete_prefix(txn: &mut Transaction, prefix: &[u8]) -> Result<u64, Error> {
+    let entries = txn.scan(Scan::prefix(prefix).keys_only().page_size(PAGE_ROWS));
+    let keys = entries.try_fold(0, async |keys, _| Ok(keys + 1)).await?;
+    txn.delete_prefix(prefix);
+    Ok(keys)
+}
+
+async fn write_once(client: &Client, once: &Once, write: impl Fn(&mut Transaction)) -> Result<()> {
+    let body = async |txn: &mut Transaction| {
+        write(txn);
+        Ok(())
     };
-    let mut value = Vec::new();
-    source.take(MOST_BYTES + 1).read_to_end(&mut value)?;
-    anyhow::ensure!(
-        value.len() as u64 <= MOST_BYTES,
-        "it is over the limit of 16 MiB for a request"
-    );
-    Ok(value)
+    transact(client, once, body).await.map(drop)
+}
+
+/// Returns `None` for a duplicate, having said so.
+async fn transact<T>(
+    client: &Client,
+    once: &Once,
+    body: impl AsyncFnOnce(&mut Transaction) -> Result<T, Error> + Clone,
+) -> Result<Option<T>> {
+    let result = once.transact(client, TransactionOptions::default(), body).await?;
+    if result.is_none() {
+        print::note(DUPLICATE);
+    }
+    Ok(result)
 }
 
 async fn get(client: &Client, key: &[u8], spelling: Spelling, as_json: bool) -> Result<bool> {
-    let (value, mut out) = (client.get(key).await?, io::stdout());
+    let value = client.get(key).await?;
     match &value {
-        _ if as_json => writeln!(out, "{}", json::entry(key, value.as_deref()))?,
-        None => writeln!(io::stderr(), "the key \"{}\" is absent", escape(key))?,
-        Some(value) if out.is_terminal() || spelling.hex => {
-            writeln!(out, "{}", spelling.show(value))?
+        _ if as_json => print::line(json_entry(key, value.as_deref())).map(drop)?,
+        None => print::aside(format_args!("the key \"{}\" is absent", escape(key))),
+        Some(value) if io::stdout().is_terminal() || spelling.hex => {
+            print::line(spelling.show(value)).map(drop)?
         }
-        Some(value) => out.write_all(value)?,
+        Some(value) => print::bytes(value).map(drop)?,
     }
-    out.flush()?;
     Ok(value.is_some())
 }
 
-async fn add(client: &Client, key: &[u8], delta: i64, as_json: bool) -> Result<()> {
-    let sum = client.transact::<_, Error>(async |txn| {
-        txn.add(key, delta);
-        txn.get(key).await
-    });
-    let sum = sum.await?.unwrap_or_default();
-    Ok(writeln!(
-        io::stdout(),
-        "{}",
-        if as_json { json::entry(key, Some(&sum)) } else { escape(&sum) }
-    )?)
-}
-
-async fn scan(client: &Client, args: ScanArgs) -> Result<()> {
-    let spelling = args.spelling;
-    let bytes = |text: Option<OsString>| spelling.read(&text.unwrap_or_default());
-    let mut scan = match args.prefix {
-        Some(prefix) => Scan::prefix(spelling.read(&prefix)?),
-        None => Scan::range(bytes(args.start)?, bytes(args.end)?),
-    };
-    scan = if args.limit > 0 { scan.limit(args.limit) } else { scan };
-    scan = if args.reverse { scan.reverse() } else { scan };
-    scan = if args.keys_only { scan.keys_only() } else { scan };
-
+async fn scan(client: &Client, args: &ScanArgs) -> Result<()> {
     let mut txn =
         client.begin_with(&TransactionOptions::default().read_only().label("sennitdb scan"));
-    let mut out = BufWriter::new(io::stdout());
-    let mut entries = txn.scan(scan.page_size(PAGE_ROWS));
-    while let Some(entry) = entries.try_next().await? {
-        let line = match (args.json, args.keys_only) {
-            (true, true) => {
-                crate::common::text::json(&Value::from_iter([json::field("key", &entry.key)]))
-            }
-            (true, false) => json::entry(&entry.key, Some(&entry.value)),
-            (false, true) => spelling.show(&entry.key),
-            (false, false) => {
-                format!("{}\t{}", spelling.show(&entry.key), spelling.show(&entry.value))
-            }
+    let (mut entries, mut lines) = (txn.scan(args.to_scan()?), String::new());
+    let show = |bytes: &[u8]| args.spelling.show(bytes);
+    while let Some(Entry { key, value }) = entries.try_next().await? {
+        lines += &match (args.json, args.keys_only) {
+            (true, true) => json_key(&key),
+            (true, false) => json_entry(&key, Some(&value)),
+            (false, true) => show(&key),
+            (false, false) => format!("{}\t{}", show(&key), show(&value)),
         };
-        writeln!(out, "{line}")?;
+        lines.push('\n');
+        // Whoever read the output, such as `head`, may have seen enough.
+        if lines.len() >= PRINTED_BYTES && !print::bytes(std::mem::take(&mut lines).as_bytes())? {
+            return Ok(());
+        }
     }
     drop(entries);
     txn.commit().await?;
-    Ok(out.flush()?)
+    Ok(print::bytes(lines.as_bytes()).map(drop)?)
 }

@@ -27,6 +27,17 @@ pub(crate) fn rule(rule: &Rule) -> Row {
     ]
 }
 
+/// What a rule asks for, as the flags that would set it.
+pub(crate) fn rule_terms(terms: &Rule) -> String {
+    let flags = rule(terms).into_iter().skip(1).filter_map(|(name, value)| match value {
+        Value::Null => None,
+        Value::String(word) => Some(format!("--{name} {word}")),
+        number => Some(format!("--{name} {number}")),
+    });
+    let flags = Vec::from_iter(flags);
+    if flags.is_empty() { "without a class or bounds".into() } else { flags.join(" ") }
+}
+
 pub(crate) fn hot_key(hot: &HotKey) -> Row {
     let class = word(hot.key_class().as_str_name(), "KEY_CLASS_");
     vec![

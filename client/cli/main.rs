@@ -6,32 +6,34 @@ mod admin;
 mod backup;
 #[path = "../bench/mod.rs"]
 mod bench;
+mod commit;
 #[path = "../common/mod.rs"]
 mod common;
 mod data;
+mod entries;
 mod exchange;
+mod keyboard;
 mod listing;
 mod shell;
 mod status;
+mod timeout;
 mod top;
+mod usage;
 #[path = "../verify/mod.rs"]
 mod verify;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use common::exit::{FAILED, NEGATIVE};
 use common::login::Login;
-use common::text;
+use common::{print, text};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
-/// The exit code of a command that ran and whose answer is "no".
-const NEGATIVE: u8 = 1;
-/// The exit code of a command that failed. clap uses it for a bad command line.
-const FAILED: u8 = 2;
 
 /// Reads, writes, watches and benchmarks a SennitDB server
 #[derive(Parser)]
@@ -53,6 +55,10 @@ struct Cli {
 
     #[command(flatten)]
     login: Login,
+
+    /// Gives up after this long, such as 10s [default: no limit]
+    #[arg(long, global = true, value_name = "TIME", value_parser = timeout::parse, help_heading = "Connection")]
+    timeout: Option<Duration>,
 }
 
 #[derive(Subcommand)]
@@ -61,9 +67,9 @@ enum Command {
     Data(data::Command),
     /// Runs commands and named transactions, at a prompt or from standard input
     Shell(shell::Args),
-    /// Writes keys and values from a CSV or JSON Lines file
+    /// Writes keys and values from a CSV, TSV, JSON or JSON Lines file
     Import(exchange::import::Args),
-    /// Writes one consistent state to a CSV or JSON Lines file
+    /// Writes one consistent state to a CSV, TSV, JSON or JSON Lines file
     Export(exchange::export::Args),
     /// Shows throughput, latency, aborts, hot keys and old transactions as they change
     Top(top::Args),
@@ -99,8 +105,32 @@ enum Command {
     },
 }
 
+impl Command {
+    /// What has become of the command if it is given up midway.
+    fn outcome_if_cut_short(&self) -> &'static str {
+        match self {
+            Self::Data(command) if command.writes() => "the write's outcome is unknown",
+            Self::Admin(command) if command.writes() => "the change's outcome is unknown",
+            Self::Shell(_) => "the outcome of any unanswered write or commit is unknown",
+            Self::Import(_) => "the import's outcome is unknown, and it is safe to run it again",
+            Self::Export(_) => "the export is not complete",
+            Self::Backup(_) => "the backup is not complete",
+            Self::Restore(_) => "the restore is not complete",
+            Self::Bench(_) | Self::Verify(_) => "the run's keys may be left on the server",
+            _ => "nothing was changed",
+        }
+    }
+}
+
 fn main() -> ExitCode {
-    match run(Cli::parse()) {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            let words = Vec::from_iter(std::env::args_os().skip(1));
+            return usage::answer(&error, &Cli::command(), &words).into();
+        }
+    };
+    match run(cli) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(NEGATIVE),
         // Whoever read the output, such as `head`, has seen enough.
@@ -110,13 +140,14 @@ fn main() -> ExitCode {
         Err(error) => {
             let message = text::one_line(&format!("{error:#}"));
             // A server that wants TLS, or a certificate, can only hang up.
-            let hung_up = message.contains("the connection to the server failed");
+            let hung_up = message.contains("the connection to the server failed")
+                && !message.contains("outcome is unknown");
             let hint = if hung_up {
                 " (it may have stopped, or need TLS or a client certificate)"
             } else {
                 ""
             };
-            let _ = writeln!(io::stderr(), "error: {message}{hint}");
+            print::aside(format_args!("error: {message}{hint}"));
             ExitCode::from(FAILED)
         }
     }
@@ -138,7 +169,7 @@ fn is_closed_pipe(error: &io::Error) -> bool {
 }
 
 /// Returns whether the command's answer is "yes".
-fn run(Cli { login, command }: Cli) -> Result<bool> {
+fn run(Cli { login, command, timeout }: Cli) -> Result<bool> {
     let threads = match &command {
         Command::Bench(args) if !args.is_in_process() => args.threads(),
         _ => 1,
@@ -147,33 +178,40 @@ fn run(Cli { login, command }: Cli) -> Result<bool> {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    runtime.worker_threads(threads).max_blocking_threads(2048).enable_all().build()?.block_on(
-        async {
-            match command {
-                Command::Data(command) => data::run(&login.connect().await?, command).await,
-                Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
-                Command::Import(args) => {
-                    exchange::import::run(&login.connect().await?, &args).await
-                }
-                Command::Export(args) => {
-                    exchange::export::run(&login.connect().await?, &args).await
-                }
-                Command::Top(args) => top::run(&login.connect().await?, &args).await,
-                Command::Health { json } => status::health(&login.connect().await?, json).await,
-                Command::Completions { shell } => {
-                    let mut script = Vec::new();
-                    clap_complete::generate(shell, &mut Cli::command(), "sennitdb", &mut script);
-                    Ok(io::stdout().write_all(&script).map(|()| true)?)
-                }
-                Command::Status(args) => status::run(&login.connect().await?, &args).await,
-                Command::Admin(command) => admin::run(&login.connect().await?, command).await,
-                Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
-                Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
-                Command::Restore(args) => backup::restore(&args),
-                Command::Bench(args) => bench::run(&login, &args).await,
-            }
-        },
-    )
+    let runtime =
+        runtime.worker_threads(threads).max_blocking_threads(2048).enable_all().build()?;
+    if matches!(command, Command::Shell(_)) && timeout.is_some() {
+        anyhow::ensure!(shell::is_script(), "--timeout is for a script, not for the prompt");
+    }
+    let outcome = command.outcome_if_cut_short();
+    let answer = runtime.block_on(timeout::within(timeout, outcome, dispatch(&login, command)));
+    // After a timeout, a thread may still be waiting for standard input.
+    if answer.is_err() {
+        runtime.shutdown_background();
+    }
+    answer
+}
+
+async fn dispatch(login: &Login, command: Command) -> Result<bool> {
+    match command {
+        Command::Data(command) => data::run(&login.connect().await?, command).await,
+        Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
+        Command::Import(args) => exchange::import::run(&login.connect().await?, &args).await,
+        Command::Export(args) => exchange::export::run(&login.connect().await?, &args).await,
+        Command::Top(args) => top::run(&login.connect().await?, &args).await,
+        Command::Health { json } => status::health(&login.connect().await?, json).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "sennitdb", &mut script);
+            Ok(print::bytes(&script).map(|_| true)?)
+        }
+        Command::Status(args) => status::run(&login.connect().await?, &args).await,
+        Command::Admin(command) => admin::run(&login.connect().await?, command).await,
+        Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
+        Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
+        Command::Restore(args) => backup::restore(&args),
+        Command::Bench(args) => bench::run(login, &args).await,
+    }
 }
 
 #[cfg(test)]

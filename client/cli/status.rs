@@ -1,6 +1,5 @@
 //! `sennitdb status`.
 
-use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,6 +7,7 @@ use indicatif::HumanBytes;
 use sennitdb_client::{Client, StatusResponse};
 use serde_json::json;
 
+use crate::common::print;
 use crate::common::text::{count, counts, one_line};
 
 #[derive(clap::Args)]
@@ -20,12 +20,11 @@ pub(crate) struct Args {
 /// Returns whether the server still takes commits.
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     let status = client.status().await?;
-    let mut out = io::stdout();
     if args.json {
-        writeln!(out, "{}", to_json(&status))?;
+        print::line(to_json(&status))?;
     } else {
         for (name, value) in rows(&status) {
-            writeln!(out, "{name:<18} {}", one_line(&value))?;
+            print::line(format_args!("{name:<18} {}", one_line(&value)))?;
         }
     }
     Ok(status.failure.is_empty())
@@ -35,7 +34,7 @@ pub(crate) async fn health(client: &Client, as_json: bool) -> Result<bool> {
     let is_serving = client.is_serving().await?;
     let word = if is_serving { "serving" } else { "not serving" };
     let report = if as_json { json!({ "serving": is_serving }).to_string() } else { word.into() };
-    writeln!(io::stdout(), "{report}")?;
+    print::line(report)?;
     Ok(is_serving)
 }
 

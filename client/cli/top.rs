@@ -1,7 +1,7 @@
 //! `sennitdb top`: what the server is doing now.
 
 use std::collections::BTreeMap;
-use std::io::{self, Write};
+use std::io;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -9,7 +9,9 @@ use console::Term;
 use sennitdb_client::{Client, Histogram, StatusResponse};
 use serde_json::{Value, json};
 
-use crate::common::text::{count, counts, one_line};
+use crate::common::print;
+use crate::common::text::{self, count, counts, one_line};
+use crate::keyboard;
 use crate::listing::{self, Row};
 use crate::status::memory;
 
@@ -24,7 +26,7 @@ pub(crate) struct Args {
     /// The time between two readings
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = interval)]
     interval: Duration,
-    /// Stops after this many [default: at Ctrl-C]
+    /// Stops after this many [default: at q or Ctrl-C]
     #[arg(long, value_name = "N")]
     count: Option<u64>,
     /// Prints one JSON object for each
@@ -51,6 +53,14 @@ struct Reading {
 }
 
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
+    tokio::select! {
+        shown = show(client, args) => shown?,
+        quit = keyboard::quit() => quit?,
+    }
+    Ok(true)
+}
+
+async fn show(client: &Client, args: &Args) -> Result<()> {
     let terminal = Some(Term::stdout()).filter(Term::is_term);
     let (mut before, mut since) = (client.status().await?, Instant::now());
     for _ in 0..args.count.unwrap_or(u64::MAX) {
@@ -58,16 +68,17 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         let status = client.status().await?;
         let seconds = std::mem::replace(&mut since, Instant::now()).elapsed().as_secs_f64();
         let reading = Reading::new(client, &before, status, seconds).await?;
-        match &terminal {
-            _ if args.json => {
-                writeln!(io::stdout(), "{}", crate::common::text::json(&reading.to_json()))?
-            }
-            Some(terminal) => draw(terminal, &reading.to_text())?,
-            None => writeln!(io::stdout(), "{}", reading.to_text())?,
+        let is_read = match &terminal {
+            _ if args.json => print::line(text::json(&reading.to_json()))?,
+            Some(terminal) => draw(terminal, &reading.to_text()).map(|()| true)?,
+            None => print::line(reading.to_text())?,
+        };
+        if !is_read {
+            break;
         }
         before = reading.status;
     }
-    Ok(true)
+    Ok(())
 }
 
 fn draw(terminal: &Term, text: &str) -> io::Result<()> {

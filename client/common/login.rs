@@ -1,9 +1,13 @@
 //! The flags that say which server to use, and as whom.
 
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use sennitdb_client::Client;
+
+use super::input;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -28,15 +32,15 @@ pub(crate) struct Login {
 
     /// Uses TLS, trusting only this PEM authority
     #[arg(long, global = true, value_name = "FILE", env = "SENNITDB_CA_CERT")]
-    ca_cert: Option<PathBuf>,
+    ca_cert: Option<PemFile>,
 
     /// Uses TLS, presenting this PEM certificate
     #[arg(long, global = true, value_name = "FILE", env = "SENNITDB_CLIENT_CERT")]
-    client_cert: Option<PathBuf>,
+    client_cert: Option<PemFile>,
 
     /// That certificate's private key
     #[arg(long, global = true, value_name = "FILE", env = "SENNITDB_CLIENT_KEY")]
-    client_key: Option<PathBuf>,
+    client_key: Option<PemFile>,
 
     /// Uses TLS, expecting this name in the server's certificate [default: the host of --addr]
     #[arg(long, global = true, value_name = "NAME", env = "SENNITDB_TLS_NAME")]
@@ -78,10 +82,10 @@ impl Login {
             builder = builder.tls();
         }
         if let Some(authority) = &self.ca_cert {
-            builder = builder.tls_ca(pem(authority)?);
+            builder = builder.tls_ca(authority.text()?);
         }
         if let Some((certificate, key)) = self.client_cert.as_ref().zip(self.client_key.as_ref()) {
-            builder = builder.tls_identity(pem(certificate)?, pem(key)?);
+            builder = builder.tls_identity(certificate.text()?, key.text()?);
         }
         if let Some(name) = &self.tls_name {
             builder = builder.tls_name(name);
@@ -90,9 +94,28 @@ impl Login {
     }
 }
 
-fn pem(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {path:?}"))?;
-    let text = sennitdb_text::decode(&bytes).ok().map(|(text, _)| text);
-    text.filter(|text| text.contains("-----BEGIN "))
-        .with_context(|| format!("{path:?} is not a PEM file"))
+/// It is read once however many connections are made, since it may be a pipe.
+#[derive(Clone)]
+struct PemFile {
+    path: PathBuf,
+    text: OnceLock<String>,
+}
+
+impl From<OsString> for PemFile {
+    fn from(path: OsString) -> Self {
+        Self { path: path.into(), text: OnceLock::new() }
+    }
+}
+
+impl PemFile {
+    fn text(&self) -> Result<&str> {
+        if let Some(text) = self.text.get() {
+            return Ok(text);
+        }
+        let text = sennitdb_text::decode(&input::read(&self.path)?).ok().map(|(text, _)| text);
+        let text = text
+            .filter(|text| text.contains("-----BEGIN "))
+            .with_context(|| format!("{} is not a PEM file", input::name(&self.path)))?;
+        Ok(self.text.get_or_init(|| text))
+    }
 }

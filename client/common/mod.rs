@@ -1,8 +1,11 @@
 //! What the commands, the load generator and the checker share.
 
+pub(crate) mod exit;
+pub(crate) mod input;
 pub(crate) mod keyspace;
 pub(crate) mod login;
 pub(crate) mod output;
+pub(crate) mod print;
 pub(crate) mod progress;
 pub(crate) mod stop;
 pub(crate) mod text;

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::exit::FAILED;
+
 /// Tells a long command to finish what it is doing.
 #[derive(Clone, Default)]
 pub(crate) struct Stop(Arc<AtomicBool>);
@@ -22,7 +24,7 @@ impl Stop {
                 tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
                 setter.set();
             }
-            std::process::exit(crate::FAILED.into());
+            std::process::exit(FAILED.into());
         });
         Ok(stop)
     }

@@ -1,31 +1,43 @@
 //! `sennitdb export`.
 
-use std::io::{self, BufWriter, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::TryStreamExt;
 use sennitdb_client::{Client, Entry, Isolation, Scan, TransactionOptions};
 use serde_json::json;
 
-use super::cells::{defuse, quote};
-use super::{Format, json};
+use super::cells::quote;
+use super::formulas::defuse;
+use super::shape::is_named;
+use super::{Format, extension};
 use crate::common::output::NewFile;
+use crate::common::print;
 use crate::common::progress::progress_count;
 use crate::common::stop::Stop;
 use crate::common::text::{escape, one_line, plural};
-use crate::data::PAGE_ROWS;
+use crate::entries::{PAGE_ROWS, json_entry};
+
+/// Rows are held back until there are this many bytes of them, or the transaction has committed.
+const HELD_BYTES: usize = 1 << 20;
+const WORKBOOKS: [&str; 6] = ["xlsx", "xlsm", "xlsb", "xls", "ods", "numbers"];
+/// Names that promise what an export is not.
+const OTHER_FORMATS: [&str; 20] = [
+    "arrow", "avro", "backup", "bz2", "db", "gz", "htm", "html", "parquet", "pdf", "sql", "sqlite",
+    "tab", "toml", "xml", "xz", "yaml", "yml", "zip", "zst",
+];
 
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   sennitdb export all.jsonl
   sennitdb export stock.csv --prefix stock/
+  sennitdb export all.json --format json
   sennitdb export | gzip > all.jsonl.gz")]
 pub(crate) struct Args {
-    /// The file to write [default: standard output]
+    /// The file or pipe to write [default: -, which is standard output]
     file: Option<PathBuf>,
-    /// The format [default: by the file's name, or else jsonl]
+    /// The format [default: csv or tsv by the file's name, or else jsonl]
     #[arg(long)]
     format: Option<Format>,
     /// Only the keys that start with this
@@ -40,57 +52,93 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
-    let path = args.file.as_deref().filter(|path| path.as_os_str() != "-");
-    let format = args.format.or(path.and_then(Format::by_name)).unwrap_or(Format::Jsonl);
+    let path = args.file.as_deref().unwrap_or(Path::new("-"));
+    let format = args.format.map_or_else(|| format_for(path), Ok)?;
     let scan = Scan::prefix(args.prefix.as_encoded_bytes());
-    let Some(path) = path else {
-        let is_shown = io::stdout().is_terminal();
-        write(client, scan, format, (&mut io::stdout(), is_shown), &Stop::default()).await?;
+    let mut file = NewFile::create(path, args.overwrite)?;
+    if file.is_stream() {
+        // There is nothing to clear away, so a signal may end it.
+        let keys = write(client, scan, format, &mut file, &Stop::default()).await;
+        let keys = keys.context("the export is not complete")?;
+        file.finish()?;
+        args.json.then(|| print::aside(json!({ "keys": keys })));
         return Ok(true);
-    };
-    let (stop, mut file) = (Stop::on_signal()?, NewFile::create(path, args.overwrite)?);
-    let keys = write(client, scan, format, (&mut file.temporary, false), &stop).await;
+    }
+    let keys = write(client, scan, format, &mut file, &Stop::on_signal()?).await;
     let keys = keys.with_context(|| format!("{path:?} was not written"))?;
     file.finish()?;
-    let report = if args.json {
-        json!({ "keys": keys }).to_string()
-    } else {
-        format!("exported {}", plural(keys, "key"))
-    };
-    writeln!(io::stdout(), "{report}")?;
+    print::report(match args.json {
+        true => json!({ "keys": keys }).to_string(),
+        false => format!("exported {}", plural(keys, "key")),
+    });
     Ok(true)
 }
 
-/// Returns the number of keys. They are one consistent state only if it succeeds.
+fn format_for(path: &Path) -> Result<Format> {
+    let extension = extension(path).unwrap_or_default();
+    ensure!(
+        !WORKBOOKS.contains(&&*extension),
+        "export writes no workbook; name the file .csv, which a spreadsheet opens"
+    );
+    let instead = match Format::by_name(path) {
+        // Programs that read such a file line by line must go on working.
+        Some(Format::Json) => "pass --format json for one JSON array, or name it .jsonl",
+        Some(format) => return Ok(format),
+        None if OTHER_FORMATS.contains(&&*extension) => {
+            "export writes only csv, tsv, jsonl and json, and compresses nothing"
+        }
+        None => return Ok(Format::Jsonl),
+    };
+    print::note(format_args!("{path:?} gets JSON Lines, in spite of its name; {instead}"));
+    Ok(Format::Jsonl)
+}
+
+/// Returns the number of keys. They are one consistent state only if it succeeds, so until the
+/// commit what has been written ends in the middle of a row, which import and JSON parsers refuse.
 async fn write(
     client: &Client,
     scan: Scan,
     format: Format,
-    (out, is_shown): (&mut dyn Write, bool),
+    out: &mut NewFile,
     stop: &Stop,
 ) -> Result<u64> {
     let options = TransactionOptions::default().read_only().isolation(Isolation::Snapshot);
     let mut txn = client.begin_with(&options.label("sennitdb export"));
-    let (mut out, mut keys) = (BufWriter::new(out), 0);
+    let (is_shown, mut keys) = (out.is_terminal(), 0);
     let progress = (!is_shown).then(|| progress_count("exporting", "{human_pos} keys"));
-    let delimiter = if format == Format::Tsv { '\t' } else { ',' };
-    if format != Format::Jsonl {
-        writeln!(out, "key{delimiter}value")?;
-    }
+    let (start, end) = match format {
+        Format::Csv => ("key,value\n", ""),
+        Format::Tsv => ("key\tvalue\n", ""),
+        Format::Jsonl => ("", ""),
+        Format::Json => ("[", "\n]\n"),
+    };
+    let mut held = String::from(start);
     let mut entries = txn.scan(scan.page_size(PAGE_ROWS));
     while let Some(entry) = entries.try_next().await? {
         stop.check("the export is not complete")?;
-        let line = match format {
-            Format::Jsonl => json::entry(&entry.key, Some(&entry.value)),
-            Format::Csv | Format::Tsv => cells(&entry, delimiter)?,
+        let row = match format {
+            Format::Jsonl | Format::Json => json_entry(&entry.key, Some(&entry.value)),
+            Format::Csv => cells(&entry, ',')?,
+            Format::Tsv => cells(&entry, '\t')?,
         };
-        writeln!(out, "{}", if is_shown { one_line(&line) } else { line })?;
+        let row = if is_shown { one_line(&row) } else { row };
+        let (before, after) = match format {
+            Format::Json => (if keys == 0 { "\n" } else { ",\n" }, ""),
+            _ => ("", "\n"),
+        };
+        let (first, rest) = row.split_at(row.ceil_char_boundary(1));
+        held.extend([before, first]);
+        if held.len() > HELD_BYTES {
+            out.append(held.as_bytes())?;
+            held.clear();
+        }
+        held.extend([rest, after]);
         keys += 1;
         progress.iter().for_each(|progress| progress.inc(1));
     }
     drop(entries);
     txn.commit().await?;
-    out.flush()?;
+    out.append((held + end).as_bytes())?;
     Ok(keys)
 }
 
@@ -102,10 +150,10 @@ fn cells(Entry { key, value }: &Entry, delimiter: char) -> Result<String> {
             "the key \"{}\" or its value is not text; export JSON Lines instead",
             escape(key)
         );
-        Ok(quote(&defuse(text)))
+        Ok(quote(&defuse(text, delimiter)))
     };
     // Without quotes an import would take it for a second header.
-    let key = if super::table::is_named(key, "key") && !cell(key)?.starts_with('"') {
+    let key = if is_named(key, "key") && !cell(key)?.starts_with('"') {
         format!("\"{}\"", cell(key)?)
     } else {
         cell(key)?

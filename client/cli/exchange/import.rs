@@ -3,20 +3,23 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Read, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, Read, Seek};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::Encoding;
 use sennitdb_client::{Client, Error, ErrorKind, TransactionOptions};
 use serde_json::json;
 
+use super::json::Objects;
+use super::layout::Layout;
 use super::lines::Lines;
-use super::table::{Layout, Table};
-use super::{Format, Notes, Row, json};
+use super::table::Table;
+use super::{Format, Notes, Row};
 use crate::common::progress::progress_bar;
 use crate::common::stop::Stop;
 use crate::common::text::{escape, plural};
+use crate::common::{input, print};
 
 const BATCH_ROWS: usize = 2000;
 const BATCH_BYTES: usize = 512 << 10;
@@ -30,11 +33,12 @@ Existing keys get the file's values. Nothing is written if any row has a fault.
 Examples:
   sennitdb import all.jsonl
   sennitdb import stock.csv --key-column SKU --value-column Count --prefix stock/
+  sennitdb import people.csv --key-column Email --row-as-json
   gunzip < all.jsonl.gz | sennitdb import -")]
 pub(crate) struct Args {
-    /// The file, or - for standard input
+    /// The file or pipe, or - for standard input
     file: PathBuf,
-    /// The format [default: jsonl if the text starts with {, or else csv]
+    /// The format [default: JSON if the text starts like it, or else csv]
     #[arg(long)]
     format: Option<Format>,
     /// The file's code page, such as windows-1251 or macintosh [default: found from its bytes]
@@ -59,19 +63,16 @@ fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
 }
 
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
-    let in_file = || {
-        if args.file == Path::new("-") {
-            "standard input".into()
-        } else {
-            format!("{:?}", args.file)
-        }
-    };
+    let in_file = || input::name(&args.file);
     let (mut file, encoding, mut notes) =
         open(args).with_context(|| format!("cannot import {}", in_file()))?;
     let stop = Stop::on_signal()?;
     let mut pass = Pass { client, args, stop: &stop, commits: false, rows: 0 };
     let checked = pass.read(&mut file, encoding, &mut notes).await;
-    notes.0.values().for_each(|note| eprintln!("note: {note}"));
+    if checked.is_ok() && pass.rows == 0 {
+        notes.add("empty", || format!("{} has no rows", in_file()));
+    }
+    notes.0.values().for_each(print::note);
     checked.with_context(|| format!("nothing was imported from {}", in_file()))?;
     if !args.check {
         (pass.commits, pass.rows) = (true, 0);
@@ -89,24 +90,12 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         true => json!({ "rows": pass.rows, "imported": !args.check, "notes": Vec::from_iter(notes.0.values()) }).to_string(),
         false => format!("{} {}", if args.check { "checked" } else { "imported" }, plural(pass.rows, "row")),
     };
-    writeln!(io::stdout(), "{report}")?;
+    print::report(report);
     Ok(true)
 }
 
 fn open(args: &Args) -> Result<(File, &'static Encoding, Notes)> {
-    // A pipe can be read only once.
-    let spool = |source: &mut dyn Read| {
-        let mut copy = tempfile::tempfile().context("cannot make a temporary file")?;
-        io::copy(source, &mut copy)?;
-        copy.rewind()?;
-        anyhow::Ok(copy)
-    };
-    let mut file =
-        match (args.file != Path::new("-")).then(|| File::open(&args.file)).transpose()? {
-            Some(file) if file.metadata()?.is_file() => file,
-            Some(mut pipe) => spool(&mut pipe)?,
-            None => spool(&mut io::stdin())?,
-        };
+    let mut file = input::open_seekable(&args.file)?;
     let mut start = Vec::new();
     (&file).take(8).read_to_end(&mut start)?;
     file.rewind()?;
@@ -128,6 +117,13 @@ fn open(args: &Args) -> Result<(File, &'static Encoding, Notes)> {
         notes.add("encoding", || format!("{note}; if that is wrong, pass --encoding"))
     });
     Ok((file, form.encoding, notes))
+}
+
+/// A table's title may start with a bracket too.
+fn starts_json(line: &str) -> bool {
+    let inside = line.strip_prefix('[').map(str::trim_start);
+    line.starts_with('{')
+        || inside.is_some_and(|rest| rest.is_empty() || rest.starts_with(['{', ']']))
 }
 
 /// One reading of the file.
@@ -153,15 +149,16 @@ impl Pass<'_> {
             file.metadata()?.len(),
         );
         let mut lines = Lines::new(progress.wrap_read(&*file), encoding);
+        let mut objects = Objects::default();
         let mut table = match self.format(&mut lines)? {
-            Format::Jsonl => None,
+            Format::Jsonl | Format::Json => None,
             Format::Csv | Format::Tsv => Some(Table::find(&mut lines, &self.args.layout, notes)?),
         };
         let (mut batch, mut bytes) = (Vec::new(), 0);
         let (mut seen, hasher) = (HashSet::new(), ahash::RandomState::new());
         while let Some(mut row) = match &mut table {
             Some(table) => table.next(&mut lines, notes)?,
-            None => self.json_row(&mut lines)?,
+            None => objects.next(&mut lines, &self.args.layout)?,
         } {
             ensure!(!row.key.is_empty(), "line {}: the key is empty", row.line);
             row.key.splice(..0, self.args.prefix.as_encoded_bytes().iter().copied());
@@ -193,27 +190,12 @@ impl Pass<'_> {
         }
         Ok(match (self.args.format, lines.peek(0)?.map(str::trim_start)) {
             (Some(format), _) => format,
-            (None, Some(first)) if first.starts_with('{') && !self.args.layout.no_header => {
-                Format::Jsonl
+            (None, Some(first)) if starts_json(first) && !self.args.layout.no_header => {
+                Format::Json
             }
             (None, first) => Format::by_name(&self.args.file)
                 .unwrap_or(first.map_or(Format::Jsonl, |_| Format::Csv)),
         })
-    }
-
-    fn json_row(&self, lines: &mut Lines) -> Result<Option<Row>> {
-        let Layout { key_column, value_column, .. } = &self.args.layout;
-        let names =
-            [key_column.as_deref().unwrap_or("key"), value_column.as_deref().unwrap_or("value")];
-        while let Some(text) = lines.next()? {
-            if !text.trim().is_empty() {
-                let (line, text) = (lines.number, text.trim().trim_start_matches('\u{feff}'));
-                let [key, value] =
-                    json::parse(text, names).with_context(|| format!("line {line}"))?;
-                return Ok(Some(Row { line, key, value }));
-            }
-        }
-        Ok(None)
     }
 
     /// If the server refuses the rows, finds the one that it refuses.

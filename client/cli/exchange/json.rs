@@ -1,33 +1,145 @@
-//! Keys and values as JSON: text where it is UTF-8, and otherwise Base64 under another name.
+//! Reading keys and values from JSON objects: one after another, or in an array.
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
-/// `"NAME": "text"` or `"NAME_base64": "..."`.
-pub(crate) fn field(name: &str, bytes: &[u8]) -> (String, Value) {
-    match str::from_utf8(bytes) {
-        Ok(text) => (name.into(), json!(text)),
-        Err(_) => (format!("{name}_base64"), json!(BASE64_STANDARD.encode(bytes))),
+use super::Row;
+use super::layout::Layout;
+use super::lines::{Lines, ROW_BYTES};
+
+/// Finds where each object starts and ends, so that only one is in memory at a time and each has
+/// its line.
+#[derive(Default)]
+pub(super) struct Objects {
+    line: String,
+    /// How much of the line has been taken.
+    taken: usize,
+    place: Place,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Place {
+    #[default]
+    Outside,
+    ArrayStart,
+    AfterObject,
+    AfterComma,
+}
+
+/// Follows JSON text far enough to tell what is inside a string.
+#[derive(Default)]
+struct Strings {
+    is_inside: bool,
+    is_escaped: bool,
+}
+
+impl Strings {
+    /// Takes the next character. Returns whether it is outside every string.
+    fn is_outside(&mut self, character: char) -> bool {
+        let was_escaped = self.is_escaped;
+        self.is_escaped = self.is_inside && character == '\\' && !was_escaped;
+        self.is_inside ^= character == '"' && !was_escaped;
+        !self.is_inside && character != '"'
     }
 }
 
-/// One line of JSON Lines. An absent value is `null`.
-pub(crate) fn entry(key: &[u8], value: Option<&[u8]>) -> String {
-    let value = value.map_or(("value".into(), Value::Null), |value| field("value", value));
-    crate::common::text::json(&Value::from_iter([field("key", key), value]))
+impl Objects {
+    pub(super) fn next(&mut self, lines: &mut Lines, layout: &Layout) -> Result<Option<Row>> {
+        use Place::*;
+        while let Some(next) = self.peek(lines)? {
+            let line = lines.number;
+            self.place = match (self.place, next) {
+                (Outside, '[') => ArrayStart,
+                (ArrayStart | AfterObject, ']') => Outside,
+                (AfterObject, ',') => AfterComma,
+                (AfterObject, _) => bail!("line {line}: a comma or ] must follow an object"),
+                (AfterComma, ']') => bail!("line {line}: the array ends with a comma"),
+                (place, '{') => {
+                    self.place = if place == Outside { Outside } else { AfterObject };
+                    return parse(&self.take_object(lines)?, line, layout).map(Some);
+                }
+                _ => bail!(
+                    "line {line}: it is not one JSON object: it starts with {next:?}, and a row \
+                     looks like {{\"key\": \"a\", \"value\": \"1\"}}"
+                ),
+            };
+            self.taken += 1;
+        }
+        ensure!(
+            self.place == Outside,
+            "line {}: the array is not closed, so the file may be cut short",
+            lines.number
+        );
+        Ok(None)
+    }
+
+    /// Moves to the next character that is not a space. A file that was appended to another still
+    /// has its byte-order mark.
+    fn peek(&mut self, lines: &mut Lines) -> Result<Option<char>> {
+        loop {
+            let is_space = |character: char| character.is_whitespace() || character == '\u{feff}';
+            let rest = self.line[self.taken..].trim_start_matches(is_space);
+            self.taken = self.line.len() - rest.len();
+            if let Some(next) = rest.chars().next() {
+                return Ok(Some(next));
+            }
+            let Some(line) = lines.next()? else { return Ok(None) };
+            (self.line, self.taken) = (line, 0);
+        }
+    }
+
+    /// The text up to the brace that closes the first, or as much as shows that none does.
+    fn take_object(&mut self, lines: &mut Lines) -> Result<String> {
+        let (mut text, mut strings, mut depth) = (String::new(), Strings::default(), 0_i64);
+        loop {
+            let rest = &self.line[self.taken..];
+            let end = rest.find(|character| {
+                if strings.is_outside(character) {
+                    depth += i64::from(character == '{') - i64::from(character == '}');
+                }
+                depth == 0
+            });
+            let length = end.map_or(rest.len(), |end| end + 1);
+            text.push_str(&rest[..length]);
+            self.taken += length;
+            if end.is_some() || strings.is_inside || text.len() > ROW_BYTES {
+                return Ok(text);
+            }
+            let Some(line) = lines.next()? else { return Ok(text) };
+            (self.line, self.taken) = (line, 0);
+        }
+    }
 }
 
-/// The bytes of two fields of a line. A number, an array or an object is taken as it is spelled.
-pub(super) fn parse(line: &str, names: [&str; 2]) -> Result<[Vec<u8>; 2]> {
-    let object: BTreeMap<String, &RawValue> = serde_json::from_str(line).map_err(|error| {
+/// The row in an object that starts on `line`.
+fn parse(text: &str, line: u64, layout: &Layout) -> Result<Row> {
+    let object = serde_json::from_str(text.trim_end()).map_err(|error| {
         let why = error.to_string();
         let why = why.rsplit_once(" at line ").map_or(&*why, |(why, _)| why);
-        anyhow!("it is not one JSON object: {why} at column {}", error.column())
+        let place = match error.line() as u64 {
+            _ if error.is_eof() => ", so the file may be cut short".into(),
+            ..=1 => format!(" at column {}", error.column()),
+            within => format!(" on line {}", line + within - 1),
+        };
+        anyhow!("line {line}: it is not one JSON object: {why}{place}")
     })?;
+    let field = |name| field(&object, name).with_context(|| format!("line {line}"));
+    let [key, value] = layout.names();
+    let key = field(key)?;
+    let value = if layout.row_as_json { compact(text).into() } else { field(value)? };
+    Ok(Row { line, key, value })
+}
+
+fn compact(text: &str) -> String {
+    let mut strings = Strings::default();
+    text.chars().filter(|c| !(strings.is_outside(*c) && c.is_whitespace())).collect()
+}
+
+/// The bytes of a field. A number, an array or an object is taken as it is spelled.
+fn field(object: &BTreeMap<String, &RawValue>, name: &str) -> Result<Vec<u8>> {
     let find = |name: &str| {
         object.get(name).or_else(|| {
             object
@@ -36,22 +148,21 @@ pub(super) fn parse(line: &str, names: [&str; 2]) -> Result<[Vec<u8>; 2]> {
                 .map(|(_, raw)| raw)
         })
     };
-    let text = |raw: &RawValue, name: &str| match raw.get() {
+    let text = |raw: &RawValue| match raw.get() {
         "null" => bail!("its {name} is null"),
         string if string.starts_with('"') => serde_json::from_str(string)
             .ok()
             .with_context(|| format!("its {name} is not valid Unicode")),
         other => Ok(String::from(other)),
     };
-    let bytes = |name: &str| match (find(name), find(&format!("{name}_base64"))) {
-        (Some(raw), None) => text(raw, name).map(String::into_bytes),
+    match (find(name), find(&format!("{name}_base64"))) {
+        (Some(raw), None) => text(raw).map(String::into_bytes),
         (None, Some(raw)) => BASE64_STANDARD
-            .decode(text(raw, name)?)
+            .decode(text(raw)?)
             .with_context(|| format!("its {name}_base64 is not Base64")),
         (Some(_), Some(_)) => bail!("it has both {name} and {name}_base64"),
         (None, None) => {
             bail!("it has no field {name:?}; name others with --key-column and --value-column")
         }
-    };
-    Ok([bytes(names[0])?, bytes(names[1])?])
+    }
 }

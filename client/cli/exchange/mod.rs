@@ -1,10 +1,14 @@
-//! `sennitdb import` and `sennitdb export`: keys and values as CSV or JSON Lines.
+//! `sennitdb import` and `sennitdb export`: keys and values as tables or as JSON.
 
 mod cells;
+mod doubts;
 pub(crate) mod export;
+mod formulas;
 pub(crate) mod import;
-pub(crate) mod json;
+mod json;
+mod layout;
 mod lines;
+mod shape;
 mod table;
 
 use std::collections::BTreeMap;
@@ -18,17 +22,24 @@ enum Format {
     Tsv,
     /// One JSON object a line; it holds any bytes
     Jsonl,
+    /// One JSON array of such objects
+    Json,
 }
 
 impl Format {
     fn by_name(path: &Path) -> Option<Self> {
-        match &*path.extension()?.to_str()?.to_lowercase() {
+        match &*extension(path)? {
             "csv" => Some(Self::Csv),
             "tsv" => Some(Self::Tsv),
-            "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),
+            "jsonl" | "ndjson" => Some(Self::Jsonl),
+            "json" => Some(Self::Json),
             _ => None,
         }
     }
+}
+
+fn extension(path: &Path) -> Option<String> {
+    Some(path.extension()?.to_str()?.to_lowercase())
 }
 
 struct Row {

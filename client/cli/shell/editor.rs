@@ -12,7 +12,8 @@ use rustyline::{CompletionType, Config, Helper, Highlighter, Hinter, Validator};
 use sennitdb_client::{Client, Entry, Isolation, Scan, TransactionOptions};
 use tokio::runtime::Handle;
 
-use super::syntax::{COMMANDS, LEVELS, word};
+use super::syntax::{COMMANDS, LEVELS};
+use super::words::word;
 
 const MOST_KEYS: usize = 100;
 const KEYS_TIMEOUT: Duration = Duration::from_millis(500);
@@ -100,6 +101,7 @@ impl Completer for Words {
                 .collect(),
             (Some("use" | "commit" | "abort"), None) => names.collect(),
             (Some("get" | "claim" | "scan"), _)
+            | (Some("delete"), Some("--prefix"))
             | (Some("put" | "delete" | "add" | "prefix"), None) => self.keys(begun),
             _ => Vec::new(),
         };

@@ -1,24 +1,29 @@
 //! `sennitdb shell`: several named transactions at once, by hand or from a script.
 
+mod call;
 mod editor;
+mod flags;
 mod runner;
 mod script;
 mod syntax;
+mod words;
 
 use std::collections::BTreeMap;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use sennitdb_client::{Client, ErrorKind};
 use serde_json::json;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use crate::common::text::one_line;
+use crate::common::text::{self, one_line};
+use crate::common::{input, print};
+use call::{Action, Call};
 use editor::Editor;
 use runner::Answer;
 use script::Script;
-use syntax::{Call, Command, Line};
+use syntax::{Command, Line};
 
 /// A call that takes longer is taken to be waiting for another of the shell's transactions.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -58,12 +63,17 @@ struct Shell {
     has_had_conflict: bool,
 }
 
+pub(crate) fn is_script() -> bool {
+    !io::stdin().is_terminal()
+}
+
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
-    let is_script = !io::stdin().is_terminal();
+    input::claim_standard_input()?;
+    let is_script = is_script();
     let input = if is_script {
         Input::Script(Script::default())
     } else {
-        writeln!(io::stderr(), "Type help for the commands. Tab completes them, and keys.")?;
+        print::aside("Type help for the commands. Tab completes them, and keys.");
         Input::Person(Box::new(Editor::new(client.clone())?))
     };
     let mut shell = Shell {
@@ -77,9 +87,7 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         answers: unbounded_channel(),
         has_had_conflict: false,
     };
-    let followed = tokio::task::LocalSet::new().run_until(shell.follow(input)).await;
-    // As a bare I/O error, a closed pipe would pass for success, though the script has stopped.
-    followed.map_err(|error| anyhow::anyhow!("{error:#}"))?;
+    tokio::task::LocalSet::new().run_until(shell.follow(input)).await?;
     Ok(!(is_script && shell.has_had_conflict))
 }
 
@@ -97,7 +105,7 @@ impl Shell {
                 (input, text)
             };
             (input, text) = tokio::task::spawn_blocking(read).await?;
-            let Some(text) = text.with_context(|| format!("line {number}"))? else { break };
+            let Some(text) = text? else { break };
             match self.obey(number, &text) {
                 Ok(Some(Command::Quit)) => break,
                 Ok(command) => self.collect(number, matches!(command, Some(Command::Wait))).await?,
@@ -117,7 +125,15 @@ impl Shell {
 
     /// Starts what the line asks for. Returns its command if that is for the loop to carry out.
     fn obey(&mut self, line: usize, text: &str) -> Result<Option<Command>> {
-        let Some(Line { name, command }) = syntax::parse(text)? else { return Ok(None) };
+        let Some(Line { name, command, false_flag }) = syntax::parse(text)? else {
+            return Ok(None);
+        };
+        if let Some(word) = false_flag {
+            print::note(format_args!(
+                "line {line}: {} is not taken for a flag; quote it if that is right",
+                one_line(&word)
+            ));
+        }
         if let Some(name) = &name {
             let is_new = matches!(command, Command::Begin(_));
             ensure!(is_new || self.open.contains_key(name), "no transaction named {name} is open");
@@ -148,8 +164,11 @@ impl Shell {
     /// A transaction that has failed stays open here until its commit or abort, so that its later
     /// commands fail too and do not commit one by one.
     fn start(&mut self, line: usize, name: Option<String>, call: Call) -> Result<()> {
-        let ends = matches!(call, Call::Commit | Call::Abort);
+        let ends = matches!(call.action, Action::Commit | Action::Abort);
         match name.as_ref().and_then(|name| self.open.get(name)) {
+            Some(_) if call.once.idempotency_key.is_some() => {
+                bail!("--idempotency-key is for a command outside a transaction")
+            }
             Some(calls) => drop(calls.send((line, call))),
             None if ends => bail!("no transaction is in use; name one, or begin one"),
             None if !self.uses_none && !self.open.is_empty() => bail!(
@@ -180,10 +199,8 @@ impl Shell {
             match tokio::time::timeout(patience, self.answers.1.recv()).await {
                 Ok(Some(answer)) => self.show(answer)?,
                 _ if is_due => {
-                    return Ok(writeln!(
-                        io::stderr(),
-                        "(waiting; the answer will follow a later command)"
-                    )?);
+                    print::aside("(waiting; the answer will follow a later command)");
+                    break;
                 }
                 _ => break,
             }
@@ -211,21 +228,18 @@ impl Shell {
         }
         let rule = error.conflict().map(|conflict| &conflict.rule);
         let report = json!({ "line": line, "transaction": name, "aborted": error.to_string(), "rule": rule });
-        Ok(writeln!(io::stdout(), "{}", crate::common::text::json(&report))?)
+        Ok(print::line(text::json(&report)).map(drop)?)
     }
 
     fn print(&self, line: usize, name: Option<&str>, rows: &[String]) -> io::Result<()> {
         if self.as_json {
-            return writeln!(
-                io::stdout(),
-                "{}",
-                json!({ "line": line, "transaction": name, "output": rows })
-            );
+            let report = json!({ "line": line, "transaction": name, "output": rows });
+            return print::line(report).map(drop);
         }
         let name = name
             .filter(|name| *name != syntax::UNNAMED)
             .map_or(String::new(), |name| format!("{name}: "));
-        rows.iter().try_for_each(|row| writeln!(io::stdout(), "{name}{row}"))
+        rows.iter().try_for_each(|row| print::line(format_args!("{name}{row}")).map(drop))
     }
 
     /// Ends a script, and only tells a person.
@@ -233,7 +247,10 @@ impl Shell {
         match self.is_script {
             true if line == 0 => Err(error),
             true => Err(error.context(format!("line {line}"))),
-            false => Ok(writeln!(io::stderr(), "error: {}", one_line(&format!("{error:#}")))?),
+            false => {
+                print::aside(format_args!("error: {}", one_line(&format!("{error:#}"))));
+                Ok(())
+            }
         }
     }
 }

@@ -3,15 +3,14 @@
 
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
 use sennitdb_client::{Client, Error, Transaction};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::syntax::{Call, word};
+use super::call::{Action, Call};
+use crate::commit::DUPLICATE;
 
 /// A person may think for longer than the server lets a transaction be idle.
 const KEEPALIVE: Duration = Duration::from_secs(2);
-const MOST_ROWS: usize = 1000;
 
 /// What became of one call.
 pub(super) struct Answer {
@@ -45,11 +44,13 @@ async fn serve(
             // The transaction keeps an error for its next call.
             Err(_) => drop(txn.flush().await),
             Ok(None) => return,
-            Ok(Some((line, Call::Commit))) => {
+            Ok(Some((line, Call { action: Action::Commit, .. }))) => {
                 return answer(line, txn.commit().await.map(|()| vec!["committed".into()]));
             }
-            Ok(Some((line, Call::Abort))) => return answer(line, Ok(vec!["rolled back".into()])),
-            Ok(Some((line, call))) => answer(line, run(&mut txn, &call).await),
+            Ok(Some((line, Call { action: Action::Abort, .. }))) => {
+                return answer(line, Ok(vec!["rolled back".into()]));
+            }
+            Ok(Some((line, call))) => answer(line, call.run(&mut txn).await),
         }
     }
 }
@@ -64,43 +65,8 @@ pub(super) fn autocommit(
     tokio::task::spawn_local(async move {
         let options =
             sennitdb_client::TransactionOptions::default().label("shell").retry_for(KEEPALIVE);
-        let outcome = client.transact_with(&options, async |txn| run(txn, &call).await).await;
+        let outcome = call.once.transact(&client, options, async |txn| call.run(txn).await).await;
+        let outcome = outcome.map(|rows| rows.unwrap_or_else(|| vec![DUPLICATE.into()]));
         drop(answers.send(Answer { line, name: None, outcome }));
     });
-}
-
-async fn run(txn: &mut Transaction, call: &Call) -> Result<Vec<String>, Error> {
-    let row = |key: &[u8], value: Option<&[u8]>| {
-        format!("{} = {}", word(key), value.map_or("(absent)".into(), word))
-    };
-    match call {
-        Call::Get { keys, for_update } => {
-            let values = if *for_update {
-                txn.get_for_update(keys).await?
-            } else {
-                txn.get_many(keys).await?
-            };
-            return Ok(keys
-                .iter()
-                .zip(values)
-                .map(|(key, value)| row(key, value.as_deref()))
-                .collect());
-        }
-        Call::Scan(scan) => {
-            let entries = txn.scan(scan.clone().limit(MOST_ROWS + 1));
-            let mut rows: Vec<_> =
-                entries.map_ok(|entry| row(&entry.key, Some(&entry.value))).try_collect().await?;
-            match rows.len() {
-                0 => rows.push("(no keys)".into()),
-                1..=MOST_ROWS => {}
-                _ => rows[MOST_ROWS] = "(and more; sennitdb scan prints them all)".into(),
-            }
-            return Ok(rows);
-        }
-        Call::Put(key, value) => txn.put(key, value),
-        Call::Delete(key) => txn.delete(key),
-        Call::Add(key, amount) => txn.add(key, *amount),
-        Call::Commit | Call::Abort => {}
-    }
-    txn.flush().await.map(|()| vec!["ok".into()])
 }

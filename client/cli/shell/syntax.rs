@@ -3,7 +3,10 @@
 use anyhow::{Context, Result, bail, ensure};
 use sennitdb_client::{Isolation, Scan, TransactionOptions};
 
-use crate::common::text::{escape, unescape};
+use super::call::{Action, Call};
+use super::flags;
+use super::words::{Word, split};
+use crate::common::text::escape;
 
 /// The name of a transaction that is given none.
 pub(super) const UNNAMED: &str = "txn";
@@ -18,7 +21,7 @@ pub(super) const COMMANDS: [(&str, &str, &str); 15] = [
     ("get", "KEY...", "reads keys"),
     ("claim", "KEY...", "reads keys for update"),
     ("put", "KEY VALUE", "sets a key"),
-    ("delete", "KEY", "removes a key"),
+    ("delete", "KEY", "removes a key, or with --prefix all that start so"),
     ("add", "KEY N", "adds to the number under a key"),
     ("scan", "[START [END]]", "reads a range"),
     ("prefix", "PREFIX", "reads the keys that start with this"),
@@ -39,6 +42,8 @@ pub(super) struct Line {
     /// The transaction that the line names.
     pub name: Option<String>,
     pub command: Command,
+    /// A word that looks like a flag and has not been taken for one.
+    pub false_flag: Option<String>,
 }
 
 pub(super) enum Command {
@@ -51,18 +56,6 @@ pub(super) enum Command {
     Call(Call),
 }
 
-/// What a transaction can be asked.
-#[derive(Clone)]
-pub(super) enum Call {
-    Get { keys: Vec<Vec<u8>>, for_update: bool },
-    Put(Vec<u8>, Vec<u8>),
-    Delete(Vec<u8>),
-    Add(Vec<u8>, i64),
-    Scan(Scan),
-    Commit,
-    Abort,
-}
-
 pub(super) fn help() -> String {
     let rows =
         COMMANDS.map(|(name, arguments, does)| vec![format!("{name} {arguments}"), does.into()]);
@@ -70,7 +63,9 @@ pub(super) fn help() -> String {
         "{}
 Outside a transaction each command commits by itself. \"NAME: COMMAND\" runs one command in that
 transaction. The levels are {}.
-Quote words that have spaces. \\n, \\t, \\\\ and \\xNN stand for bytes, except in single quotes.",
+get, put, delete, add and scan take the flags of the command line, as in \"scan --prefix stock/\".
+Quote words that have spaces or look like flags.
+\\n, \\t, \\\\ and \\xNN stand for bytes, except in single quotes.",
         crate::common::text::table(&rows),
         LEVELS.map(|(name, _)| name).join(", ")
     )
@@ -80,48 +75,61 @@ Quote words that have spaces. \\n, \\t, \\\\ and \\xNN stand for bytes, except i
 pub(super) fn parse(line: &str) -> Result<Option<Line>> {
     let mut words = split(line)?;
     let text = |word: &[u8]| String::from_utf8_lossy(word).into_owned();
-    let mut name = words.first().and_then(|first| first.strip_suffix(b":")).map(text);
+    let mut name = words.first().and_then(|first| first.bytes.strip_suffix(b":")).map(text);
     words.drain(..usize::from(name.is_some()));
     let Some((verb, arguments)) = words.split_first() else {
         ensure!(name.is_none(), "a command must follow the name");
         return Ok(None);
     };
-    let verb = escape(verb).to_lowercase();
+    let (verb, mut false_flag) = (escape(&verb.bytes).to_lowercase(), None);
     let command = match (&*verb, arguments) {
-        ("begin", options) => Command::Begin(begin(options, &mut name)?),
+        ("begin", options) => {
+            let options = begin(options, &mut name)?;
+            false_flag = name.clone().filter(|name| name.starts_with("--"));
+            Command::Begin(options)
+        }
         ("commit" | "abort" | "rollback" | "use", [] | [_])
             if name.is_none() || arguments.is_empty() =>
         {
-            name = name.or(arguments.first().map(|word| text(word)));
+            name = name.or(arguments.first().map(|word| text(&word.bytes)));
             match &*verb {
                 "use" => Command::Use,
-                "commit" => Command::Call(Call::Commit),
-                _ => Command::Call(Call::Abort),
+                "commit" => Command::Call(Action::Commit.into()),
+                _ => Command::Call(Action::Abort.into()),
             }
         }
         ("list", []) => Command::List,
         ("wait", []) => Command::Wait,
         ("help" | "?", _) => Command::Help,
         ("quit" | "exit", []) => Command::Quit,
-        _ => Command::Call(call(&verb, arguments)?),
+        _ => Command::Call(match (flags::parse(&verb, arguments), plain(&verb, arguments)) {
+            (Some(Ok(call)), _) => call,
+            // A scan from a mistyped flag would give a wrong answer that looks right.
+            (Some(Err(error)), plain) if plain.is_err() || verb == "scan" => return Err(error),
+            (_, plain) => {
+                false_flag = arguments.iter().find_map(Word::flag).map(String::from);
+                plain?.into()
+            }
+        }),
     };
     let is_name = |name: &String| {
         !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "-_".contains(c))
     };
     ensure!(name.as_ref().is_none_or(is_name), "a name is made of letters, digits, - and _");
-    Ok(Some(Line { name, command }))
+    Ok(Some(Line { name, command, false_flag }))
 }
 
-fn call(verb: &str, arguments: &[Vec<u8>]) -> Result<Call> {
-    Ok(match (verb, arguments) {
-        ("get" | "claim", [_, ..]) => {
-            Call::Get { keys: arguments.into(), for_update: verb == "claim" }
-        }
-        ("put", [key, value]) => Call::Put(key.clone(), value.clone()),
-        ("delete", [key]) => Call::Delete(key.clone()),
+/// A command whose every argument is a key or a value, whatever it looks like.
+fn plain(verb: &str, arguments: &[Word]) -> Result<Action> {
+    let arguments = Vec::from_iter(arguments.iter().map(|word| word.bytes.clone()));
+    let scan = |scan| Action::Scan { scan, is_limited: false };
+    Ok(match (verb, &arguments[..]) {
+        ("get" | "claim", [_, ..]) => Action::Get { keys: arguments, for_update: verb == "claim" },
+        ("put", [key, value]) => Action::Put(key.clone(), value.clone()),
+        ("delete", [key]) => Action::Delete(key.clone()),
         ("add", [key, amount]) => {
             let amount = escape(amount);
-            Call::Add(
+            Action::Add(
                 key.clone(),
                 amount
                     .parse()
@@ -129,10 +137,10 @@ fn call(verb: &str, arguments: &[Vec<u8>]) -> Result<Call> {
                     .with_context(|| format!("\"{amount}\" is not a 64-bit integer"))?,
             )
         }
-        ("scan", []) => Call::Scan(Scan::all()),
-        ("scan", [start]) => Call::Scan(Scan::range(start, "")),
-        ("scan", [start, end]) => Call::Scan(Scan::range(start, end)),
-        ("prefix", [prefix]) => Call::Scan(Scan::prefix(prefix)),
+        ("scan", []) => scan(Scan::all()),
+        ("scan", [start]) => scan(Scan::range(start, "")),
+        ("scan", [start, end]) => scan(Scan::range(start, end)),
+        ("prefix", [prefix]) => scan(Scan::prefix(prefix)),
         _ => match COMMANDS.iter().find(|(name, ..)| *name == verb) {
             Some((name, arguments, _)) => bail!("usage: {name} {arguments}"),
             None => {
@@ -146,12 +154,14 @@ fn call(verb: &str, arguments: &[Vec<u8>]) -> Result<Call> {
     })
 }
 
-fn begin(words: &[Vec<u8>], name: &mut Option<String>) -> Result<TransactionOptions> {
+fn begin(words: &[Word], name: &mut Option<String>) -> Result<TransactionOptions> {
     let mut options = TransactionOptions::default();
-    for (position, word) in words.iter().map(|word| escape(word)).enumerate() {
-        match LEVELS.iter().find(|(level, _)| word.eq_ignore_ascii_case(level)) {
+    for (position, word) in words.iter().map(|word| escape(&word.bytes)).enumerate() {
+        let option = word.trim_start_matches("--isolation=").trim_start_matches("--");
+        match LEVELS.iter().find(|(level, _)| option.eq_ignore_ascii_case(level)) {
             Some((_, level)) => options = options.isolation(*level),
-            None if word.eq_ignore_ascii_case("read-only") => options = options.read_only(),
+            None if option.eq_ignore_ascii_case("read-only") => options = options.read_only(),
+            None if word == "--isolation" && position + 1 < words.len() => {}
             None if position == 0 && name.is_none() && !is_like_option(&word) => *name = Some(word),
             None => bail!("\"{word}\" is neither a level nor read-only; see help"),
         }
@@ -167,62 +177,9 @@ fn is_like_option(word: &str) -> bool {
         && !word.starts_with("reader")
 }
 
-fn split(mut line: &str) -> Result<Vec<Vec<u8>>> {
-    let mut words = Vec::new();
-    loop {
-        line = line.trim_start();
-        let quote = match line.chars().next() {
-            None | Some('#') => return Ok(words),
-            Some(first) => Some(first).filter(|first| "\"'".contains(*first)),
-        };
-        let (word, rest) = match quote {
-            None => line.split_once(char::is_whitespace).unwrap_or((line, "")),
-            Some(quote) => quoted(&line[1..], quote)?,
-        };
-        words.push(if quote == Some('\'') { word.into() } else { unescape(word.as_bytes())? });
-        line = rest;
-    }
-}
-
-/// The text up to the closing quote, and that after it.
-fn quoted(text: &str, quote: char) -> Result<(&str, &str)> {
-    let mut is_escaped = false;
-    let closes = |character| {
-        let was_escaped = is_escaped;
-        is_escaped = quote == '"' && character == '\\' && !was_escaped;
-        character == quote && !was_escaped
-    };
-    let (word, rest) =
-        text.split_once(closes).with_context(|| format!("a {quote} is not closed"))?;
-    ensure!(
-        rest.chars().next().is_none_or(char::is_whitespace),
-        "a space must follow the closing {quote}"
-    );
-    Ok((word, rest))
-}
-
-/// Bytes as a word that [`parse`] reads back.
-pub(super) fn word(bytes: &[u8]) -> String {
-    let text = escape(bytes);
-    let is_plain = !text.is_empty()
-        && !text.starts_with(['"', '\'', '#', '('])
-        && !text.contains(char::is_whitespace);
-    if is_plain { text } else { format!("\"{}\"", text.replace('"', "\\\"")) }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn any_bytes_can_be_shown_and_typed_again() {
-        let singles = (0..=255)
-            .flat_map(|byte| [vec![byte], vec![b'a', byte, b'\\'], vec![byte, b' ', b'"']]);
-        for bytes in singles.chain([vec![], "é\u{a0}键".into()]) {
-            assert_eq!(split(&format!(" {} # comment", word(&bytes))).unwrap(), [bytes]);
-        }
-        assert_eq!(split(r"'C:\new' it's").unwrap(), [&br"C:\new"[..], b"it's"]);
-    }
 
     #[test]
     fn a_mistake_is_named() {
@@ -234,6 +191,12 @@ mod tests {
             (r"get C:\data", r"\d is not an escape"),
             ("begin a snapshat", "neither a level"),
             ("begin readonly", "neither a level"),
+            ("begin --isolation snapshat", "neither a level"),
+            ("scan --prefx stock/", "the nearest is --prefix"),
+            ("scan --prefix", "a value is required for '--prefix"),
+            ("scan --limit ten", "invalid value 'ten'"),
+            ("scan --help", "type help"),
+            ("delete --prefix ''", "would delete every key"),
             ("a: commit b", "usage: commit"),
             ("begin \x1b[2J", "a name is made of"),
         ] {

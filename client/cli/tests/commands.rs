@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::desk::Desk;
 use crate::support::program::{run, run_with_input, succeed};
 use crate::support::{closed_port, start};
 
@@ -79,6 +80,109 @@ async fn a_value_can_come_from_a_pipe_and_every_shell_gets_completions() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(succeed(address, &format!("completions {shell}")).await.contains("key-column"));
     }
+}
+
+#[tokio::test]
+async fn a_word_that_looks_like_a_question_never_passes_for_a_job_done() {
+    let desk = Desk::new().await;
+    let jobs = [
+        "put k ?",
+        "put ? v",
+        "put k v ?",
+        "add k ?",
+        "delete k ?",
+        "get k ?",
+        "scan a ?",
+        "? put k v",
+        "scan --prefix ?",
+        "delete --prefix ?",
+        "rule set a --min 0 ?",
+        "configure orpe-beta ?",
+        "import in --prefix ?",
+        "export out ?",
+        "backup out ?",
+        "restore in --data-dir ?",
+        "health --token ?",
+    ];
+    for job in jobs {
+        for word in ["-hello", "-h", "--help", "-V", "--version", "-eh", "-echo"] {
+            let (code, _, errors) = desk.run(&job.replace('?', word)).await;
+            assert!(code == 2 && errors.starts_with("error: "), "{job} with {word}: {errors}");
+        }
+    }
+    for job in ["get -hello", "delete -hot", "rule delete -hx", "export -h.csv", "put k -hello"] {
+        let (code, out, errors) = desk.run(job).await;
+        assert!(code == 2 && out.is_empty() && errors.contains("put -- before it"), "{errors}");
+    }
+    assert_eq!(desk.take().await, []);
+    for question in [
+        "-h",
+        "-V",
+        "help",
+        "help rule set",
+        "put --help",
+        "rule set -h",
+        "bench smallbank --help",
+        "--addr elsewhere:1 --tls put -h",
+    ] {
+        let (code, out, _) = desk.run(question).await;
+        assert!(code == 0 && out.contains("sennitdb"), "{question}");
+    }
+    assert_eq!(desk.run("put -- --help -hello").await.0, 0);
+    assert_eq!(desk.take().await, [(b"--help".into(), b"-hello".into())]);
+}
+
+#[tokio::test]
+async fn rule_set_says_what_no_longer_holds() {
+    let desk = Desk::new().await;
+    for (terms, note) in [
+        ("stock/ --class escrow --min 0", ""),
+        ("stock/ --class escrow --min 0", ""),
+        (
+            "stock/ --max 9",
+            "note: replaced the rule for \"stock/\": it was --class escrow --min 0, and is --max 9\n",
+        ),
+        ("stock/a --max 5", ""),
+        (
+            "stock/b --min 1",
+            "note: the rule for \"stock/\" (--max 9) no longer applies under \"stock/b\"\n",
+        ),
+    ] {
+        assert_eq!(desk.run(&format!("rule set {terms}")).await, (0, String::new(), note.into()));
+    }
+}
+
+#[tokio::test]
+async fn delete_takes_a_prefix_but_not_an_empty_one() {
+    let desk = Desk::new().await;
+    let rows = String::from_iter((0..2500).map(|key| format!("a/{key},1\n")));
+    assert_eq!(desk.import(format!("key,value\na,1\n{rows}a0,1\nb,1\n").as_bytes(), "").await.0, 0);
+    let (code, _, errors) = desk.run("delete --prefix=").await;
+    assert!(code == 2 && errors.contains("would delete every key"), "{errors}");
+    assert_eq!(desk.run("delete a --prefix b").await.0, 2);
+    assert_eq!(desk.run("delete --prefix a/").await.1, "deleted 2,500 keys\n");
+    assert_eq!(desk.run("delete --prefix 62 --hex --json").await.1, "{\"keys\":1}\n");
+    assert_eq!(desk.run("scan --keys-only").await.1, "a\na0\n");
+}
+
+#[tokio::test]
+async fn top_ends_at_q_or_ctrl_c_and_leaves_the_terminal_as_it_was() {
+    let (server, _) = start().await;
+    let address = server.address().to_string();
+    let typing = move || {
+        for key in ["q", "\x03"] {
+            let script = "trap : INT; before=$(stty -g); \"$0\" top --interval 50ms; code=$?; \
+                          [ $before = $(stty -g) ] && echo restored $code";
+            let mut bash = std::process::Command::new("bash");
+            bash.args(["-c", script, env!("CARGO_BIN_EXE_sennitdb")])
+                .env("SENNITDB_ADDR", &address);
+            let mut top = rexpect::session::spawn_command(bash, Some(30_000)).unwrap();
+            top.exp_string("commits/s").unwrap();
+            top.send(key).and_then(|_| top.flush()).unwrap();
+            top.exp_string("restored 0").unwrap();
+        }
+    };
+    tokio::task::spawn_blocking(typing).await.unwrap();
 }
 
 #[tokio::test]

@@ -1,80 +1,12 @@
 //! `sennitdb import` and `export`, with files as people save them.
 
-use futures_util::TryStreamExt;
-use sennitdb_client::{Client, Entry, Error, Rule, Scan};
-use sennitdb_server::Server;
-use tempfile::TempDir;
+use sennitdb_client::{Error, Rule};
 
+use crate::desk::{Desk, saved_forms};
 use crate::support::program::{run, run_with_input};
-use crate::support::start;
 
 const CLEAN: &str = "key,value\ncafé,\"crème, \"\"brûlée\"\"\"\nstock,-5\n";
 const ROWS: [(&str, &str); 2] = [("café", "crème, \"brûlée\""), ("stock", "-5")];
-
-fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
-    text.encode_utf16().flat_map(order).collect()
-}
-
-/// The text in each encoding and with each line ending that is read without a flag.
-pub(crate) fn saved_forms(text: &str) -> Vec<Vec<u8>> {
-    let (marked, windows) = (format!("\u{feff}{text}"), text.replace('\n', "\r\n"));
-    vec![
-        text.into(),
-        text.trim_end().into(),
-        text.replace('\n', "\r").into(),
-        format!("\n\n{}\n  \n", text.replace('\n', "\n\n")).into(),
-        utf16(&marked, u16::to_le_bytes),
-        utf16(&marked, u16::to_be_bytes),
-        utf16(&windows, u16::to_le_bytes),
-        utf16(&format!("\n{text}"), u16::to_le_bytes),
-        encoding_rs::WINDOWS_1252.encode(&windows).0.into(),
-        marked.into(),
-        windows.into(),
-    ]
-}
-
-struct Desk {
-    server: Server,
-    client: Client,
-    folder: TempDir,
-}
-
-impl Desk {
-    async fn new() -> Self {
-        let (server, client) = start().await;
-        Self { server, client, folder: TempDir::new().unwrap() }
-    }
-
-    /// `@` stands for the folder.
-    async fn run(&self, line: &str) -> (i32, String, String) {
-        let line = line.replace('@', self.folder.path().to_str().unwrap());
-        run(&self.server.address().to_string(), &Vec::from_iter(line.split_whitespace())).await
-    }
-
-    async fn import(&self, bytes: &[u8], flags: &str) -> (i32, String, String) {
-        std::fs::write(self.folder.path().join("in"), bytes).unwrap();
-        self.run(&format!("import @/in {flags}")).await
-    }
-
-    /// Returns all rows, and deletes them.
-    async fn take(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
-        let rows = self.client.transact::<Vec<Entry>, Error>(async |txn| {
-            let rows = txn.scan(Scan::all()).try_collect().await?;
-            txn.delete_prefix("");
-            Ok(rows)
-        });
-        rows.await.unwrap().into_iter().map(|row| (row.key.into(), row.value.into())).collect()
-    }
-
-    /// Returns the notes.
-    async fn assert_gives(&self, bytes: &[u8], flags: &str, rows: &[(&str, &str)]) -> String {
-        let (code, _, errors) = self.import(bytes, flags).await;
-        let expected =
-            Vec::from_iter(rows.iter().map(|(key, value)| (Vec::from(*key), Vec::from(*value))));
-        assert_eq!((code, self.take().await), (0, expected), "{}: {errors}", bytes.escape_ascii());
-        errors
-    }
-}
 
 #[tokio::test]
 async fn every_encoding_and_line_ending_gives_the_clean_result() {

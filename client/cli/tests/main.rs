@@ -4,7 +4,12 @@
 
 mod backup;
 mod commands;
+mod desk;
 mod files;
+mod formats;
+mod layers;
+mod outcomes;
+mod pipes;
 mod shell;
 #[path = "../../tests/support/mod.rs"]
 mod support;

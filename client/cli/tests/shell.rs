@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::files::saved_forms;
+use crate::desk::{Desk, saved_forms};
 use crate::support::program::run_with_input;
 use crate::support::start_protocol;
 
@@ -84,6 +84,62 @@ async fn a_script_may_be_saved_in_any_usual_form() {
             bytes.escape_ascii()
         );
     }
+}
+
+#[tokio::test]
+async fn a_stray_byte_in_a_script_is_refused_with_its_line() {
+    for text in [
+        &b"put a 1\nput b 2\nput k T\xc3\xb4d\xc3\xb4\xe9\n"[..],
+        b"put a \xc3\xb4\n\nput k caf\xe9\n",
+    ] {
+        let (server, client) = start_protocol("ssn").await;
+        let (code, _, errors) =
+            run_with_input(&server.address().to_string(), &["shell"], text).await;
+        assert!(code == 2 && errors.contains("line 3 is not UTF-8"), "{errors}");
+        assert_eq!(client.get("k").await.unwrap(), None);
+    }
+}
+
+#[tokio::test]
+async fn the_shell_takes_the_syntax_of_the_command_line() {
+    let desk = Desk::new().await;
+    std::fs::write(desk.folder.path().join("value"), "from a file").unwrap();
+    let dialogue = [
+        ("put stock/a 1", "ok"),
+        ("put --hex 73746f636b2f62 32", "ok"),
+        (r"put -e stock/c 'two\nlines\\'", "ok"),
+        ("put -- --key -e", "ok"),
+        ("put z --from value", "ok"),
+        ("scan --prefix stock/", "stock/a = 1\nstock/b = 2\nstock/c = two\\nlines\\\\"),
+        ("scan --prefix=stock/ --reverse --limit 2 --keys-only", "stock/c\nstock/b"),
+        ("scan --prefix '--k'", "--key = -e"),
+        ("scan stock/a stock/b --json", r#"{"key":"stock/a","value":"1"}"#),
+        ("get --hex 7a 00", "7a = 66726f6d20612066696c65\n00 = (absent)"),
+        ("add stock/a -3 --json", r#"{"key":"stock/a","value":"-2"}"#),
+        ("begin --isolation snapshot\ndelete --prefix stock/", "deleted 3 keys"),
+        ("commit", "committed"),
+        ("scan --keys-only", "--key\nz"),
+    ];
+    let (typed, answers): (String, String) = dialogue
+        .iter()
+        .map(|(typed, answer)| (format!("{typed}\n"), format!("{answer}\n")))
+        .unzip();
+    let ran = desk.bash(&format!("sennitdb shell <<'END'\n{typed}END")).await;
+    assert_eq!(ran, (0, answers, String::new()));
+    let (code, _, errors) = script("ssn", "begin --read-only\nput k 1\n").await;
+    assert!(code == 2 && errors.contains("read-only"), "{errors}");
+}
+
+#[tokio::test]
+async fn words_that_only_look_like_flags_stay_keys_and_values() {
+    let text = "put a -hello\nput b --hex\nput c --\nput --odd -e\nput d '--help'\nscan --odd\n";
+    let (code, out, errors) = script("ssn", text).await;
+    assert_eq!(
+        (code, out.trim_start_matches("ok\n")),
+        (0, "--odd = -e\na = -hello\nb = --hex\nc = --\nd = --help\n")
+    );
+    let warned = Vec::from_iter(errors.lines().map(|line| line.split_once(" is not").unwrap().0));
+    assert_eq!(warned, ["note: line 2: --hex", "note: line 4: --odd", "note: line 6: --odd"]);
 }
 
 #[tokio::test]

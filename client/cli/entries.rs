@@ -1,0 +1,58 @@
+//! How keys and values are typed and printed.
+
+use std::ffi::OsStr;
+
+use anyhow::{Context, Result};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
+
+use crate::common::text::{self, escape, unescape};
+
+/// Long scans take small pages, since the server does nothing else on a thread that encodes one.
+pub(crate) const PAGE_ROWS: u32 = 1000;
+
+/// How bytes are typed and shown.
+#[derive(clap::Args, Clone, Copy)]
+pub(crate) struct Spelling {
+    /// Reads \n, \t, \r, \\ and \xNN in keys and values as they are printed
+    #[arg(short, long)]
+    escapes: bool,
+    /// Reads and prints keys and values in hexadecimal
+    #[arg(long, conflicts_with = "escapes")]
+    pub hex: bool,
+}
+
+impl Spelling {
+    pub(crate) fn read(self, typed: &OsStr) -> Result<Vec<u8>> {
+        let typed = typed.as_encoded_bytes();
+        match self {
+            Self { hex: true, .. } => hex::decode(typed)
+                .with_context(|| format!("\"{}\" is not hexadecimal", escape(typed))),
+            Self { escapes: true, .. } => unescape(typed),
+            _ => Ok(typed.into()),
+        }
+    }
+
+    pub(crate) fn show(self, bytes: &[u8]) -> String {
+        if self.hex { hex::encode(bytes) } else { escape(bytes) }
+    }
+}
+
+/// `"NAME": "text"` where the bytes are UTF-8, and otherwise `"NAME_base64": "..."`.
+pub(crate) fn json_field(name: &str, bytes: &[u8]) -> (String, Value) {
+    match str::from_utf8(bytes) {
+        Ok(text) => (name.into(), json!(text)),
+        Err(_) => (format!("{name}_base64"), json!(BASE64_STANDARD.encode(bytes))),
+    }
+}
+
+/// One line of JSON Lines. An absent value is `null`.
+pub(crate) fn json_entry(key: &[u8], value: Option<&[u8]>) -> String {
+    let value = value.map_or(("value".into(), Value::Null), |value| json_field("value", value));
+    text::json(&Value::from_iter([json_field("key", key), value]))
+}
+
+/// [`json_entry`] without a value.
+pub(crate) fn json_key(key: &[u8]) -> String {
+    text::json(&Value::from_iter([json_field("key", key)]))
+}

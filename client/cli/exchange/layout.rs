@@ -1,0 +1,60 @@
+//! The flags that say where in a file the keys and values are.
+
+use clap::ValueEnum;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Layout")]
+pub(super) struct Layout {
+    /// The column or JSON field of the keys; with --no-header, its number [default: key, or 1]
+    #[arg(long, value_name = "NAME")]
+    pub key_column: Option<String>,
+    /// That of the values [default: value, or 2]
+    #[arg(long, value_name = "NAME")]
+    pub value_column: Option<String>,
+    /// Stores the whole row as a JSON object, with a field for each column
+    #[arg(long, conflicts_with_all = ["value_column", "no_header"])]
+    pub row_as_json: bool,
+    /// The first row is data
+    #[arg(long)]
+    pub no_header: bool,
+    /// What parts the cells: one character, or tab [default: that of the header]
+    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
+    pub delimiter: Option<char>,
+    /// What to do with spaces around cells without quotes [default: trim if the header has them]
+    #[arg(long)]
+    pub spaces: Option<Spaces>,
+    /// What to do with quotes around cells [default: drop]
+    #[arg(long)]
+    pub quotes: Option<Quotes>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum Spaces {
+    Keep,
+    Trim,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum Quotes {
+    /// They are text like any other, as in plain TSV
+    Keep,
+    /// They enclose a cell, as in CSV
+    Drop,
+}
+
+impl Layout {
+    /// Those of the key's column and the value's.
+    pub(super) fn names(&self) -> [&str; 2] {
+        [
+            self.key_column.as_deref().unwrap_or("key"),
+            self.value_column.as_deref().unwrap_or("value"),
+        ]
+    }
+}
+
+fn delimiter(text: &str) -> Result<char, &'static str> {
+    let character = if ["tab", "\\t"].contains(&text) { Some('\t') } else { text.parse().ok() };
+    character
+        .filter(|c| !"\"\r\n".contains(*c))
+        .ok_or("expected one character other than a quote, or tab")
+}
