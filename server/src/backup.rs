@@ -27,6 +27,7 @@ impl Backup {
 
     /// The next piece, and the backup itself unless that was the last.
     async fn advance(self) -> Result<(Bytes, Option<Self>), Status> {
+        self.caller.lease.check()?;
         let Response::Backup { bytes, more } = self.run(Request::Backup).await? else {
             return Err(Status::internal("the engine's reply does not match the call"));
         };

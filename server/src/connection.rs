@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -14,7 +14,6 @@ use sennitdb_engine::{Account, Engine};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
-use tonic::transport::server::Connected;
 
 use crate::config::Config;
 use crate::gauge::{Gauge, Total};
@@ -28,6 +27,8 @@ const WAITING_MESSAGES: usize = 96;
 const INSPECTION_PAUSE: Duration = Duration::from_secs(1);
 /// A connection is closed once this many inspections have found it stuck on memory that is short.
 const STUCK_INSPECTIONS: u32 = 10;
+/// The type of the first record of every TLS connection.
+const TLS_HANDSHAKE: u8 = 22;
 
 /// One client, as far as limits are concerned.
 pub(crate) struct Connection {
@@ -40,6 +41,9 @@ pub(crate) struct Connection {
     pub unsent: Arc<Gauge>,
     pub waiting_messages: Arc<Semaphore>,
     pub anonymous_calls: Arc<Semaphore>,
+    /// The one that the client has presented, in DER.
+    pub certificate: OnceLock<Vec<u8>>,
+    first_byte: OnceLock<u8>,
     number: u64,
     all: Arc<Connections>,
     is_stranger: AtomicBool,
@@ -116,6 +120,8 @@ impl Connections {
             unsent: Gauge::new(&self.unsent),
             waiting_messages: Arc::new(Semaphore::new(WAITING_MESSAGES)),
             anonymous_calls: Arc::new(Semaphore::new(ANONYMOUS_CALLS)),
+            certificate: OnceLock::new(),
+            first_byte: OnceLock::new(),
             number: register.accepted,
             all: self.clone(),
             is_stranger: AtomicBool::new(true),
@@ -136,6 +142,11 @@ impl Connection {
         self.task.wake();
     }
 
+    /// `None` until the client has sent something.
+    pub(crate) fn began_with_tls(&self) -> Option<bool> {
+        self.first_byte.get().map(|byte| *byte == TLS_HANDSHAKE)
+    }
+
     pub(crate) fn recognise(&self) {
         if self.is_stranger.load(SeqCst) && self.is_stranger.swap(false, SeqCst) {
             self.all.register.lock().strangers.remove(&self.number);
@@ -144,8 +155,8 @@ impl Connection {
 }
 
 pub(crate) struct Socket {
-    pub stream: TcpStream,
-    connection: Arc<Connection>,
+    stream: TcpStream,
+    pub connection: Arc<Connection>,
 }
 
 impl Socket {
@@ -171,21 +182,17 @@ impl Drop for Socket {
     }
 }
 
-impl Connected for Socket {
-    type ConnectInfo = Arc<Connection>;
-
-    fn connect_info(&self) -> Arc<Connection> {
-        self.connection.clone()
-    }
-}
-
 impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.poll(cx, |stream, cx| stream.poll_read(cx, buffer))
+        let read = self.poll(cx, |stream, cx| stream.poll_read(cx, buffer));
+        if let Some(byte) = buffer.filled().first() {
+            self.connection.first_byte.get_or_init(|| *byte);
+        }
+        read
     }
 }
 

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use sennitdb_engine::Engine;
 use sennitdb_proto::v1::database_server::Database;
 use sennitdb_proto::v1::*;
-use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::access::Caller;
@@ -16,8 +14,6 @@ use crate::unary::Unary;
 pub(crate) struct DatabaseService {
     pub engine: Arc<Engine>,
     pub unary: Arc<Unary>,
-    /// Its sender is dropped when the server begins to shut down.
-    pub running: watch::Receiver<()>,
 }
 
 /// Runs a unary call. A request and its response have the same name in their `oneof`s.
@@ -86,9 +82,7 @@ impl Database for DatabaseService {
         &self,
         request: Request<Streaming<SessionRequest>>,
     ) -> Result<Response<SessionStream>, Status> {
-        let mut running = self.running.clone();
-        let stopping = async move { _ = running.changed().await }.boxed();
         let caller = Caller::of(&request)?;
-        Ok(Response::new(SessionStream::new(&self.engine, caller, request.into_inner(), stopping)))
+        Ok(Response::new(SessionStream::new(&self.engine, caller, request.into_inner())))
     }
 }

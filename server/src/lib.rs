@@ -33,6 +33,7 @@ mod listener;
 mod metrics;
 mod server;
 mod session;
+mod transport;
 mod unary;
 
 pub use config::{Config, Tls};

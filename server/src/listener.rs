@@ -1,61 +1,69 @@
 //! Listening sockets, and the connections that arrive on them.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{Stream, StreamExt, future};
-use sennitdb_engine::Engine;
-use tokio::net::TcpListener;
-use tonic::transport::server::TcpIncoming;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpStream};
 
-use crate::connection::{Connections, Socket};
 use crate::error::Error;
 
+/// How long a peer may be silent before it is asked whether it is still there.
 pub(crate) const KEEPALIVE: Duration = Duration::from_secs(20);
 /// The pause after a failed accept, which otherwise spins while file descriptors are short.
-pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) async fn bind(address: &str) -> Result<(TcpListener, SocketAddr), Error> {
     let cannot_listen = |cause| Error::Listen { address: address.into(), cause };
     let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
+    // Beyond tokio's backlog of 128, a client waits a second to try again. The system lowers this
+    // one to its own maximum.
+    SockRef::from(&listener).listen(i32::MAX).map_err(cannot_listen)?;
     let bound = listener.local_addr().map_err(cannot_listen)?;
     Ok((listener, bound))
 }
 
-pub(crate) fn accept(
-    listener: TcpListener,
-    connections: Arc<Connections>,
-    engine: Arc<Engine>,
-) -> impl Stream<Item = Result<Socket, Infallible>> {
-    // These options are set on the sockets here because tonic ignores its own for a given listener.
-    let incoming =
-        TcpIncoming::from(listener).with_nodelay(Some(true)).with_keepalive(Some(KEEPALIVE));
-    let streams = incoming.filter_map(|accepted| async {
-        if let Err(cause) = &accepted {
-            tracing::warn!("cannot accept a connection: {cause}");
-            tokio::time::sleep(ACCEPT_PAUSE).await;
+/// The next connection, and its peer's address.
+pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                // These fail only if the peer has already gone, which the first read finds too.
+                let _ = stream.set_nodelay(true);
+                let keepalive = TcpKeepalive::new().with_time(KEEPALIVE);
+                let _ = SockRef::from(&stream).set_tcp_keepalive(&keepalive);
+                return (stream, peer);
+            }
+            Err(cause) => {
+                tracing::warn!("cannot accept a connection: {cause}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
         }
-        accepted.ok()
-    });
-    streams.filter_map(move |stream| future::ready(connections.accept(stream, &engine).map(Ok)))
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Config;
 
     #[tokio::test]
     async fn accepted_sockets_send_without_delay_and_notice_dead_peers() {
-        let config = Config::new(sennitdb_engine::Config::in_memory());
-        let engine = Arc::new(Engine::open(&config.engine).unwrap());
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let _client = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let mut sockets = std::pin::pin!(accept(listener, Connections::new(&config), engine));
-        let Some(Ok(socket)) = sockets.next().await else { panic!("nothing was accepted") };
-        let options = socket2::SockRef::from(&socket.stream);
+        let (listener, address) = bind("127.0.0.1:0").await.unwrap();
+        let _client = TcpStream::connect(address).await.unwrap();
+        let (stream, _) = accept(&listener).await;
+        let options = SockRef::from(&stream);
         assert!(options.tcp_nodelay().unwrap() && options.keepalive().unwrap());
+    }
+
+    #[cfg(target_os = "linux")]
+    #[tokio::test]
+    async fn hundreds_of_clients_connect_before_any_is_accepted() {
+        let most = std::fs::read_to_string("/proc/sys/net/core/somaxconn").unwrap();
+        let (_listener, address) = bind("127.0.0.1:0").await.unwrap();
+        let mut clients = Vec::new();
+        for _ in 0..most.trim().parse::<u32>().unwrap().min(500) {
+            let client = tokio::time::timeout(Duration::from_secs(20), TcpStream::connect(address));
+            clients.push(client.await.expect("the backlog is full").unwrap());
+        }
     }
 }

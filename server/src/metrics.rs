@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::{Response, StatusCode, header};
@@ -13,46 +14,43 @@ use sennitdb_engine::{Engine, Histogram};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
+use crate::access::Access;
 use crate::blocking::blocking;
 use crate::connection::Connections;
-use crate::listener::ACCEPT_PAUSE;
+use crate::listener::accept;
 
 const MOST_SCRAPES: usize = 16;
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Serves until it is dropped.
-pub(crate) async fn serve(
-    listener: TcpListener,
-    engine: Arc<Engine>,
-    connections: Arc<Connections>,
-) {
-    let mut scrapes = JoinSet::new();
-    loop {
-        while scrapes.try_join_next().is_some() {}
-        if scrapes.len() >= MOST_SCRAPES {
-            scrapes.join_next().await;
+/// Where the figures come from.
+pub(crate) struct Metrics {
+    pub engine: Arc<Engine>,
+    pub connections: Arc<Connections>,
+    pub access: Arc<Access>,
+}
+
+impl Metrics {
+    /// Serves until it is dropped.
+    pub(crate) async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let mut scrapes = JoinSet::new();
+        loop {
+            while scrapes.try_join_next().is_some() {}
+            if scrapes.len() >= MOST_SCRAPES {
+                scrapes.join_next().await;
+            }
+            let (socket, metrics) = (TokioIo::new(accept(&listener).await.0), self.clone());
+            let service = hyper::service::service_fn(move |request| {
+                answer(request.uri().path() == "/metrics", metrics.clone())
+            });
+            let scrape = http1::Builder::new().keep_alive(false).serve_connection(socket, service);
+            scrapes.spawn(tokio::time::timeout(SCRAPE_TIMEOUT, scrape));
         }
-        let Ok((socket, _)) = listener.accept().await else {
-            tokio::time::sleep(ACCEPT_PAUSE).await;
-            continue;
-        };
-        let (engine, connections) = (engine.clone(), connections.clone());
-        let service = hyper::service::service_fn(move |request| {
-            answer(request.uri().path() == "/metrics", engine.clone(), connections.clone())
-        });
-        let scrape =
-            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(socket), service);
-        scrapes.spawn(tokio::time::timeout(SCRAPE_TIMEOUT, scrape));
     }
 }
 
-async fn answer(
-    is_known: bool,
-    engine: Arc<Engine>,
-    connections: Arc<Connections>,
-) -> Result<Response<String>, Infallible> {
+async fn answer(is_known: bool, metrics: Arc<Metrics>) -> Result<Response<String>, Infallible> {
     let (status, body) = if is_known {
-        let families = blocking(move || families(&engine, &connections)).await;
+        let families = blocking(move || families(&metrics)).await;
         match TextEncoder::new().encode_to_string(&families) {
             Ok(text) => (StatusCode::OK, text),
             Err(cause) => (StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()),
@@ -68,7 +66,8 @@ async fn answer(
     Ok(response)
 }
 
-fn families(engine: &Engine, connections: &Connections) -> Vec<MetricFamily> {
+fn families(metrics: &Metrics) -> Vec<MetricFamily> {
+    let Metrics { engine, connections, access } = metrics;
     let (status, config) = (engine.status(), engine.config());
     let oldest = engine.transactions(1).first().map_or(0.0, |txn| txn.age.as_secs_f64());
     let one = |value: u64| [(Vec::new(), value as f64)];
@@ -143,6 +142,11 @@ fn families(engine: &Engine, connections: &Connections) -> Vec<MetricFamily> {
             "storage_failed",
             "1 once a disk failure has stopped all commits.",
             one(status.failure.is_some().into()),
+        ),
+        numbers(
+            "reload_failed",
+            "1 while the last reload has left old tokens or certificates in force.",
+            one(access.has_reload_failed.load(Relaxed).into()),
         ),
         numbers("keys", "Keys that have a value.", one(status.keys)),
         numbers("idempotency_keys", "Idempotency keys in memory.", one(status.idempotency_keys)),

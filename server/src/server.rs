@@ -11,8 +11,7 @@ use sennitdb_proto::v1::database_server::DatabaseServer;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tonic::service::Routes;
-use tonic_health::ServingStatus;
-use tonic_health::server::health_reporter;
+use tonic_health::pb::health_server::HealthServer;
 
 use crate::access::Access;
 use crate::admin::AdminService;
@@ -22,25 +21,17 @@ use crate::connection::Connections;
 use crate::database::DatabaseService;
 use crate::error::Error;
 use crate::gate::Gate;
-use crate::health::{report_health, set_health};
-use crate::listener::{KEEPALIVE, accept, bind};
-use crate::metrics;
+use crate::health::HealthService;
+use crate::listener::bind;
+use crate::metrics::Metrics;
+use crate::transport::Transport;
 use crate::unary::Unary;
-
-const STREAM_WINDOW_BYTES: u32 = 1 << 20;
-/// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
-/// It is so large that a stream's own window fills first.
-const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
-/// How many cancelled calls may await the server's attention before h2 drops their connection.
-/// Its default of 20 is reached by an ordinary burst of expired deadlines.
-const PENDING_RESETS: usize = 65_536;
-/// The calls that one connection may have open. Its client queues any more.
-const STREAMS: u32 = 16_384;
 
 /// A running server. Dropping it stops it too, but only [`Server::shut_down`] waits for that.
 pub struct Server {
     address: SocketAddr,
     engine: Arc<Engine>,
+    access: Arc<Access>,
     grace: Duration,
     /// Dropped to tell every task to stop.
     running: watch::Sender<()>,
@@ -50,7 +41,7 @@ pub struct Server {
 impl Server {
     /// Recovers the data, then serves on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let (access, transport) = (Access::load(&config)?, transport(&config)?);
+        let access = Arc::new(Access::load(&config)?);
         let (listener, address) = bind(&config.listen).await?;
         let metrics =
             OptionFuture::from(config.metrics_listen.as_deref().map(bind)).await.transpose()?;
@@ -60,13 +51,8 @@ impl Server {
         let (running, stopped) = watch::channel(());
         let connections = Connections::new(&config);
         let unary = Arc::new(Unary::new(&engine));
-        let (reporter, health) = health_reporter();
-        set_health(&reporter, ServingStatus::Serving).await;
-        let database = DatabaseService {
-            engine: engine.clone(),
-            unary: unary.clone(),
-            running: stopped.clone(),
-        };
+        let health = HealthServer::new(HealthService::start(&engine, stopped.clone()));
+        let database = DatabaseService { engine: engine.clone(), unary: unary.clone() };
         let admin = AdminService {
             engine: engine.clone(),
             unary: unary.clone(),
@@ -78,32 +64,44 @@ impl Server {
                 .add_service(AdminServer::new(admin))
                 .add_service(health);
         let routes = with_reflection(routes).prepare();
-        let gate = Arc::new(Gate { access, routes, unary, request_bytes: config.request_bytes });
+        let gate = Gate {
+            access: access.clone(),
+            engine: engine.clone(),
+            routes,
+            unary,
+            request_bytes: config.request_bytes,
+            running: stopped.clone(),
+        };
 
         if let Some(listener) = metrics_listener {
-            spawn_until(&stopped, metrics::serve(listener, engine.clone(), connections.clone()));
+            let metrics = Metrics {
+                engine: engine.clone(),
+                connections: connections.clone(),
+                access: access.clone(),
+            };
+            spawn_until(&stopped, Arc::new(metrics).serve(listener));
         }
         spawn_until(&stopped, connections.clone().close_the_stuck());
-        let sockets = accept(listener, connections, engine.clone());
-        let stopping = report_health(engine.clone(), reporter, stopped);
-        let service = tower::service_fn(move |request| gate.clone().pass(request));
-        let serving = tokio::spawn(async {
-            if let Err(cause) =
-                transport.serve_with_incoming_shutdown(service, sockets, stopping).await
-            {
-                tracing::error!("the gRPC server failed: {cause}");
-            }
-        });
+        let serving = tokio::spawn(Transport::new(gate).serve(listener, connections));
         let (protocol, keys) = (&config.engine.protocol, engine.status().keys);
         let (workers, durability) = (config.engine.workers, config.engine.durability.name());
         tracing::info!(%address, protocol, workers, durability, keys, max_connections = config.connections, "serving");
         metrics_address.inspect(|address| tracing::info!(%address, "serving metrics"));
-        Ok(Self { address, engine, grace: config.shutdown_grace, running, serving })
+        Ok(Self { address, engine, access, grace: config.shutdown_grace, running, serving })
     }
 
     /// The address that the server listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Reads the token file and the TLS files again. Calls under a token that is gone or changed
+    /// end, and so do connections whose certificate is no longer let in.
+    ///
+    /// If the tokens or the certificates cannot be used, the old ones of that kind stay in force.
+    pub async fn reload(&self) -> Result<(), Error> {
+        let access = self.access.clone();
+        blocking(move || access.reload()).await
     }
 
     /// Stops taking calls, answers the commits that have arrived, aborts all other transactions
@@ -125,19 +123,6 @@ fn spawn_until(stopped: &watch::Receiver<()>, task: impl Future<Output = ()> + S
     tokio::spawn(async move {
         tokio::select! { () = task => {}, _ = stopped.changed() => {} }
     });
-}
-
-fn transport(config: &Config) -> Result<tonic::transport::Server, Error> {
-    let transport = tonic::transport::Server::builder()
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .max_concurrent_streams(STREAMS)
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_max_pending_accept_reset_streams(Some(PENDING_RESETS));
-    match &config.tls {
-        Some(tls) => tls.apply(transport),
-        None => Ok(transport),
-    }
 }
 
 fn with_reflection(routes: Routes) -> Routes {

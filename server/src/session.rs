@@ -12,7 +12,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use futures_util::{FutureExt, Stream, future::BoxFuture};
+use futures_util::Stream;
 use prost::Message;
 use sennitdb_engine::{Call, Engine, Reply, Session, Tag};
 use sennitdb_proto::v1::{self, SessionRequest, SessionResponse};
@@ -48,7 +48,6 @@ pub(crate) struct SessionStream {
     /// The engine shares it, so that it lasts for as long as the engine has calls of this stream.
     unanswered: Arc<Charge>,
     grant: Arc<Grant>,
-    stopping: BoxFuture<'static, ()>,
     /// What to end the stream with, after the last reply.
     ending: Option<Status>,
 }
@@ -77,7 +76,6 @@ impl SessionStream {
         engine: &Engine,
         Caller { connection, grant, .. }: Caller,
         requests: Streaming<SessionRequest>,
-        stopping: BoxFuture<'static, ()>,
     ) -> Self {
         // The channel is bounded by `unanswered`, since every reply answers a call.
         let (sender, replies) = mpsc::unbounded_channel();
@@ -96,7 +94,6 @@ impl SessionStream {
             carried: None,
             unanswered,
             grant,
-            stopping,
             ending: None,
         }
     }
@@ -133,13 +130,6 @@ impl SessionStream {
         calls.shrink_to(MOST_IN_WAVES);
         if let Some(ending) = end {
             (self.input, self.ending) = (None, ending);
-        }
-    }
-
-    /// The calls that have arrived still run, however the stream ends.
-    fn stop_reading(&mut self) {
-        if let Some((_, session)) = self.input.take() {
-            session.submit(self.queued.drain(..));
         }
     }
 
@@ -199,9 +189,12 @@ fn accept(
     accepted
 }
 
+/// The calls that have arrived still run, however the stream ends.
 impl Drop for SessionStream {
     fn drop(&mut self) {
-        self.stop_reading();
+        if let Some((_, session)) = self.input.take() {
+            session.submit(self.queued.drain(..));
+        }
     }
 }
 
@@ -213,11 +206,6 @@ impl Stream for SessionStream {
             self.pauses -= 1;
             cx.waker().wake_by_ref();
             return Poll::Pending;
-        }
-        if self.input.is_some() && self.stopping.poll_unpin(cx).is_ready() {
-            self.stop_reading();
-
-            self.ending = Some(Status::unavailable("the server is shutting down"));
         }
         // Calls come first, since they may be answered at once.
         self.read_calls(cx);

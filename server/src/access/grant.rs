@@ -12,6 +12,7 @@ pub(crate) enum Role {
     Admin,
 }
 
+#[derive(PartialEq)]
 pub(crate) struct Grant {
     pub role: Role,
     /// Sorted. None at all means every key.

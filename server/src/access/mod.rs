@@ -1,27 +1,39 @@
 //! Who is calling, and what they may do. `docs/security.md` states the rules.
 
+mod advice;
 mod grant;
+mod lease;
 mod tls;
 mod tokens;
 
 use std::hash::{BuildHasher, RandomState};
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 use tonic::Status;
-use tonic::transport::server::TlsConnectInfo;
 
+pub(crate) use advice::FailedHandshakes;
 pub(crate) use grant::{Grant, Role};
+pub(crate) use lease::Lease;
+pub(crate) use tls::Certificates;
 use tokens::Tokens;
 
-use crate::config::Config;
+use crate::config::{Config, Tls};
 use crate::connection::Connection;
 use crate::error::Error;
 
 pub(crate) struct Access {
-    tokens: Option<Tokens>,
+    tokens: Option<(PathBuf, RwLock<Tokens>)>,
+    tls: Option<(Tls, watch::Sender<Certificates>)>,
     /// What everyone may do while there are no tokens.
     everything: Arc<Grant>,
     masks: RandomState,
+    /// Keeps one reload from putting older files in force after another.
+    reloading: Mutex<()>,
+    pub has_reload_failed: AtomicBool,
 }
 
 /// The maker of a request, as the gate has established.
@@ -29,6 +41,7 @@ pub(crate) struct Access {
 pub(crate) struct Caller {
     pub connection: Arc<Connection>,
     pub grant: Arc<Grant>,
+    pub lease: Lease,
     /// A secret of the credential's.
     mask: u64,
 }
@@ -48,27 +61,59 @@ impl Caller {
 
 impl Access {
     pub(crate) fn load(config: &Config) -> Result<Self, Error> {
-        let tokens = config.token_file.as_deref().map(Tokens::read).transpose();
+        let tokens = config.token_file.clone().map(|path| {
+            Tokens::read(&path).map(|tokens| (path, RwLock::new(tokens))).map_err(Error::Access)
+        });
+        let tls = config.tls.clone().map(|files| {
+            let certificates = Certificates::read(&files).map_err(Error::Access);
+            certificates.map(|certificates| (files, watch::Sender::new(certificates)))
+        });
         Ok(Self {
-            tokens: tokens.map_err(Error::Access)?,
+            tokens: tokens.transpose()?,
+            tls: tls.transpose()?,
             everything: Arc::new(Grant::new(Role::Admin, Vec::new())),
             masks: RandomState::new(),
+            reloading: Mutex::default(),
+            has_reload_failed: AtomicBool::new(false),
         })
     }
 
+    /// The tokens and the certificates are replaced separately, so that a bad certificate does not
+    /// keep a revoked token in force.
+    pub(crate) fn reload(&self) -> Result<(), Error> {
+        let _reloading = self.reloading.lock();
+        let tokens = self.tokens.as_ref().map(|(path, tokens)| {
+            Tokens::read(path)
+                .map(|new| tokens.write().replace(new))
+                .map_err(|why| format!("the old tokens stay in force: {why}"))
+        });
+        let tls = self.tls.as_ref().map(|(files, certificates)| {
+            Certificates::read(files)
+                .map(|new| drop(certificates.send_replace(new)))
+                .map_err(|why| format!("the old certificates stay in force: {why}"))
+        });
+        let faults = Vec::from_iter([tokens, tls].into_iter().flatten().filter_map(Result::err));
+        self.has_reload_failed.store(!faults.is_empty(), Relaxed);
+        if faults.is_empty() { Ok(()) } else { Err(Error::Access(faults.join("; "))) }
+    }
+
+    /// Those in force, now and after each reload, if the server uses TLS.
+    pub(crate) fn certificates(&self) -> Option<watch::Receiver<Certificates>> {
+        self.tls.as_ref().map(|(_, certificates)| certificates.subscribe())
+    }
+
     /// The credential is the token or, if the server has none, the client's certificate.
-    pub(crate) fn identify<B>(
+    pub(crate) fn identify(
         &self,
-        request: &http::Request<B>,
+        headers: &http::HeaderMap,
         connection: Arc<Connection>,
+        mut lease: Lease,
     ) -> Result<Caller, Status> {
-        let Some(tokens) = &self.tokens else {
-            let tls = request.extensions().get::<TlsConnectInfo<Arc<Connection>>>();
-            let chain = tls.and_then(TlsConnectInfo::peer_certs);
-            let mask = self.masks.hash_one(chain.as_ref().and_then(|c| c.first()).map(|c| &**c));
-            return Ok(Caller { connection, grant: self.everything.clone(), mask });
+        let Some((_, tokens)) = &self.tokens else {
+            let mask = self.masks.hash_one(connection.certificate.get());
+            return Ok(Caller { connection, grant: self.everything.clone(), lease, mask });
         };
-        let header = request.headers().get(http::header::AUTHORIZATION);
+        let header = headers.get(http::header::AUTHORIZATION);
         let (scheme, secret) =
             header.and_then(|h| h.to_str().ok()?.split_once(' ')).unwrap_or_default();
         if !scheme.eq_ignore_ascii_case("bearer") {
@@ -76,9 +121,10 @@ impl Access {
                 "the server needs a token, sent as the metadata \"authorization: Bearer TOKEN\"",
             ));
         }
+        let tokens = tokens.read();
         let found = tokens.find(secret.trim());
-        let (index, grant) =
-            found.ok_or_else(|| Status::unauthenticated("the token is not known"))?;
-        Ok(Caller { connection, grant: grant.clone(), mask: self.masks.hash_one(index) })
+        let found = found.ok_or_else(|| Status::unauthenticated("the token is not known"))?;
+        lease.token = Some(found.in_force.subscribe());
+        Ok(Caller { connection, grant: found.grant.clone(), lease, mask: found.mask })
     }
 }

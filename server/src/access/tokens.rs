@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
 use subtle::{ConditionallySelectable, ConstantTimeEq};
+use tokio::sync::watch;
 use toml::{Table, Value};
 
 use super::grant::{Grant, Role};
@@ -16,8 +17,17 @@ const ROLES: [(&str, Role); 3] =
     [("read", Role::Read), ("write", Role::Write), ("admin", Role::Admin)];
 const LAYOUT: &str = "each token is a [[token]] table with a secret and a role";
 
-/// The SHA-256 of each secret, with what it allows.
-pub(super) struct Tokens(Vec<([u8; 32], Arc<Grant>)>);
+pub(super) struct Tokens(Vec<Token>);
+
+pub(super) struct Token {
+    /// The SHA-256 of its secret.
+    digest: [u8; 32],
+    pub grant: Arc<Grant>,
+    /// Hides the names of its transactions from other tokens.
+    pub mask: u64,
+    /// Dropping it ends the calls that the token has open.
+    pub in_force: watch::Sender<()>,
+}
 
 impl Tokens {
     pub(super) fn read(path: &Path) -> Result<Self, String> {
@@ -44,24 +54,37 @@ impl Tokens {
             Some(Value::Array(entries)) if !entries.is_empty() => entries,
             _ => return Err(format!("it has no tokens; {LAYOUT}")),
         };
-        let mut tokens = Vec::new();
+        let mut tokens = Vec::<Token>::new();
         for (entry, number) in entries.iter().zip(1..) {
             let (digest, grant) = token(entry).map_err(|why| format!("token {number} {why}"))?;
-            if let Some(same) = tokens.iter().position(|(known, _)| *known == digest) {
+            if let Some(same) = tokens.iter().position(|known| known.digest == digest) {
                 return Err(format!("tokens {} and {number} have the same secret", same + 1));
             }
-            tokens.push((digest, Arc::new(grant)));
+            let (grant, in_force) = (Arc::new(grant), watch::Sender::new(()));
+            tokens.push(Token { digest, grant, mask: rand::random(), in_force });
         }
         Ok(Self(tokens))
     }
 
-    /// The token's position and grant. Every digest is compared in full, whichever matches.
-    pub(super) fn find(&self, secret: &str) -> Option<(u64, &Arc<Grant>)> {
-        let (digest, mut found) = (Sha256::digest(secret), u64::MAX);
-        for ((known, _), index) in self.0.iter().zip(0..) {
-            found.conditional_assign(&index, known[..].ct_eq(&digest[..]));
+    /// A token with the same secret and grant as before keeps its calls and its transactions.
+    pub(super) fn replace(&mut self, Self(mut new): Self) {
+        for old in self.0.drain(..) {
+            let is_same =
+                |token: &&mut Token| token.digest == old.digest && token.grant == old.grant;
+            if let Some(same) = new.iter_mut().find(is_same) {
+                *same = old;
+            }
         }
-        self.0.get(usize::try_from(found).ok()?).map(|(_, grant)| (found, grant))
+        self.0 = new;
+    }
+
+    /// Every digest is compared in full, whichever matches.
+    pub(super) fn find(&self, secret: &str) -> Option<&Token> {
+        let (digest, mut found) = (Sha256::digest(secret), u64::MAX);
+        for (known, index) in self.0.iter().zip(0..) {
+            found.conditional_assign(&index, known.digest[..].ct_eq(&digest[..]));
+        }
+        self.0.get(usize::try_from(found).ok()?)
     }
 }
 
@@ -111,7 +134,7 @@ mod tests {
             "[[token]]\nsecret='{SECRET}x'\nrole='read'\n[[token]]\nsecret='{SECRET}'\nrole='Admin'"
         );
         let tokens = Tokens::parse(&file).unwrap();
-        let role = |secret: &str| tokens.find(secret).map(|(_, grant)| grant.role);
+        let role = |secret: &str| tokens.find(secret).map(|token| token.grant.role);
         assert_eq!([SECRET, &SECRET[..15], ""].map(role), [Some(Role::Admin), None, None]);
     }
 

@@ -1,6 +1,7 @@
-//! What every request passes before it reaches a service: the check of its credential, and the
-//! limits on its body and on that of its response.
+//! What every request passes before it reaches a service: the check of its credential, its
+//! deadline, and the limits on its body and on that of its response.
 
+mod deadline;
 mod framing;
 mod parts;
 mod request;
@@ -9,12 +10,14 @@ mod response;
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use sennitdb_engine::Engine;
+use tokio::sync::watch;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use crate::access::{Access, Role};
+use crate::access::{Access, Lease, Role};
 use crate::connection::Connection;
 use crate::unary::Unary;
 use request::Inbound;
@@ -24,27 +27,38 @@ use response::Outbound;
 const SMALL_REQUEST_BYTES: usize = 4096;
 
 pub(crate) struct Gate {
-    pub access: Access,
+    pub access: Arc<Access>,
+    pub engine: Arc<Engine>,
     pub routes: Routes,
     pub unary: Arc<Unary>,
     pub request_bytes: usize,
+    /// Its sender is dropped when the server begins to shut down.
+    pub running: watch::Receiver<()>,
 }
 
 impl Gate {
+    /// The deadline applies until the response begins. From then on, keeping it is up to the client.
     pub(crate) async fn pass(
         self: Arc<Self>,
+        connection: Arc<Connection>,
         request: http::Request<Body>,
     ) -> Result<http::Response<Body>, Infallible> {
-        Ok(self.try_pass(request).await.unwrap_or_else(Status::into_http))
+        let allowed = deadline::allowed_time(request.headers());
+        let passing = std::pin::pin!(self.try_pass(connection, request));
+        let answer = match allowed {
+            Some(time) => tokio::time::timeout(time, passing).await.unwrap_or_else(|_| {
+                Err(Status::deadline_exceeded("the call's deadline has passed"))
+            }),
+            None => passing.await,
+        };
+        Ok(answer.unwrap_or_else(Status::into_http))
     }
 
     async fn try_pass(
         &self,
+        connection: Arc<Connection>,
         mut request: http::Request<Body>,
     ) -> Result<http::Response<Body>, Status> {
-        let connection = request.extensions().get::<Arc<Connection>>().cloned();
-        let connection =
-            connection.ok_or_else(|| Status::internal("the request has no connection"))?;
         let (service, method) = request.uri().path().rsplit_once('/').unwrap_or_default();
         let (is_admin, is_health) =
             (service == "/sennitdb.v1.Admin", service == "/grpc.health.v1.Health");
@@ -53,25 +67,28 @@ impl Gate {
         let is_database = service == "/sennitdb.v1.Database";
         let limit = if is_database || is_admin { self.request_bytes } else { SMALL_REQUEST_BYTES };
         let (mut owner, mut permit) = (None, None);
-        match self.access.identify(&request, connection.clone()) {
+        let anyones = || Lease { running: self.running.clone(), token: None };
+        let lease = match self.access.identify(request.headers(), connection.clone(), anyones()) {
             Ok(caller) if is_admin && caller.grant.role < Role::Admin => {
                 return Err(Status::permission_denied("the Admin service needs the role admin"));
             }
             Ok(caller) => {
                 connection.recognise();
                 owner = Some((self.unary.clone(), caller.clone())).filter(|_| is_database);
-                request.extensions_mut().insert(caller);
+                request.extensions_mut().insert(caller.clone());
+                caller.lease
             }
             Err(_) if is_health => {
                 let too_many = |_| Status::resource_exhausted("too many health checks are open");
                 permit =
                     Some(connection.anonymous_calls.clone().try_acquire_owned().map_err(too_many)?);
+                anyones()
             }
             Err(refusal) => return Err(refusal),
-        }
+        };
 
         let request = request.map(|body| {
-            Body::new(Inbound::new(body, connection.clone(), (limit, is_session), owner))
+            Body::new(Inbound::new(body, connection.clone(), (limit, is_session), owner, lease))
         });
         let Ok(mut response) = self.routes.clone().oneshot(request).await;
         let kept = response.extensions_mut().remove();

@@ -9,13 +9,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http_body::{Body as HttpBody, Frame};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 use tonic::body::Body;
 
 use super::framing::{Framing, Refusal};
-use crate::access::Caller;
+use crate::access::{Caller, Lease};
 use crate::connection::Connection;
 use crate::gauge::{Charge, Waiter};
 use crate::unary::Unary;
@@ -34,6 +36,9 @@ pub(super) struct Inbound {
     waiters: [Waiter; 2],
     /// Whose transaction to end. It is cleared at the end of the body.
     owner: Option<(Arc<Unary>, Caller)>,
+    lease: Lease,
+    /// Made only once the body has to be waited for, which that of most calls never has.
+    lease_end: Option<BoxFuture<'static, Status>>,
 }
 
 impl Inbound {
@@ -42,9 +47,20 @@ impl Inbound {
         connection: Arc<Connection>,
         (limit, is_session): (usize, bool),
         owner: Option<(Arc<Unary>, Caller)>,
+        lease: Lease,
     ) -> Self {
         let (framing, waiters) = (Framing::new(limit, is_session), Default::default());
-        Self { inner, connection, framing, receiving: None, place: None, waiters, owner }
+        Self {
+            inner,
+            connection,
+            framing,
+            receiving: None,
+            place: None,
+            waiters,
+            owner,
+            lease,
+            lease_end: None,
+        }
     }
 
     /// Ready once more of the body may be read.
@@ -102,6 +118,16 @@ impl Inbound {
         }
     }
 
+    /// Nothing is read once the lease has ended, and a stream that is idle then ends too.
+    fn poll_leased(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        self.lease.check()?;
+        if let frame @ Poll::Ready(_) = self.poll_data(cx) {
+            return frame;
+        }
+        let end = self.lease_end.get_or_insert_with(|| self.lease.clone().end().boxed());
+        end.poll_unpin(cx).map(|why| Some(Err(why)))
+    }
+
     fn abort(&mut self) {
         if let Some((unary, caller)) = self.owner.take() {
             unary.abort(caller.name(self.framing.txn_id()));
@@ -117,7 +143,7 @@ impl HttpBody for Inbound {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let frame = ready!(self.poll_data(cx));
+        let frame = ready!(self.poll_leased(cx));
         if matches!(frame, Some(Err(_))) {
             self.abort();
         }

@@ -42,7 +42,7 @@ fn start_with(tokens: &[u8]) -> (Process, TempDir) {
     (Process::spawn(&mut command), folder)
 }
 
-fn from<T>(who: &str, message: T) -> Request<T> {
+pub(crate) fn from<T>(who: &str, message: T) -> Request<T> {
     let mut request = Request::new(message);
     if who != "nobody" {
         let header = format!("Bearer secret-of-the-{who}").parse().unwrap();
@@ -51,7 +51,7 @@ fn from<T>(who: &str, message: T) -> Request<T> {
     request
 }
 
-fn code<T>(reply: Result<T, tonic::Status>) -> Code {
+pub(crate) fn code<T>(reply: Result<T, tonic::Status>) -> Code {
     reply.err().map_or(Code::Ok, |status| status.code())
 }
 

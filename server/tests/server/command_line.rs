@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use crate::harness::{Process, program, saved_forms};
 
 #[track_caller]
-fn assert_refused(command: &mut Command, cause: &str) {
+pub(crate) fn assert_refused(command: &mut Command, cause: &str) {
     let output = command.output().unwrap();
     let message = String::from_utf8(output.stderr).unwrap();
     assert!(!output.status.success() && output.stdout.is_empty());

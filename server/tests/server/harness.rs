@@ -1,16 +1,37 @@
 //! Starts and stops server processes, each on a loopback port and a folder of its own.
 
-use std::io::{BufRead, BufReader};
-use std::path::Path;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use futures_util::FutureExt;
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use sennitdb_proto::v1::admin_client::AdminClient;
 use sennitdb_proto::v1::database_client::DatabaseClient;
 use sennitdb_proto::v1::{StatusRequest, StatusResponse};
 use tempfile::TempDir;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
+use tower::util::BoxCloneService;
 
 pub(crate) type Database = DatabaseClient<Channel>;
+
+/// A client on a bare HTTP/2 connection. Unlike a [`Channel`], it leaves deadlines to the server
+/// and never connects again.
+pub(crate) type Bare =
+    DatabaseClient<BoxCloneService<http::Request<Body>, http::Response<Incoming>, hyper::Error>>;
+
+pub(crate) async fn bare(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> hyper::Result<Bare> {
+    let (sender, connection) =
+        hyper::client::conn::http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    let service = tower::service_fn(move |request| sender.clone().send_request(request).boxed());
+    Ok(DatabaseClient::with_origin(BoxCloneService::new(service), "http://server".parse().unwrap()))
+}
 
 /// The program, run in `folder` with no settings from the environment.
 pub(crate) fn program(folder: &Path) -> Command {
@@ -38,19 +59,90 @@ pub(crate) fn saved_forms(text: &str) -> Vec<Vec<u8>> {
     ]
 }
 
+pub(crate) fn fetch(address: &str, path: &str) -> String {
+    let (mut socket, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    write!(socket, "GET {path} HTTP/1.1\r\nhost: {address}\r\n\r\n").unwrap();
+    socket.read_to_string(&mut page).unwrap();
+    page
+}
+
+/// The address that a line of the log gives.
+pub(crate) fn address_in(line: &str) -> String {
+    line[line.find("127.0.0.1").unwrap()..].chars().take_while(|c| !"\" \n".contains(*c)).collect()
+}
+
+/// The value of a metric on a page.
+#[track_caller]
+pub(crate) fn metric(page: &str, name: &str) -> f64 {
+    let found = page.lines().find_map(|line| line.strip_prefix(&format!("sennitdb_{name} ")));
+    found.unwrap_or_else(|| panic!("no {name} in {page}")).parse().unwrap()
+}
+
 /// Dropping it kills the process.
 pub(crate) struct Process {
     child: Child,
     pub address: String,
-    _folder: Option<TempDir>,
+    folder: Option<TempDir>,
 }
 
 impl Process {
     pub(crate) fn start(flags: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let mut process = Self::spawn(program(folder.path()).args(flags));
-        process._folder = Some(folder);
+        process.folder = Some(folder);
         process
+    }
+
+    /// Starts it in a folder with these files, and keeps its log.
+    pub(crate) fn with_files(files: &[(&str, &[u8])], flags: &[&str]) -> Self {
+        let folder = TempDir::new().unwrap();
+        for (name, bytes) in files {
+            std::fs::write(folder.path().join(name), bytes).unwrap();
+        }
+        let log = std::fs::File::create(folder.path().join("log")).unwrap();
+        let mut command = program(folder.path());
+        let mut process =
+            Self::spawn(command.env("SENNITDB_LOG_LEVEL", "info").args(flags).stderr(log));
+        process.folder = Some(folder);
+        process
+    }
+
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
+        self.folder.as_ref().unwrap().path().join(name)
+    }
+
+    pub(crate) fn log(&self) -> String {
+        std::fs::read_to_string(self.file("log")).unwrap()
+    }
+
+    /// Waits until the log has `words` so many times, for at most about half a minute.
+    pub(crate) async fn logs(&self, words: &str, times: usize) {
+        for _ in 0..3000 {
+            if self.log().matches(words).count() >= times {
+                return;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+        panic!("{words:?} is missing from {}", self.log());
+    }
+
+    /// Replaces files, sends SIGHUP, and waits until the log has `outcome` once more.
+    pub(crate) async fn reload(&self, files: &[(&str, &[u8])], outcome: &str) {
+        let before = self.log().matches(outcome).count();
+        for (name, bytes) in files {
+            std::fs::write(self.file(name), bytes).unwrap();
+        }
+        self.signal("HUP");
+        self.logs(outcome, before + 1).await;
+    }
+
+    /// A page from the address of the metrics, which the log gives.
+    pub(crate) async fn fetch(&self, path: &str) -> String {
+        self.logs("serving metrics", 1).await;
+        fetch(
+            &address_in(self.log().lines().find(|line| line.contains("serving metrics")).unwrap()),
+            path,
+        )
     }
 
     pub(crate) fn spawn(command: &mut Command) -> Self {
@@ -58,7 +150,7 @@ impl Process {
         let mut line = String::new();
         BufReader::new(child.stdout.take().unwrap()).read_line(&mut line).unwrap();
         let address = line.strip_prefix("listening on ").unwrap_or_default().trim_end().to_owned();
-        let process = Self { child, address, _folder: None };
+        let process = Self { child, address, folder: None };
         assert!(!process.address.is_empty(), "the server did not start");
         process
     }
@@ -92,11 +184,16 @@ impl Process {
         kib.parse::<usize>().unwrap() * 1024
     }
 
+    fn signal(&self, name: &str) {
+        let kill = Command::new("sh")
+            .args(["-c", "kill -$0 $1", name, &self.child.id().to_string()])
+            .status();
+        assert!(kill.unwrap().success());
+    }
+
     /// Sends SIGTERM and waits for the exit, for less time than it takes a keepalive to end a socket.
     pub(crate) fn terminate(&mut self) -> ExitStatus {
-        let kill =
-            Command::new("sh").args(["-c", "kill $0", &self.child.id().to_string()]).status();
-        assert!(kill.unwrap().success());
+        self.signal("TERM");
         let mut polls = (0..1500).map(|_| {
             std::thread::sleep(std::time::Duration::from_millis(10));
             self.child.try_wait().unwrap()

@@ -1,36 +1,15 @@
 //! Metrics and logs.
 
-use std::io::{Read, Write};
-use std::process::Stdio;
-
 use serde_json::Value;
-use tempfile::TempDir;
 
 use crate::calls::*;
-use crate::harness::{Process, program};
-
-fn fetch(address: &str, path: &str) -> String {
-    let (mut socket, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
-    write!(socket, "GET {path} HTTP/1.1\r\nhost: {address}\r\n\r\n").unwrap();
-    socket.read_to_string(&mut page).unwrap();
-    page
-}
+use crate::harness::{Process, metric};
 
 /// Runs a conflict between two transactions with awkward labels. Returns the metrics and the log.
 async fn observe(format: &str) -> (String, String) {
-    let folder = TempDir::new().unwrap();
-    let log = || std::fs::read_to_string(folder.path().join("log")).unwrap();
-    let mut command = program(folder.path());
-    command.args([
-        "--protocol=ssn",
-        "--metrics-listen=127.0.0.1:0",
-        "--slow-transaction=1ms",
-        "--log-level=info",
-        format,
-    ]);
-    let server = Process::spawn(
-        command.stderr(Stdio::from(std::fs::File::create(folder.path().join("log")).unwrap())),
-    );
+    let flags =
+        ["--protocol=ssn", "--metrics-listen=127.0.0.1:0", "--slow-transaction=1ms", format];
+    let server = Process::with_files(&[], &flags);
     let db = &mut server.database().await;
     let (slow, _open) = (begin(db, "two\nlines \x1b[2J").await, begin(db, "").await);
     read(db, slow, &["private-key"]).await.unwrap();
@@ -39,20 +18,15 @@ async fn observe(format: &str) -> (String, String) {
     tokio::time::sleep(std::time::Duration::from_millis(150)).await;
     write(db, slow, &[put("private-key", "2")]).await.unwrap_err();
 
-    let line = log().lines().find(|line| line.contains("serving metrics")).unwrap().to_owned();
-    let address: String =
-        line[line.find("127.0.0.1").unwrap()..].chars().take_while(|c| *c != '"').collect();
-    assert!(fetch(&address, "/").starts_with("HTTP/1.1 404"));
-    (fetch(&address, "/metrics"), log())
+    server.logs("write-conflict", 1).await;
+    assert!(server.fetch("/").await.starts_with("HTTP/1.1 404"));
+    (server.fetch("/metrics").await, server.log())
 }
 
 #[tokio::test]
 async fn the_metrics_follow_what_happened_and_a_slow_transaction_is_logged_on_one_line() {
     let (page, log) = observe("--log-format=text").await;
-    let value = |name: &str| {
-        let found = page.lines().find_map(|line| line.strip_prefix(&format!("sennitdb_{name} ")));
-        found.unwrap_or_else(|| panic!("no {name} in {page}")).parse::<f64>().unwrap()
-    };
+    let value = |name: &str| metric(&page, name);
     for name in [
         "commits_total",
         "aborts_total{rule=\"write-conflict\"}",

@@ -7,7 +7,7 @@ use sennitdb_proto::v1::*;
 use tonic::Code;
 
 use crate::calls::*;
-use crate::harness::Process;
+use crate::harness::{Process, bare};
 
 #[tokio::test]
 async fn write_skew_is_refused_with_the_rule_the_key_and_the_rival() {
@@ -145,6 +145,25 @@ async fn a_call_past_its_deadline_ends_its_transaction() {
     db.write(request).await.unwrap_err();
     server.until(|status| status.open_transactions == 1).await;
     assert_fails(commit(db, late).await, Code::NotFound, "finished");
+}
+
+#[tokio::test]
+async fn a_deadline_that_passes_in_the_server_is_reported_as_one() {
+    let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
+    let db = &mut server.database().await;
+    let holder = begin(db, "").await;
+    write(db, holder, &[put("held", "1")]).await.unwrap();
+    let socket = tokio::net::TcpStream::connect(&server.address).await.unwrap();
+    let mut patient = bare(socket).await.unwrap();
+    for micros in (0..20_000).step_by(1000) {
+        let txn_id = begin(db, "").await;
+        let mut request = tonic::Request::new(ReadRequest {
+            for_update: true,
+            ..read_request(txn_id, &["held"])
+        });
+        request.set_timeout(Duration::from_micros(micros));
+        assert_fails(patient.read(request).await, Code::DeadlineExceeded, "deadline");
+    }
 }
 
 #[tokio::test]

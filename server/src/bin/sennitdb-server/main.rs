@@ -8,11 +8,12 @@ mod settings;
 
 use std::error::Error;
 use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use sennitdb_server::Server;
+use sennitdb_server::{Config, Server};
 use settings::Settings;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -39,12 +40,14 @@ fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
     settings.check_exposure()?.inspect(|warning| tracing::warn!("{warning}"));
     let mut config = settings.config();
     config.connections = machine::make_room_for(config.connections);
+    let files = Vec::from_iter(access_files(&config).cloned());
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(settings.network_threads())
         .thread_name("sennitdb-net")
         .enable_all()
         .build()?;
-    runtime.block_on(async {
+    let outcome = runtime.block_on(async {
+        let hangups = signal(SignalKind::hangup())?;
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut stop =
@@ -56,8 +59,34 @@ fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
         };
         // Nobody may be reading, and that is no reason not to serve.
         let _ = writeln!(std::io::stdout(), "listening on {}", server.address());
-        stop().await;
+        tokio::select! { () = stop() => {}, () = reload_on(hangups, &server, &files) => {} }
         tracing::info!("shutting down");
         Ok(server.shut_down().await?)
-    })
+    });
+    // A reload may be stuck on a file, and would hold up an ordinary drop.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn access_files(config: &Config) -> impl Iterator<Item = &PathBuf> {
+    let tls =
+        config.tls.iter().flat_map(|tls| tls.client_ca.iter().chain([&tls.certificate, &tls.key]));
+    config.token_file.iter().chain(tls)
+}
+
+async fn reload_on(mut hangups: Signal, server: &Server, files: &[PathBuf]) {
+    let copies = std::env::var_os("CREDENTIALS_DIRECTORY");
+    let is_copy = |file: &&PathBuf| copies.as_ref().is_some_and(|folder| file.starts_with(folder));
+    while hangups.recv().await.is_some() {
+        for file in files.iter().filter(is_copy) {
+            tracing::warn!(
+                "{file:?} is a copy that systemd makes at the start, so a change to the original \
+                 may need a restart; name the original instead of using LoadCredential"
+            );
+        }
+        match server.reload().await {
+            Ok(()) => tracing::info!(?files, "reloaded"),
+            Err(error) => tracing::error!("{error}"),
+        }
+    }
 }
