@@ -1,6 +1,8 @@
 //! The server's settings.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 /// How to run a [`Server`](crate::Server).
@@ -21,6 +23,8 @@ pub struct Config {
     pub token_file: Option<PathBuf>,
     /// Serves TLS instead of plain text.
     pub tls: Option<Tls>,
+    /// Where the program counts the log lines that it has had to drop, for the metrics to report.
+    pub dropped_log_lines: Option<Arc<AtomicU64>>,
     /// The engine's settings.
     pub engine: sennitdb_engine::Config,
 }
@@ -36,6 +40,7 @@ impl Config {
             connections: 20_000,
             token_file: None,
             tls: None,
+            dropped_log_lines: None,
             engine,
         }
     }

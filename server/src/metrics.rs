@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::{Response, StatusCode, header};
@@ -27,6 +27,7 @@ pub(crate) struct Metrics {
     pub engine: Arc<Engine>,
     pub connections: Arc<Connections>,
     pub access: Arc<Access>,
+    pub dropped_log_lines: Option<Arc<AtomicU64>>,
 }
 
 impl Metrics {
@@ -67,7 +68,7 @@ async fn answer(is_known: bool, metrics: Arc<Metrics>) -> Result<Response<String
 }
 
 fn families(metrics: &Metrics) -> Vec<MetricFamily> {
-    let Metrics { engine, connections, access } = metrics;
+    let Metrics { engine, connections, access, dropped_log_lines } = metrics;
     let (status, config) = (engine.status(), engine.config());
     let oldest = engine.transactions(1).first().map_or(0.0, |txn| txn.age.as_secs_f64());
     let one = |value: u64| [(Vec::new(), value as f64)];
@@ -147,6 +148,11 @@ fn families(metrics: &Metrics) -> Vec<MetricFamily> {
             "reload_failed",
             "1 while the last reload has left old tokens or certificates in force.",
             one(access.has_reload_failed.load(Relaxed).into()),
+        ),
+        numbers(
+            "dropped_log_lines_total",
+            "Lines that standard error did not take in time.",
+            dropped_log_lines.iter().flat_map(|lines| one(lines.load(Relaxed))),
         ),
         numbers("keys", "Keys that have a value.", one(status.keys)),
         numbers("idempotency_keys", "Idempotency keys in memory.", one(status.idempotency_keys)),

@@ -78,6 +78,7 @@ impl Server {
                 engine: engine.clone(),
                 connections: connections.clone(),
                 access: access.clone(),
+                dropped_log_lines: config.dropped_log_lines.clone(),
             };
             spawn_until(&stopped, Arc::new(metrics).serve(listener));
         }

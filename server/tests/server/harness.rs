@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 
 use futures_util::FutureExt;
 use hyper::body::Incoming;
@@ -153,6 +153,19 @@ impl Process {
         let process = Self { child, address, folder: None };
         assert!(!process.address.is_empty(), "the server did not start");
         process
+    }
+
+    /// Starts it with a log that is read only up to the addresses. Also returns that of the
+    /// metrics, and the rest of the log.
+    pub(crate) fn spawn_unread(command: &mut Command) -> (Self, String, BufReader<ChildStderr>) {
+        let command = command.arg("--metrics-listen=127.0.0.1:0").stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        let mut log = BufReader::new(child.stderr.take().unwrap());
+        let mut process = Self { child, address: String::new(), folder: None };
+        let mut lines =
+            log.by_ref().lines().map(Result::unwrap).filter(|line| line.contains("serving"));
+        process.address = address_in(&lines.next().unwrap());
+        (process, address_in(&lines.next().unwrap()), log)
     }
 
     pub(crate) async fn channel(&self) -> Channel {

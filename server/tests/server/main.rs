@@ -15,3 +15,4 @@ mod reloading;
 mod session;
 mod tls;
 mod unary;
+mod unread_output;

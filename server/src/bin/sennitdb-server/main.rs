@@ -3,14 +3,17 @@
 #![forbid(unsafe_code)]
 
 mod config_file;
+mod log;
 mod machine;
 mod settings;
 
 use std::error::Error;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
+use log::Log;
 use sennitdb_server::{Config, Server};
 use settings::Settings;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -19,27 +22,26 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match Settings::load().and_then(|settings| run(&settings)) {
-        Ok(()) => ExitCode::SUCCESS,
+    let log = Log::start().expect("a new process can start a thread");
+    match Settings::load().and_then(|settings| run(&settings, &log)) {
+        Ok(()) => {
+            log.flush();
+            ExitCode::SUCCESS
+        }
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "error: {error}");
+            log.say(&format!("error: {error}"));
             ExitCode::FAILURE
         }
     }
 }
 
-fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
-    let log = tracing_subscriber::fmt()
-        .with_max_level(settings.log_level)
-        .with_writer(std::io::stderr)
-        .log_internal_errors(false);
-    match &*settings.log_format {
-        "json" => log.json().flatten_event(true).init(),
-        _ => log.with_ansi(std::io::stderr().is_terminal()).init(),
-    }
+fn run(settings: &Settings, log: &Arc<Log>) -> Result<(), Box<dyn Error>> {
+    log.subscribe(settings.log_level, &settings.log_format);
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     settings.check_exposure()?.inspect(|warning| tracing::warn!("{warning}"));
     let mut config = settings.config();
     config.connections = machine::make_room_for(config.connections);
+    config.dropped_log_lines = Some(log.dropped_lines.clone());
     let files = Vec::from_iter(access_files(&config).cloned());
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(settings.network_threads())
@@ -55,15 +57,22 @@ fn run(settings: &Settings) -> Result<(), Box<dyn Error>> {
         let server = tokio::select! {
             server = Server::start(config) => server?,
             // Stopping is safe at any point of recovery.
-            () = stop() => std::process::exit(0),
+            () = stop() => {
+                log.flush();
+                std::process::exit(0)
+            }
         };
+        let (log, address) = (log.clone(), server.address());
         // Nobody may be reading, and that is no reason not to serve.
-        let _ = writeln!(std::io::stdout(), "listening on {}", server.address());
+        tokio::task::spawn_blocking(move || {
+            log.flush();
+            let _ = writeln!(std::io::stdout(), "listening on {address}");
+        });
         tokio::select! { () = stop() => {}, () = reload_on(hangups, &server, &files) => {} }
         tracing::info!("shutting down");
         Ok(server.shut_down().await?)
     });
-    // A reload may be stuck on a file, and would hold up an ordinary drop.
+    // An ordinary drop would wait for a reload or for standard output, and either may be stuck.
     runtime.shutdown_background();
     outcome
 }

@@ -133,18 +133,21 @@ pub(crate) struct Settings {
 
     #[arg(skip)]
     protocol_settings: BTreeMap<String, String>,
+    /// What may not mean what the user meant.
+    #[arg(skip)]
+    pub warnings: Vec<String>,
 }
 
 impl Settings {
     /// Reads the command line, the environment and the file. Exits on `--help` or a bad flag.
     pub(crate) fn load() -> Result<Self, Box<dyn Error>> {
-        let mut matches = command().get_matches();
+        let (mut matches, mut warnings) = (command().get_matches(), Vec::new());
         if let Some(path) = matches.get_one::<PathBuf>("config") {
             let (command, note) = config_file::apply(command(), path)?;
-            note.inspect(|note| eprintln!("note: {note}"));
+            warnings.extend(note);
             matches = command.get_matches();
         }
-        let mut settings = Self::from_arg_matches(&matches)?;
+        let mut settings = Self { warnings, ..Self::from_arg_matches(&matches)? };
         for setting in protocols().iter().flat_map(|protocol| protocol.settings) {
             if let Some(value) = matches.get_one::<String>(setting.name) {
                 settings.protocol_settings.insert(setting.name.into(), value.clone());
