@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sennitdb_engine::Engine;
 use sennitdb_proto::v1::database_server::Database;
 use sennitdb_proto::v1::*;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Code, Request, Response, Status, Streaming};
 
 use crate::access::Caller;
 use crate::session::SessionStream;
@@ -16,11 +16,35 @@ pub(crate) struct DatabaseService {
     pub unary: Arc<Unary>,
 }
 
+/// From here on, a double holds only even numbers.
+const INEXACT: u64 = 1 << f64::MANTISSA_DIGITS;
+
+/// From a cryptographic generator: an id can be neither guessed nor met again after a restart. It
+/// is large and odd, so a client that rounds ids fails every time, and in a way that can be told.
+fn new_id() -> u64 {
+    rand::random_range(INEXACT << 8..=u64::MAX) | 1
+}
+
+fn explain(status: Status, txn_id: u64) -> Status {
+    if status.code() == Code::NotFound && txn_id >= INEXACT && txn_id.is_multiple_of(2) {
+        return Status::not_found(format!(
+            "the transaction is unknown: no id is {txn_id}, which looks rounded to a floating-point \
+             number; keep all 64 bits of txn_id, in JavaScript with `longs: String`"
+        ));
+    }
+    status
+}
+
 /// Runs a unary call. A request and its response have the same name in their `oneof`s.
 macro_rules! forward {
     ($service:expr, $kind:ident, $request:expr) => {{
-        let caller = Caller::of(&$request)?;
-        match $service.unary.call(&caller, call::Request::$kind($request.into_inner())).await? {
+        let (caller, txn_id) = (Caller::of(&$request)?, $request.get_ref().txn_id);
+        match $service
+            .unary
+            .call(&caller, call::Request::$kind($request.into_inner()))
+            .await
+            .map_err(|status| explain(status, txn_id))?
+        {
             (reply::Response::$kind(message), kept) => {
                 let mut response = Response::new(message);
                 response.extensions_mut().insert(kept);
@@ -40,8 +64,7 @@ impl Database for DatabaseService {
         if request.get_ref().txn_id != 0 {
             return Err(Status::invalid_argument("only a Begin on a Session may set txn_id"));
         }
-        // From a cryptographic generator: an id can be neither guessed nor met again after a restart.
-        let txn_id = rand::random_range(1..=u64::MAX);
+        let txn_id = new_id();
         let request = request.map(|request| BeginRequest { txn_id, ..request });
         let begun: Result<_, Status> = forward!(self, Begin, request);
         Ok(begun?.map(|response| BeginResponse { txn_id, ..response }))

@@ -98,6 +98,21 @@ async fn a_bad_request_gets_its_code_and_ends_its_transaction() {
 }
 
 #[tokio::test]
+async fn an_id_that_has_been_through_a_double_is_called_rounded() {
+    let server = Process::start(&[]);
+    let db = &mut server.database().await;
+    for _ in 0..50 {
+        let txn = begin(db, "").await;
+        // As protobuf.js sends a Number, and as JSON does.
+        for rounded in [txn as f64 as u64, (txn as f64).to_string().parse().unwrap()] {
+            assert_fails(read(db, rounded, &["k"]).await, Code::NotFound, "longs: String");
+        }
+        commit(db, txn).await.unwrap();
+        assert_fails(commit(db, txn).await, Code::NotFound, "finished or expired");
+    }
+}
+
+#[tokio::test]
 async fn a_conflict_on_the_longest_key_fits_a_stock_client() {
     let server = Process::start(&["--protocol=ssn"]);
     let db = &mut server.database().await;
