@@ -50,8 +50,6 @@ spec:
             - { name: SENNITDB_TOKEN_FILE, value: /etc/sennitdb/tokens.toml }
             - { name: SENNITDB_METRICS_LISTEN, value: "0.0.0.0:7742" }
             - { name: SENNITDB_LOG_FORMAT, value: json }
-            # Pin them only if the pod has cores of its own.
-            - { name: SENNITDB_PIN_WORKERS, value: "false" }
           ports:
             - { name: grpc, containerPort: 7741 }
             - { name: metrics, containerPort: 7742 }

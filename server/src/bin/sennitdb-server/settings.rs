@@ -52,9 +52,9 @@ pub(crate) struct Settings {
     /// The threads that serve connections [default: the cores that the workers leave]
     #[arg(long, value_name = "N", value_parser = threads())]
     network_threads: Option<NonZeroUsize>,
-    /// Whether each worker is bound to a core
-    #[arg(long, value_name = "BOOL", default_value = "true", action = clap::ArgAction::Set)]
-    pin_workers: bool,
+    /// Whether each worker is bound to a core [default: true, unless a container shares its cores]
+    #[arg(long, value_name = "BOOL")]
+    pin_workers: Option<bool>,
     /// The log size that starts a checkpoint, if the last checkpoint is smaller
     #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size)]
     checkpoint_after: usize,
@@ -154,6 +154,7 @@ impl Settings {
             }
         }
         settings.max_memory = settings.max_memory.or_else(machine::default_memory_limit);
+        settings.pin_workers.get_or_insert_with(machine::suits_pinning);
         if settings.tls_cert.is_some() != settings.tls_key.is_some()
             || settings.tls_client_ca.is_some() && settings.tls_cert.is_none()
         {
@@ -192,7 +193,7 @@ impl Settings {
         engine.settings.clone_from(&self.protocol_settings);
         engine.workers = self.workers.unwrap_or(engine.workers);
         engine.slow_transaction = Some(self.slow_transaction).filter(|time| !time.is_zero());
-        engine.pin_workers = self.pin_workers;
+        engine.pin_workers = self.pin_workers.unwrap_or(engine.pin_workers);
         engine.checkpoint_log_bytes = self.checkpoint_after as u64;
         let limits = &mut engine.limits;
         limits.key_bytes = self.max_key_size;
