@@ -5,6 +5,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::calls::*;
 use crate::harness::{Process, program, saved_forms};
 
 #[track_caller]
@@ -24,6 +25,12 @@ fn a_bad_flag_is_named() {
         ("--workers=0", "--workers"),
         ("--idle-timeout=soon", "such as 500ms"),
         ("--max-key-size=0", "above zero"),
+        ("--max-memory=512", "512 bytes, and the least that works is 128 KiB; give a unit"),
+        ("--max-request-size=16", "as in 16MiB"),
+        ("--max-transaction-size=1", "as in 1MiB"),
+        ("--idle-timeout=30", "such as 500ms"),
+        ("--idle-timeout=30us", "at least 1ms"),
+        ("--transaction-timeout=10ns", "at least 1ms"),
         ("--listen=nowhere", "cannot listen on \"nowhere\""),
         ("--listen=0.0.0.0:0", "--insecure"),
         ("--token-file=missing.toml", "cannot use the token file"),
@@ -84,7 +91,8 @@ async fn the_file_may_be_saved_as_windows_saves_it() {
 #[test]
 fn a_fault_in_the_file_is_named() {
     let folder = TempDir::new().unwrap();
-    let cases: [(&[u8], &str); 7] = [
+    let cases: [(&[u8], &str); 8] = [
+        (b"max-memory = 512", "that is 512 bytes"),
         (b"wokers = 2", r#""wokers" in "s.toml" is not a setting; the nearest is "workers""#),
         (b"\nworkers 2", "not valid TOML on line 2"),
         (b"workers = -1", r#"cannot be "-1""#),
@@ -96,5 +104,47 @@ fn a_fault_in_the_file_is_named() {
     for (text, cause) in cases {
         std::fs::write(folder.path().join("s.toml"), text).unwrap();
         assert_refused(program(folder.path()).arg("--config=s.toml"), cause);
+    }
+}
+
+#[tokio::test]
+async fn the_least_sizes_and_the_longest_times_work() {
+    let mut flags =
+        vec!["--max-memory=128KiB", "--max-request-size=64B", "--max-transaction-size=16B"];
+    let times = [
+        "idle-timeout",
+        "transaction-timeout",
+        "wait-timeout",
+        "idempotency-window",
+        "shutdown-grace",
+    ];
+    let times = times.map(|name| format!("--{name}={}s", u64::MAX));
+    flags.extend(times.iter().map(String::as_str));
+    let mut server = Process::start(&flags);
+    let db = &mut server.database().await;
+    let txn_id = begin(db, "").await;
+    write(db, txn_id, &[put("key", "value")]).await.unwrap();
+    db.commit(sennitdb_proto::v1::CommitRequest { txn_id, idempotency_key: bytes("once") })
+        .await
+        .unwrap();
+    assert_eq!(read(db, 0, &["key"]).await.unwrap(), ["value"]);
+    assert!(tokio::task::spawn_blocking(move || server.terminate()).await.unwrap().success());
+}
+
+#[tokio::test]
+async fn a_value_that_is_seldom_meant_as_it_is_read_is_warned_of() {
+    for (line, warning) in [
+        ("max-value-size = 2", r#"max-value-size "2" counts bytes"#),
+        ("idle-timeout = '10M'", "counts months"),
+        ("data-dir = '~/data'", "only a shell expands ~"),
+        (r#"data-dir = "data\new""#, "single quotes"),
+        ("data-dir = 'data '", "ends with a space"),
+        ("max-value-size = '2B'\nidle-timeout = '10m'\ndata-dir = 'a ~'", ""),
+    ] {
+        let flags = ["--config=s.toml", "--durability=off"];
+        let server = Process::with_files(&[("s.toml", line.as_bytes())], &flags);
+        server.logs("serving", 1).await;
+        let log = server.log();
+        assert!(log.contains(warning) && log.contains("WARN") != warning.is_empty(), "{log}");
     }
 }

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
-use clap::{Arg, Args, Command, FromArgMatches};
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use sennitdb_engine::{Durability, protocols};
 use sennitdb_server::{Config, Tls};
 use tracing::level_filters::LevelFilter;
@@ -24,6 +24,12 @@ Examples:
   sennitdb-server --listen 0.0.0.0:7741 --token-file tokens.toml --tls-cert db.pem --tls-key db.key
   SENNITDB_PROTOCOL=2pl sennitdb-server --config sennitdb.toml";
 const MOST_THREADS: u64 = 1024;
+/// With less than these, hardly a put would succeed.
+const LEAST_MEMORY_BYTES: usize = 128 << 10;
+const LEAST_REQUEST_BYTES: usize = 64;
+const LEAST_TRANSACTION_BYTES: usize = 16;
+/// For the limits on a transaction that a client has to reach over a network.
+const LEAST_LIFE: Duration = Duration::from_millis(1);
 
 #[derive(Args, Debug)]
 pub(crate) struct Settings {
@@ -95,7 +101,7 @@ pub(crate) struct Settings {
     insecure: bool,
 
     /// The memory for the data and the open transactions [default: two thirds of the machine's or the cgroup's]
-    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = LIMITS)]
+    #[arg(long, value_name = "SIZE", value_parser = size_from(LEAST_MEMORY_BYTES), help_heading = LIMITS)]
     max_memory: Option<usize>,
 
     /// The most connections open at once
@@ -113,19 +119,19 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "SIZE", default_value = "2MiB", value_parser = size, help_heading = LIMITS)]
     max_value_size: usize,
     /// The largest request, and the most that one read returns
-    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size, help_heading = LIMITS)]
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = size_from(LEAST_REQUEST_BYTES), help_heading = LIMITS)]
     max_request_size: usize,
     /// The most key and value bytes that a transaction writes
-    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size, help_heading = LIMITS)]
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = size_from(LEAST_TRANSACTION_BYTES), help_heading = LIMITS)]
     max_transaction_size: usize,
     /// The most transactions open at once
     #[arg(long, value_name = "N", default_value = "100000", help_heading = LIMITS)]
     max_open_transactions: NonZeroUsize,
     /// How long a transaction may go without a call
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = time, help_heading = LIMITS)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = life, help_heading = LIMITS)]
     idle_timeout: Duration,
     /// How long a transaction may stay open
-    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = time, help_heading = LIMITS)]
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = life, help_heading = LIMITS)]
     transaction_timeout: Duration,
     /// How long a call may wait for other transactions on one key
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = time, help_heading = LIMITS)]
@@ -147,6 +153,7 @@ impl Settings {
             warnings.extend(note);
             matches = command.get_matches();
         }
+        warnings.extend(command().get_arguments().filter_map(|arg| doubt(arg, &matches)));
         let mut settings = Self { warnings, ..Self::from_arg_matches(&matches)? };
         for setting in protocols().iter().flat_map(|protocol| protocol.settings) {
             if let Some(value) = matches.get_one::<String>(setting.name) {
@@ -247,6 +254,28 @@ fn command() -> Command {
     })
 }
 
+/// What to say of a value that is valid, but is seldom meant as it is read.
+fn doubt(arg: &Arg, matches: &ArgMatches) -> Option<String> {
+    let text = matches.get_raw(arg.get_id().as_str())?.next()?.to_str()?;
+    let reading = match arg.get_value_names()?.first()?.as_str() {
+        "SIZE" if text.parse().is_ok_and(|bytes: u64| bytes < 1024) => {
+            "counts bytes; give a unit, such as B, KiB or MiB"
+        }
+        "TIME" if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") => {
+            "counts months; minutes are a small m"
+        }
+        "DIR" | "FILE" if text.starts_with('~') => {
+            "is under the working folder, since only a shell expands ~; give the full path"
+        }
+        "DIR" | "FILE" if text.contains(char::is_control) => {
+            "has a control character; in TOML, put a path with backslashes in single quotes"
+        }
+        "DIR" | "FILE" if text.trim() != text => "begins or ends with a space",
+        _ => return None,
+    };
+    Some(format!("{} {text:?} {reading}", arg.get_long()?))
+}
+
 fn protocol() -> PossibleValuesParser {
     PossibleValuesParser::new(
         protocols().iter().map(|p| PossibleValue::new(p.name).help(p.summary)),
@@ -274,6 +303,21 @@ fn size(text: &str) -> Result<usize, &'static str> {
     bytes
         .filter(|bytes| *bytes > 0)
         .ok_or("expected a size above zero, such as 4096, 64KiB or 2MiB")
+}
+
+fn size_from(least: usize) -> impl Fn(&str) -> Result<usize, String> + Clone {
+    move |text| match size(text)? {
+        bytes if bytes < least => Err(format!(
+            "that is {bytes} bytes, and the least that works is {:.0}; give a unit, as in {bytes}MiB",
+            bytesize::ByteSize(least as u64)
+        )),
+        bytes => Ok(bytes),
+    }
+}
+
+fn life(text: &str) -> Result<Duration, &'static str> {
+    let why = "no client is that quick; expected at least 1ms, such as 500ms, 30s or 10m";
+    Some(time(text)?).filter(|time| *time >= LEAST_LIFE).ok_or(why)
 }
 
 fn time(text: &str) -> Result<Duration, &'static str> {
