@@ -10,13 +10,16 @@ use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use sennitdb_engine::{Account, Engine};
+use sennitdb_engine::{Account, Engine, Reply, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 
 use crate::config::Config;
 use crate::gauge::{Gauge, Total};
+
+/// What a client may send on a stream before the server reads any of it.
+pub(crate) const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 
 /// The health checks that a connection without a token may have open.
 const ANONYMOUS_CALLS: usize = 64;
@@ -37,8 +40,13 @@ pub(crate) struct Connection {
     pub receiving: Arc<Gauge>,
     /// Calls that have arrived and whose replies are not yet taken.
     pub unanswered: Arc<Gauge>,
+    /// The values in those replies, which outlive their keys' later writes, and the windows of the
+    /// streams that are not read because their replies are not.
+    pub untaken: Arc<Gauge>,
     /// Encoded replies that the client's flow control holds back.
     pub unsent: Arc<Gauge>,
+    /// What open calls take whatever they carry.
+    pub streams: Arc<Gauge>,
     pub waiting_messages: Arc<Semaphore>,
     pub anonymous_calls: Arc<Semaphore>,
     /// The one that the client has presented, in DER.
@@ -55,7 +63,9 @@ pub(crate) struct Connections {
     most: usize,
     receiving: Arc<Total>,
     pub unanswered: Arc<Total>,
+    untaken: Arc<Total>,
     unsent: Arc<Total>,
+    streams: Arc<Total>,
     register: Mutex<Register>,
 }
 
@@ -70,12 +80,16 @@ struct Register {
 
 impl Connections {
     pub(crate) fn new(config: &Config) -> Arc<Self> {
-        let share = (config.engine.limits.memory_bytes / 16).max(64 << 20);
+        let limit = config.engine.limits.memory_bytes;
+        let least = (limit / 2).clamp(16 << 20, 64 << 20);
+        let (share, large_share) = ((limit / 16).max(least), (limit / 8).max(least));
         Arc::new(Self {
             most: config.connections,
             receiving: Total::new(share.max(config.request_bytes.saturating_mul(4))),
             unanswered: Total::new(share),
+            untaken: Total::undivided(large_share),
             unsent: Total::new(share),
+            streams: Total::undivided(large_share),
             register: Mutex::default(),
         })
     }
@@ -84,12 +98,28 @@ impl Connections {
         self.register.lock().open.len()
     }
 
+    /// The bytes that all connections have on each kind of gauge.
+    pub(crate) fn totals(&self) -> [(&'static str, usize); 5] {
+        [
+            ("streams", self.streams.bytes()),
+            ("receiving", self.receiving.bytes()),
+            ("unanswered", self.unanswered.bytes()),
+            ("untaken", self.untaken.bytes()),
+            ("unsent", self.unsent.bytes()),
+        ]
+    }
+
     /// Runs until it is dropped.
     pub(crate) async fn close_the_stuck(self: Arc<Self>) {
         loop {
             tokio::time::sleep(INSPECTION_PAUSE).await;
             for connection in self.register.lock().open.values() {
-                let gauges = [&connection.receiving, &connection.unanswered, &connection.unsent];
+                let gauges = [
+                    &connection.receiving,
+                    &connection.unanswered,
+                    &connection.untaken,
+                    &connection.unsent,
+                ];
                 if gauges.map(|gauge| gauge.inspect()).contains(&STUCK_INSPECTIONS) {
                     tracing::warn!(
                         "closing a connection that holds memory which others need, and has stopped"
@@ -117,7 +147,9 @@ impl Connections {
             account: engine.account(),
             receiving: Gauge::new(&self.receiving),
             unanswered: Gauge::new(&self.unanswered),
+            untaken: Gauge::new(&self.untaken),
             unsent: Gauge::new(&self.unsent),
+            streams: Gauge::new(&self.streams),
             waiting_messages: Arc::new(Semaphore::new(WAITING_MESSAGES)),
             anonymous_calls: Arc::new(Semaphore::new(ANONYMOUS_CALLS)),
             certificate: OnceLock::new(),
@@ -134,6 +166,12 @@ impl Connections {
         register.is_refusing = false;
         Some(Socket { stream, connection })
     }
+}
+
+/// What a reply has on [`Connection::untaken`]. A call's weight covers small values.
+pub(crate) fn value_bytes(reply: &Reply) -> usize {
+    let Ok(Response::Values(values)) = &reply.result else { return 0 };
+    values.iter().flatten().map(|value| value.len()).filter(|bytes| *bytes > 64).sum()
 }
 
 impl Connection {

@@ -1,18 +1,16 @@
-//! The `Database` service.
+//! The unary methods of the `Database` service.
 
 use std::sync::Arc;
 
-use sennitdb_engine::Engine;
 use sennitdb_proto::v1::database_server::Database;
 use sennitdb_proto::v1::*;
+use tonic::codegen::BoxStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use crate::access::Caller;
-use crate::session::SessionStream;
 use crate::unary::Unary;
 
 pub(crate) struct DatabaseService {
-    pub engine: Arc<Engine>,
     pub unary: Arc<Unary>,
 }
 
@@ -99,13 +97,12 @@ impl Database for DatabaseService {
         forward!(self, Abort, request)
     }
 
-    type SessionStream = SessionStream;
+    type SessionStream = BoxStream<SessionResponse>;
 
     async fn session(
         &self,
-        request: Request<Streaming<SessionRequest>>,
-    ) -> Result<Response<SessionStream>, Status> {
-        let caller = Caller::of(&request)?;
-        Ok(Response::new(SessionStream::new(&self.engine, caller, request.into_inner())))
+        _: Request<Streaming<SessionRequest>>,
+    ) -> Result<Response<Self::SessionStream>, Status> {
+        Err(Status::internal("the gate serves sessions itself"))
     }
 }

@@ -19,12 +19,28 @@ const ASSURED_BYTES: usize = 128 << 10;
 pub(crate) struct Total {
     bytes: AtomicUsize,
     most_bytes: usize,
+    /// What one connection may have while the total is low.
+    each_bytes: usize,
     drained: Arc<Notify>,
 }
 
 impl Total {
     pub(crate) fn new(most_bytes: usize) -> Arc<Self> {
-        Arc::new(Self { bytes: AtomicUsize::new(0), most_bytes, drained: Arc::default() })
+        Self::with_each(most_bytes, MOST_BYTES)
+    }
+
+    /// One of which a single connection may have all.
+    pub(crate) fn undivided(most_bytes: usize) -> Arc<Self> {
+        Self::with_each(most_bytes, most_bytes)
+    }
+
+    fn with_each(most_bytes: usize, each_bytes: usize) -> Arc<Self> {
+        Arc::new(Self {
+            bytes: AtomicUsize::new(0),
+            most_bytes,
+            each_bytes,
+            drained: Arc::default(),
+        })
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -50,9 +66,10 @@ impl Gauge {
         })
     }
 
-    fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         let own = self.bytes.load(SeqCst);
-        own < ASSURED_BYTES || own < MOST_BYTES && self.total.bytes() < self.total.most_bytes
+        own < ASSURED_BYTES
+            || own < self.total.each_bytes && self.total.bytes() < self.total.most_bytes
     }
 
     /// Whether `bytes` more are few, or fit both the total and the connection's half of it.

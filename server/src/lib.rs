@@ -30,6 +30,7 @@ mod gate;
 mod gauge;
 mod health;
 mod listener;
+mod messages;
 mod metrics;
 mod server;
 mod session;

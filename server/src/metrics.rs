@@ -158,6 +158,11 @@ fn families(metrics: &Metrics) -> Vec<MetricFamily> {
         numbers("idempotency_keys", "Idempotency keys in memory.", one(status.idempotency_keys)),
         numbers("memory_bytes", "Estimated memory, by what it holds.", by("part", memory)),
         numbers(
+            "connection_bytes",
+            "What connections hold on top of that, by its share of the limit.",
+            by("share", connections.totals().map(|(name, bytes)| (name, bytes as u64)).into()),
+        ),
+        numbers(
             "memory_limit_bytes",
             "The limit on data and transactions.",
             limit.map(|bytes| (Vec::new(), bytes as f64)),

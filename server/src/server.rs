@@ -52,7 +52,7 @@ impl Server {
         let connections = Connections::new(&config);
         let unary = Arc::new(Unary::new(&engine));
         let health = HealthServer::new(HealthService::start(&engine, stopped.clone()));
-        let database = DatabaseService { engine: engine.clone(), unary: unary.clone() };
+        let database = DatabaseService { unary: unary.clone() };
         let admin = AdminService {
             engine: engine.clone(),
             unary: unary.clone(),

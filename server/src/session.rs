@@ -17,11 +17,13 @@ use prost::Message;
 use sennitdb_engine::{Call, Engine, Reply, Session, Tag};
 use sennitdb_proto::v1::{self, SessionRequest, SessionResponse};
 use tokio::sync::mpsc;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use crate::access::{Caller, Grant};
+use crate::connection::value_bytes;
 use crate::convert;
 use crate::gauge::Charge;
+use crate::messages::Reader;
 
 /// Calls are submitted in waves of about this many for each worker, and a wave's replies are sent
 /// before the next is run. The client then works on one wave while the server works on another,
@@ -34,19 +36,21 @@ const FRAME_BYTES: usize = 1 << 20;
 
 pub(crate) struct SessionStream {
     /// `None` once no more calls are taken. Dropping the session aborts its transactions.
-    input: Option<(Streaming<SessionRequest>, Session)>,
+    input: Option<(Reader, Session)>,
     replies: mpsc::UnboundedReceiver<Vec<Reply>>,
     /// Calls received but not yet submitted.
     queued: VecDeque<Call>,
     wave_calls: usize,
-    /// How many polls to sit out before the next wave.
-    pauses: u8,
+    /// Whether to sit out a poll before the next wave.
+    is_pausing: bool,
     /// Replies received but not yet sent.
     backlog: VecDeque<Reply>,
     /// A reply that did not fit the last frame.
     carried: Option<v1::Reply>,
     /// The engine shares it, so that it lasts for as long as the engine has calls of this stream.
     unanswered: Arc<Charge>,
+    /// The values in the replies that are not yet in a frame.
+    untaken: Arc<Charge>,
     grant: Arc<Grant>,
     /// What to end the stream with, after the last reply.
     ending: Option<Status>,
@@ -75,13 +79,15 @@ impl SessionStream {
     pub(crate) fn new(
         engine: &Engine,
         Caller { connection, grant, .. }: Caller,
-        requests: Streaming<SessionRequest>,
+        requests: Reader,
     ) -> Self {
         // The channel is bounded by `unanswered`, since every reply answers a call.
         let (sender, replies) = mpsc::unbounded_channel();
         let unanswered = Arc::new(connection.unanswered.charge(0));
-        let kept = unanswered.clone();
+        let untaken = Arc::new(connection.untaken.charge(0));
+        let (kept, values) = (unanswered.clone(), untaken.clone());
         let session = engine.session_as(&connection.account, move |batch| {
+            values.add(batch.iter().map(value_bytes).sum());
             let _ = (&kept, sender.send(batch));
         });
         Self {
@@ -89,10 +95,11 @@ impl SessionStream {
             replies,
             queued: VecDeque::new(),
             wave_calls: WAVE_CALLS * engine.config().workers.get(),
-            pauses: 0,
+            is_pausing: false,
             backlog: VecDeque::new(),
             carried: None,
             unanswered,
+            untaken,
             grant,
             ending: None,
         }
@@ -103,7 +110,7 @@ impl SessionStream {
         let Some((requests, session)) = &mut self.input else { return };
         let calls = &mut self.queued;
         let end = loop {
-            let batch = match Pin::new(&mut *requests).poll_next(cx) {
+            let batch = match requests.poll_next::<SessionRequest>(cx) {
                 Poll::Ready(Some(Ok(batch))) => batch.calls,
                 Poll::Ready(Some(Err(status))) => break Some(Some(status)),
                 Poll::Ready(None) => break Some(None),
@@ -127,19 +134,25 @@ impl SessionStream {
         if wave > 0 {
             session.submit(calls.drain(..wave));
         }
-        calls.shrink_to(MOST_IN_WAVES);
+        calls.shrink_to(if calls.is_empty() { 0 } else { MOST_IN_WAVES });
         if let Some(ending) = end {
             (self.input, self.ending) = (None, ending);
         }
     }
 
-    /// Gathers the replies that are ready, and adds the weight of their calls to `answered`. Also
-    /// returns whether there will be no more.
-    fn next_frame(&mut self, cx: &mut Context<'_>, answered: &mut usize) -> (Vec<v1::Reply>, bool) {
+    /// Gathers the replies that are ready, and adds the weight of their calls to `answered` and
+    /// the size of their values to `values`. Also returns whether there will be no more.
+    fn next_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        answered: &mut usize,
+        values: &mut usize,
+    ) -> (Vec<v1::Reply>, bool) {
         let mut frame = Vec::from_iter(self.carried.take());
         let mut frame_bytes = frame.first().map_or(0, Message::encoded_len);
         loop {
             let Some(reply) = self.backlog.pop_front() else {
+                self.backlog.shrink_to_fit();
                 match self.replies.poll_recv(cx) {
                     Poll::Ready(Some(batch)) => self.backlog = batch.into(),
                     Poll::Ready(None) => return (frame, true),
@@ -150,6 +163,7 @@ impl SessionStream {
             };
             let Slip { call_id, quiet, weight } = reply.tag.into();
             *answered += weight as usize;
+            *values += value_bytes(&reply);
             if quiet && reply.result.is_ok() {
                 continue;
             }
@@ -202,20 +216,20 @@ impl Stream for SessionStream {
     type Item = Result<SessionResponse, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if self.pauses > 0 {
-            self.pauses -= 1;
+        if std::mem::take(&mut self.is_pausing) {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
         // Calls come first, since they may be answered at once.
         self.read_calls(cx);
-        let mut answered = 0;
-        let (replies, finished) = self.next_frame(cx, &mut answered);
+        let (mut answered, mut values) = (0, 0);
+        let (replies, finished) = self.next_frame(cx, &mut answered, &mut values);
         self.unanswered.release(answered);
+        self.untaken.release(values);
         let has_more = self.input.is_some() && !self.queued.is_empty();
         if !replies.is_empty() {
-            // One pause has tonic hand the frame to hyper, and the next lets the connection write it.
-            self.pauses = if has_more { 2 } else { 0 };
+            // The pause lets the connection write the frame.
+            self.is_pausing = has_more;
             Poll::Ready(Some(Ok(SessionResponse { replies })))
         } else if finished {
             Poll::Ready(self.ending.take().map(Err))

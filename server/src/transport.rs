@@ -18,11 +18,10 @@ use tokio_rustls::rustls::pki_types::UnixTime;
 use tonic::body::Body;
 
 use crate::access::{Certificates, FailedHandshakes};
-use crate::connection::{Connection, Connections, Socket};
+use crate::connection::{Connection, Connections, STREAM_WINDOW_BYTES, Socket};
 use crate::gate::Gate;
 use crate::listener::{KEEPALIVE, accept};
 
-const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
 /// It is so large that a stream's own window fills first.
 const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;

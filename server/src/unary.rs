@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use tonic::Status;
 
 use crate::access::Caller;
+use crate::connection::value_bytes;
 use crate::convert;
 use crate::gauge::{Charge, KeepUntilEncoded};
 
@@ -48,10 +49,11 @@ impl Unary {
         let weight = convert::weight(&request);
         let (txn_id, request) = convert::request(request, &caller.grant);
         let (mut reply, charge) = self.submit(caller, caller.name(txn_id), request, weight).await?;
+        let values = caller.connection.untaken.charge(value_bytes(&reply));
         let result = std::mem::replace(&mut reply.result, Ok(Response::Written));
         match convert::response(result, &caller.grant) {
             reply::Response::Failure(failure) => Err(failure.into()),
-            response => Ok((response, KeepUntilEncoded(Arc::new((reply, charge))))),
+            response => Ok((response, KeepUntilEncoded(Arc::new((reply, charge, values))))),
         }
     }
 

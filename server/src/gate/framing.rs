@@ -3,9 +3,8 @@
 use prost::encoding::decode_varint;
 
 use super::parts::Parts;
+use crate::messages;
 
-/// A compression flag and a 32-bit length.
-const PREFIX_BYTES: usize = 5;
 /// Field 1 as a varint, which is `txn_id` in every unary request of the `Database` service.
 const TXN_ID_TAG: u8 = 0x08;
 const TXN_ID_BYTES: usize = 11;
@@ -59,8 +58,7 @@ impl Framing {
     }
 
     fn length(&self) -> Option<usize> {
-        let length = self.prefix.get(1..PREFIX_BYTES)?.try_into().ok()?;
-        Some(u32::from_be_bytes(length) as usize)
+        messages::length(&self.prefix)
     }
 
     /// Returns how many leading bytes of `data` may be passed on. The decoder never gets the whole
@@ -130,6 +128,7 @@ impl Framing {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::messages::PREFIX_BYTES;
 
     #[test]
     fn finds_an_oversized_message_and_its_transaction_however_the_body_is_cut() {

@@ -19,12 +19,18 @@ use tower::ServiceExt;
 
 use crate::access::{Access, Lease, Role};
 use crate::connection::Connection;
+use crate::messages::{self, Reader};
+use crate::session::SessionStream;
 use crate::unary::Unary;
 use request::Inbound;
 use response::Outbound;
 
 /// The largest request of a health check or of reflection, whose replies may repeat it.
 const SMALL_REQUEST_BYTES: usize = 4096;
+/// What an open call takes, most of it in the buffers that tonic gives it.
+const CALL_BYTES: usize = 16 << 10;
+/// The same for a `Session`, which has no such buffers.
+const SESSION_BYTES: usize = 8 << 10;
 
 pub(crate) struct Gate {
     pub access: Arc<Access>,
@@ -62,9 +68,8 @@ impl Gate {
         let (service, method) = request.uri().path().rsplit_once('/').unwrap_or_default();
         let (is_admin, is_health) =
             (service == "/sennitdb.v1.Admin", service == "/grpc.health.v1.Health");
-        let is_session = method == "Session";
-
         let is_database = service == "/sennitdb.v1.Database";
+        let is_session = is_database && method == "Session";
         let limit = if is_database || is_admin { self.request_bytes } else { SMALL_REQUEST_BYTES };
         let (mut owner, mut permit) = (None, None);
         let anyones = || Lease { running: self.running.clone(), token: None };
@@ -74,7 +79,8 @@ impl Gate {
             }
             Ok(caller) => {
                 connection.recognise();
-                owner = Some((self.unary.clone(), caller.clone())).filter(|_| is_database);
+                owner = Some((self.unary.clone(), caller.clone()))
+                    .filter(|_| is_database && !is_session);
                 request.extensions_mut().insert(caller.clone());
                 caller.lease
             }
@@ -87,12 +93,28 @@ impl Gate {
             Err(refusal) => return Err(refusal),
         };
 
-        let request = request.map(|body| {
-            Body::new(Inbound::new(body, connection.clone(), (limit, is_session), owner, lease))
-        });
-        let Ok(mut response) = self.routes.clone().oneshot(request).await;
+        let request = request
+            .map(|body| Inbound::new(body, connection.clone(), (limit, is_session), owner, lease));
+        if !connection.streams.has_room() {
+            request.into_body().discard().await;
+            return Err(Status::resource_exhausted(
+                "too many calls are open at once for max-memory; end some, or raise it",
+            ));
+        }
+        let open = connection.streams.charge(if is_session { SESSION_BYTES } else { CALL_BYTES });
+        let mut response = self.route(request.map(Body::new), is_session).await;
         let kept = response.extensions_mut().remove();
-        Ok(response
-            .map(|body| Body::new(Outbound::new(body, connection.unsent.clone(), kept, permit))))
+        Ok(response.map(|body| {
+            Body::new(Outbound::new(body, connection, is_session, kept, (open, permit)))
+        }))
+    }
+
+    async fn route(&self, request: http::Request<Body>, is_session: bool) -> http::Response<Body> {
+        if is_session && let Some(caller) = request.extensions().get().cloned() {
+            let requests = Reader::new(request.into_body());
+            return messages::respond(SessionStream::new(&self.engine, caller, requests));
+        }
+        let Ok(response) = self.routes.clone().oneshot(request).await;
+        response
     }
 }

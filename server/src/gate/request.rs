@@ -22,8 +22,10 @@ use crate::connection::Connection;
 use crate::gauge::{Charge, Waiter};
 use crate::unary::Unary;
 
-/// Smaller messages are not counted: the limit on a connection's streams bounds them.
+/// Smaller messages are not counted: the charge for their stream covers them.
 const COUNTED_BYTES: usize = 16 << 10;
+/// What a refused call takes until it is answered.
+const REFUSED_BYTES: usize = 4 << 10;
 
 pub(super) struct Inbound {
     inner: Body,
@@ -33,7 +35,7 @@ pub(super) struct Inbound {
     receiving: Option<(Charge, u64)>,
     /// Held while a message waits for room.
     place: Option<OwnedSemaphorePermit>,
-    waiters: [Waiter; 2],
+    waiters: [Waiter; 3],
     /// Whose transaction to end. It is cleared at the end of the body.
     owner: Option<(Arc<Unary>, Caller)>,
     lease: Lease,
@@ -63,11 +65,20 @@ impl Inbound {
         }
     }
 
+    /// Ends the transaction of a call that is refused, which takes the frame that names it.
+    pub(super) async fn discard(mut self) {
+        // On this gauge, a client that never sends the frames is closed for being stuck.
+        let _waiting = self.connection.receiving.charge(REFUSED_BYTES);
+        if self.owner.is_some() {
+            std::future::poll_fn(|cx| self.poll_leased(cx)).await;
+        }
+    }
+
     /// Ready once more of the body may be read.
     fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Status>> {
         let ((bytes, message), connection) = (self.framing.held(), &*self.connection);
-        // The first frame is read in any case, since it names the transaction.
-        if message == 0 {
+        // A unary call's first frame is read in any case, since it names the transaction.
+        if message == 0 && self.owner.is_some() {
             return Poll::Ready(Ok(()));
         }
         self.receiving.take_if(|(_, charged)| *charged != message || bytes == 0);
@@ -83,7 +94,8 @@ impl Inbound {
             };
             (self.receiving, self.place) = (Some((charge, message)), None);
         }
-        self.waiters[1].poll_room(&connection.unanswered, cx).map(Ok)
+        ready!(self.waiters[1].poll_room(&connection.untaken, cx));
+        self.waiters[2].poll_room(&connection.unanswered, cx).map(Ok)
     }
 
     fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {

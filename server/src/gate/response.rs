@@ -10,27 +10,42 @@ use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::gauge::{Charge, Gauge, KeepUntilEncoded, Waiter};
+use crate::connection::{Connection, STREAM_WINDOW_BYTES};
+use crate::gauge::{Charge, KeepUntilEncoded, Waiter};
 
-/// Smaller frames are not counted: h2's own limits on streams and buffers bound them.
+/// A smaller reply to a unary call is not counted: the charge for its stream covers it.
 const COUNTED_BYTES: usize = 4096;
+
+/// What a call holds for as long as it is open.
+type Place = (Charge, Option<OwnedSemaphorePermit>);
 
 pub(super) struct Outbound {
     inner: Body,
-    unsent: Arc<Gauge>,
+    connection: Arc<Connection>,
+    is_session: bool,
     waiter: Waiter,
     kept: Option<KeepUntilEncoded>,
-    _permit: Option<OwnedSemaphorePermit>,
+    /// A session is read only while it is polled. Meanwhile its client can fill the stream's window.
+    unread: Option<Charge>,
+    _place: Place,
 }
 
 impl Outbound {
     pub(super) fn new(
         inner: Body,
-        unsent: Arc<Gauge>,
+        connection: Arc<Connection>,
+        is_session: bool,
         kept: Option<KeepUntilEncoded>,
-        permit: Option<OwnedSemaphorePermit>,
+        place: Place,
     ) -> Self {
-        Self { inner, unsent, waiter: Waiter::default(), kept, _permit: permit }
+        let waiter = Waiter::default();
+        Self { inner, connection, is_session, waiter, kept, unread: None, _place: place }
+    }
+
+    fn leave_unread(&mut self) {
+        if self.is_session && self.unread.is_none() {
+            self.unread = Some(self.connection.untaken.charge(STREAM_WINDOW_BYTES as usize));
+        }
     }
 }
 
@@ -55,14 +70,20 @@ impl HttpBody for Outbound {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let this = self.get_mut();
-        ready!(this.waiter.poll_room(&this.unsent, cx));
+        if this.waiter.poll_room(&this.connection.unsent, cx).is_pending() {
+            this.leave_unread();
+            return Poll::Pending;
+        }
+        this.unread = None;
         let frame = ready!(Pin::new(&mut this.inner).poll_frame(cx));
         this.kept = None;
+        // If the client has room for the frame, hyper polls again at once.
+        this.leave_unread();
         let count = |bytes: Bytes| match bytes.len() {
-            size @ COUNTED_BYTES.. => {
-                Bytes::from_owner(Counted { bytes, _charge: this.unsent.charge(size) })
+            ..COUNTED_BYTES if !this.is_session => bytes,
+            size => {
+                Bytes::from_owner(Counted { bytes, _charge: this.connection.unsent.charge(size) })
             }
-            _ => bytes,
         };
         Poll::Ready(frame.map(|frame| frame.map(|frame| frame.map_data(count))))
     }

@@ -169,9 +169,34 @@ async fn a_client_that_opens_transactions_without_end_harms_only_itself() {
     assert!(server.peak_resident_bytes() < 256 * MIB);
 }
 
+/// Waits until the fullest of the shares for connections meets `condition`, for about a minute.
+async fn until_fullest(server: &Process, condition: impl Fn(usize) -> bool) {
+    for _ in 0..600 {
+        let page = server.fetch("/metrics").await;
+        let shares = page.lines().filter(|line| line.starts_with("sennitdb_connection_bytes"));
+        let bytes = shares.map(|line| line.split_once(' ').unwrap().1.parse().unwrap());
+        if condition(bytes.max().unwrap()) {
+            return;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+    panic!("the metrics stay at {}", server.fetch("/metrics").await);
+}
+
 #[tokio::test]
 async fn clients_that_never_read_their_replies_harm_only_themselves() {
-    let server = capped(&[]);
+    never_read([false, true, false, true], 256 * MIB).await;
+}
+
+/// Pages are short at the limit, so here it is the calls themselves that fill their share.
+#[tokio::test]
+async fn clients_that_never_read_their_pages_harm_only_themselves() {
+    never_read([true; 4], 384 * MIB).await;
+}
+
+/// Each of the clients either scans or reads.
+async fn never_read(clients_scan: [bool; 4], most_bytes: usize) {
+    let server = Process::with_files(&[], &["--max-memory=128MiB", "--metrics-listen=127.0.0.1:0"]);
     let db = &mut server.database().await;
     write(db, 0, &[put("large", &"v".repeat(MIB))]).await.unwrap();
     write(db, 0, &Vec::from_iter((0..5000).map(|key| sized(key, 100)))).await.unwrap();
@@ -179,7 +204,7 @@ async fn clients_that_never_read_their_replies_harm_only_themselves() {
     // A terabyte of replies is asked for, in reads and in scans, over many streams.
     let ask = async |server: &Process| {
         let mut unread = Vec::new();
-        for scans in [false, true, false, true] {
+        for scans in clients_scan {
             let greedy = &mut server.database().await;
             let call = move |_| match scans {
                 true => call::Request::Scan(ScanRequest::default()),
@@ -196,19 +221,20 @@ async fn clients_that_never_read_their_replies_harm_only_themselves() {
     let (server, asking) = (&server, greedy_clients.handle());
     let unread =
         std::thread::scope(|scope| scope.spawn(|| asking.block_on(ask(server))).join().unwrap());
-    server.until(|status| status.unanswered_bytes > 48 * MIB as u64).await;
+    until_fullest(server, |bytes| bytes > 48 * MIB).await;
     let mut commits = 0;
     while std::mem::replace(&mut commits, server.status().await.commits) != commits {
         tokio::time::sleep(std::time::Duration::from_millis(200)).await;
     }
     write(db, 0, &[put("k", "1")]).await.unwrap();
     assert_eq!(scan(db, 0, "0").await.unwrap().len(), 1000);
-    assert!(server.peak_resident_bytes() < 256 * MIB, "{}", server.peak_resident_bytes());
+    assert!(server.peak_resident_bytes() < most_bytes, "{}", server.peak_resident_bytes());
     // They keep the memory short, so in time the server closes enough of them.
-    server.until(|status| status.unanswered_bytes < 48 * MIB as u64).await;
+    until_fullest(server, |bytes| bytes < 48 * MIB).await;
     greedy_clients.shutdown_background();
     drop(unread);
-    server.until(|status| status.unanswered_bytes == 0).await;
+    until_fullest(server, |bytes| bytes == 0).await;
+    assert_eq!(server.status().await.unanswered_bytes, 0);
 }
 
 #[tokio::test]
@@ -251,7 +277,8 @@ async fn many_large_unary_calls_at_once_wait_for_room_and_too_many_are_refused()
 
 #[tokio::test]
 async fn a_call_beyond_the_streams_of_a_connection_waits_for_one_to_end() {
-    let server = capped(&[]);
+    // Its share for open calls has room for them all.
+    let server = Process::start(&["--max-memory=4GiB"]);
     let db = server.database().await;
     let open = async || open_session(&mut db.clone()).await;
     let mut streams = Vec::new();
@@ -262,7 +289,7 @@ async fn a_call_beyond_the_streams_of_a_connection_waits_for_one_to_end() {
     let patience = std::time::Duration::from_millis(300);
     assert!(tokio::time::timeout(patience, &mut one_more).await.is_err());
     read(&mut server.database().await, 0, &["k"]).await.unwrap();
-    assert!(server.peak_resident_bytes() < 16_384 * (32 << 10));
+    assert!(server.peak_resident_bytes() < 16_384 * (16 << 10));
     streams.pop();
     tokio::time::timeout(patience * 30, one_more).await.unwrap();
 }

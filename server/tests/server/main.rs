@@ -13,6 +13,7 @@ mod limits;
 mod observing;
 mod reloading;
 mod session;
+mod stream_memory;
 mod tls;
 mod unary;
 mod unread_output;

@@ -1,0 +1,172 @@
+//! The gRPC messages of a long stream, with no buffer kept between them.
+//!
+//! tonic gives each stream two buffers that grow to its largest message and never shrink, so idle
+//! streams could hold any amount of memory.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{BufMut, Bytes};
+use futures_util::Stream;
+use http::{HeaderMap, HeaderValue, header};
+use http_body::{Body as HttpBody, Frame};
+use prost::Message;
+use tonic::Status;
+use tonic::body::Body;
+
+/// A compression flag and a 32-bit length.
+pub(crate) const PREFIX_BYTES: usize = 5;
+
+/// The length that a whole prefix gives.
+pub(crate) fn length(prefix: &[u8]) -> Option<usize> {
+    Some(u32::from_be_bytes(prefix.get(1..PREFIX_BYTES)?.try_into().ok()?) as usize)
+}
+
+/// It reserves whatever a prefix asks for, so the body must limit that.
+pub(crate) struct Reader {
+    body: Body,
+    /// What is left of the last frame.
+    rest: Bytes,
+    /// The start of a message that spans frames.
+    partial: Vec<u8>,
+}
+
+impl Reader {
+    pub(crate) fn new(body: Body) -> Self {
+        Self { body, rest: Bytes::new(), partial: Vec::new() }
+    }
+
+    pub(crate) fn poll_next<M: Message + Default>(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<M, Status>>> {
+        loop {
+            if let Some(message) = self.take() {
+                return Poll::Ready(Some(match message[0] {
+                    0 => M::decode(message.slice(PREFIX_BYTES..))
+                        .map_err(|error| Status::internal(error.to_string())),
+                    _ => Err(Status::unimplemented("the server takes no compressed messages")),
+                }));
+            }
+            match ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()? {
+                Some(frame) => self.rest = frame.into_data().unwrap_or_default(),
+                None if self.partial.is_empty() => return Poll::Ready(None),
+                None => Err(Status::internal("the stream ends within a message"))?,
+            }
+        }
+    }
+
+    /// The next message with its prefix, if all of it has arrived.
+    fn take(&mut self) -> Option<Bytes> {
+        let size = |start: &[u8]| length(start).map(|bytes| PREFIX_BYTES + bytes);
+        match size(&self.rest) {
+            Some(size) if self.partial.is_empty() && size <= self.rest.len() => {
+                return Some(self.rest.split_to(size));
+            }
+            _ => {}
+        }
+        while !self.rest.is_empty() {
+            let missing = size(&self.partial).unwrap_or(PREFIX_BYTES) - self.partial.len();
+            self.partial.reserve_exact(missing);
+            self.partial.extend_from_slice(&self.rest.split_to(missing.min(self.rest.len())));
+            if size(&self.partial) == Some(self.partial.len()) {
+                return Some(std::mem::take(&mut self.partial).into());
+            }
+        }
+        None
+    }
+}
+
+/// Sends each message in a frame of its own, and ends with the first error.
+pub(crate) fn respond<M: Message>(
+    messages: impl Stream<Item = Result<M, Status>> + Unpin + Send + 'static,
+) -> http::Response<Body> {
+    let mut response = http::Response::new(Body::new(Writer(Some(messages))));
+    response
+        .headers_mut()
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    response
+}
+
+/// `None` after the trailers.
+struct Writer<S>(Option<S>);
+
+impl<M: Message, S: Stream<Item = Result<M, Status>> + Unpin> HttpBody for Writer<S> {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let Some(messages) = &mut self.0 else { return Poll::Ready(None) };
+        let status = match ready!(Pin::new(messages).poll_next(cx)).map(|next| encode(&next?)) {
+            Some(Ok(bytes)) => return Poll::Ready(Some(Ok(Frame::data(bytes)))),
+            Some(Err(status)) => status,
+            None => Status::ok(""),
+        };
+        self.0 = None;
+        let mut trailers = HeaderMap::new();
+        Poll::Ready(Some(status.add_header(&mut trailers).map(|()| Frame::trailers(trailers))))
+    }
+}
+
+fn encode(message: &impl Message) -> Result<Bytes, Status> {
+    let size = message.encoded_len();
+    let too_large = |_| Status::resource_exhausted("a reply is over gRPC's limit of 4 GiB");
+    let length = u32::try_from(size).map_err(too_large)?;
+    let mut bytes = Vec::with_capacity(PREFIX_BYTES + size);
+    bytes.put_u8(0);
+    bytes.put_u32(length);
+    message.encode_raw(&mut bytes);
+    Ok(bytes.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+    use std::task::Waker;
+
+    use tonic::Code;
+
+    use super::*;
+
+    struct Frames(VecDeque<Bytes>);
+
+    impl HttpBody for Frames {
+        type Data = Bytes;
+        type Error = Status;
+
+        fn poll_frame(
+            mut self: Pin<&mut Self>,
+            _: &mut Context<'_>,
+        ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+            Poll::Ready(self.0.pop_front().map(|bytes| Ok(Frame::data(bytes))))
+        }
+    }
+
+    fn read(body: &[u8], frame_bytes: usize) -> Result<Vec<String>, Code> {
+        let frames = Frames(body.chunks(frame_bytes).map(Bytes::copy_from_slice).collect());
+        let (mut reader, mut cx) =
+            (Reader::new(Body::new(frames)), Context::from_waker(Waker::noop()));
+        let next = || match reader.poll_next(&mut cx) {
+            Poll::Ready(next) => next,
+            Poll::Pending => unreachable!(),
+        };
+        std::iter::from_fn(next).collect::<Result<_, _>>().map_err(|status| status.code())
+    }
+
+    #[test]
+    fn messages_and_faults_are_found_however_the_body_is_cut() {
+        let texts = ["", "a longer one", "", "b"].map(String::from);
+        let body = texts.each_ref().map(|text| encode(text).unwrap()).concat();
+        let then = |last: &[u8]| [&body, last].concat();
+        for size in 1..body.len() + 8 {
+            assert_eq!(read(&body, size), Ok(texts.to_vec()));
+            assert_eq!(read(&body[..body.len() - 1], size), Err(Code::Internal));
+            assert_eq!(read(&then(&[0, 0]), size), Err(Code::Internal));
+            assert_eq!(read(&then(&[0, 0, 0, 0, 1, 0xff]), size), Err(Code::Internal));
+            assert_eq!(read(&then(&[1, 0, 0, 0, 0]), size), Err(Code::Unimplemented));
+        }
+    }
+}
