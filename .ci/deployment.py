@@ -5,14 +5,35 @@ Its argument is the folder of the programs.
 """
 
 import json
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 DEPLOY = Path(__file__).resolve().parent.parent / "deploy"
+SERVICE_USER = 61234
+
+MEMORY = {'memory_bytes{part="data"}': "80x40", "memory_limit_bytes": "100x40"}
+LOG = {'memory_bytes{part="data"}': "1000x40", "log_bytes": "1000000000x40"}
+FLUSHES = {"log_flush_duration_seconds_count": "0+10x40"}
+ABORTS = {'aborts_total{rule="deadlock"}': "0+600x40"}
+# For each alert: some series, and one more with values that make it fire and values that do not.
+ALERTS: dict[str, tuple[dict[str, str], str, str, str]] = {
+    "Down": ({}, "up", "0x40", "1x40"),
+    "StorageFailed": ({}, "storage_failed", "1x40", "0x40"),
+    "MemoryNearlyFull": (MEMORY, 'memory_bytes{part="transactions"}', "15x40", "5x40"),
+    "ManyAborts": (ABORTS, "commits_total", "0+300x40", "0+900x40"),
+    "OldTransaction": ({}, "oldest_transaction_seconds", "400x40", "20x40"),
+    "SlowDisk": (FLUSHES, "log_flush_duration_seconds_sum", "0+2x40", "0+0.1x40"),
+    "CheckpointsFailing": (LOG, "checkpoints_total", "3x40", "0+1x40"),
+    "ReloadFailed": ({}, "reload_failed", "1x40", "0x40"),
+    "LogLinesDropped": ({}, "dropped_log_lines_total", "0+1x40", "7x40"),
+}
 
 
 def check(*command: str | Path, text: str | None = None) -> None:
@@ -36,15 +57,41 @@ def scrape(programs: Path, folder: Path) -> str:
             server.terminate()
 
 
+def check_served(user: str, queries: str, metrics: str) -> None:
+    used = set(re.findall(r"sennitdb_\w+", queries))
+    if missing := used - set(re.findall(r"^sennitdb_\w+", metrics, re.M)):
+        raise SystemExit(f"{user} uses metrics that are not served: {missing}")
+
+
 def check_dashboard(metrics: str, folder: Path) -> None:
     panels = json.loads((DEPLOY / "grafana-dashboard.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
-    used = set(re.findall(r"sennitdb_\w+", " ".join(queries)))
-    if missing := used - set(re.findall(r"^sennitdb_\w+", metrics, re.M)):
-        raise SystemExit(f"the dashboard uses metrics that are not served: {missing}")
+    check_served("the dashboard", " ".join(queries), metrics)
     rules = [{"record": "query", "expr": q.replace("$__rate_interval", "1m")} for q in queries]
     (folder / "rules.yml").write_text(json.dumps({"groups": [{"name": "panels", "rules": rules}]}))
     check("promtool", "check", "rules", "--lint=none", folder / "rules.yml")
+
+
+def check_alerts(metrics: str, folder: Path) -> None:
+    rules = DEPLOY / "alerts.yml"
+    check("promtool", "check", "rules", rules)
+    check_served(rules.name, rules.read_text(), metrics)
+
+    def series(name: str, values: str) -> dict[str, str]:
+        name, _, labels = name.rstrip("}").partition("{")
+        prefix = "" if name == "up" else "sennitdb_"
+        return {"series": f'{prefix}{name}{{job="sennitdb",{labels}}}', "values": values}
+
+    tests = []
+    for alert in re.findall(r"alert: SennitDB(\w+)", rules.read_text()):
+        others, name, bad, good = ALERTS[alert]
+        firing = f'count(ALERTS{{alertname="SennitDB{alert}",alertstate="firing"}})'
+        for values, samples in [(bad, [{"labels": "{}", "value": 1}]), (good, [])]:
+            inputs = [series(*each) for each in (others | {name: values}).items()]
+            expected = [{"expr": firing, "eval_time": "40m", "exp_samples": samples}]
+            tests.append({"interval": "1m", "input_series": inputs, "promql_expr_test": expected})
+    (folder / "tests.yml").write_text(json.dumps({"rule_files": [str(rules)], "tests": tests}))
+    check("promtool", "test", "rules", folder / "tests.yml")
 
 
 def check_settings(programs: Path) -> None:
@@ -66,13 +113,66 @@ def check_unit(programs: Path, folder: Path) -> None:
         raise SystemExit(complaints)
 
 
+@contextmanager
+def service(programs: Path, data: Path) -> Iterator[str]:
+    """A server under a user of its own, as the unit runs it. Gives its address."""
+    # That user may have no way to the programs' folder.
+    with open(programs / "sennitdb-server", "rb") as program:
+        command = [f"/proc/self/fd/{program.fileno()}", "--listen=127.0.0.1:0"]
+        with subprocess.Popen(
+            [*command, f"--data-dir={data}"],
+            stdout=subprocess.PIPE,
+            text=True,
+            pass_fds=[program.fileno()],
+            user=SERVICE_USER,
+            group=SERVICE_USER,
+            extra_groups=[],
+        ) as server:
+            try:
+                assert server.stdout is not None
+                if not (line := server.stdout.readline()):
+                    raise SystemExit("the server does not start as the service's user")
+                yield line.split()[-1]
+            finally:
+                server.terminate()
+
+
+def check_restore(programs: Path, folder: Path) -> None:
+    """Runs the manual's steps on a folder laid out as by DynamicUser, behind a symbolic link."""
+    if os.geteuid() != 0:
+        print("not checked, for want of root: the steps of a restore under systemd")
+        return
+    data, client = folder / "sennitdb", programs / "sennitdb"
+    folder.chmod(0o755)
+    (folder / "private/sennitdb").mkdir(mode=0o700, parents=True)
+    data.symlink_to("private/sennitdb")
+    os.chown(data, SERVICE_USER, SERVICE_USER)
+    with service(programs, data) as address:
+        check(client, "--addr", address, "put", "day", "monday")
+        check(client, "--addr", address, "backup", folder / "monday.backup")
+        check(client, "--addr", address, "put", "day", "tuesday")
+
+    manual = (DEPLOY.parent / "docs/operations.md").read_text()
+    [steps] = re.findall(r"^systemctl stop sennitdb\n(.*?)^systemctl start", manual, re.M | re.S)
+    path = os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"}
+    script = steps.replace("/var/lib", str(folder))
+    subprocess.run(["sh", "-ec", script], check=True, cwd=folder, env=path)
+    with service(programs, data) as address:
+        day = subprocess.check_output([str(client), "--addr", address, "get", "day"], text=True)
+        if day.strip() != "monday":
+            raise SystemExit(f"the restored server has {day!r}")
+        check(client, "--addr", address, "put", "day", "wednesday")
+
+
 def main() -> None:
     programs = Path(sys.argv[1]).resolve()
     with tempfile.TemporaryDirectory() as scratch:
         metrics = scrape(programs, Path(scratch, "data"))
         check("promtool", "check", "metrics", text=metrics)
         check_dashboard(metrics, Path(scratch))
+        check_alerts(metrics, Path(scratch))
         check_unit(programs, Path(scratch))
+        check_restore(programs, Path(scratch))
     check_settings(programs)
     check("promtool", "check", "config", DEPLOY / "prometheus.yml")
     check("check-jsonschema", "--builtin-schema=vendor.compose-spec", DEPLOY / "compose.yaml")
