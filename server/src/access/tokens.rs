@@ -45,7 +45,12 @@ impl Tokens {
     fn parse(text: &str) -> Result<Self, String> {
         let mut file: Table = text.parse().map_err(|error: toml::de::Error| {
             let line = sennitdb_text::line_at(text, error.span().unwrap_or_default().start);
-            format!("line {line} is not valid TOML; {LAYOUT}")
+            let why = match text.lines().nth(line - 1).unwrap_or_default() {
+                line if line.contains('\r') => "save the file with LF or CRLF line endings",
+                line if !line.is_ascii() => "look for curly quotes or a no-break space in it",
+                _ => LAYOUT,
+            };
+            format!("line {line} is not valid TOML; {why}")
         })?;
         let entries = match file.remove("token") {
             _ if !file.is_empty() => {
@@ -144,6 +149,8 @@ mod tests {
         for (file, cause) in [
             (String::new(), "it has no tokens"),
             (format!("\n{SECRET} admin"), "line 2 is not valid TOML"),
+            (good.replace('\n', "\r"), "line 1 is not valid TOML; save the file with LF"),
+            (good.replace("role ", "role\u{a0}"), "line 3 is not valid TOML; look for curly"),
             (format!("{SECRET} = 'admin'"), "something other than tokens"),
             (format!("{good}{SECRET} = 1"), "token 1 has an unknown field"),
             (format!("{good}prefix = ['a']"), "the nearest is \"prefixes\""),

@@ -91,7 +91,9 @@ async fn the_file_may_be_saved_as_windows_saves_it() {
 #[test]
 fn a_fault_in_the_file_is_named() {
     let folder = TempDir::new().unwrap();
-    let cases: [(&[u8], &str); 8] = [
+    let cases: [(&[u8], &str); 10] = [
+        (b"data-dir = ''", "is empty; leave it out"),
+        ("workers\u{a0}= 2".as_bytes(), "no-break space"),
         (b"max-memory = 512", "that is 512 bytes"),
         (b"wokers = 2", r#""wokers" in "s.toml" is not a setting; the nearest is "workers""#),
         (b"\nworkers 2", "not valid TOML on line 2"),
@@ -135,6 +137,7 @@ async fn the_least_sizes_and_the_longest_times_work() {
 async fn a_value_that_is_seldom_meant_as_it_is_read_is_warned_of() {
     for (line, warning) in [
         ("max-value-size = 2", r#"max-value-size "2" counts bytes"#),
+        ("# workers = 2", "there are no settings"),
         ("idle-timeout = '10M'", "counts months"),
         ("data-dir = '~/data'", "only a shell expands ~"),
         (r#"data-dir = "data\new""#, "single quotes"),

@@ -6,7 +6,7 @@ use std::path::Path;
 use clap::{Arg, Command};
 use toml::{Table, Value};
 
-/// Also returns a note for the user, if the file's encoding is a guess.
+/// Also returns a note for the user, if the file sets nothing or its encoding is a guess.
 pub(crate) fn apply(command: Command, path: &Path) -> Result<(Command, Option<String>), String> {
     let bytes = std::fs::read(path)
         .map_err(|why| format!("cannot read the configuration {path:?}: {why}"))?;
@@ -22,8 +22,11 @@ pub(crate) fn apply_bytes(
         .map_err(|why| format!("in {path:?}, {why}; save it as UTF-8"))?;
     let table: Table = text.parse().map_err(|error: toml::de::Error| {
         let line = sennitdb_text::line_at(&text, error.span().unwrap_or_default().start);
-        format!("{path:?} is not valid TOML on line {line}: {}", error.message())
+        let is_plain = text.lines().nth(line - 1).is_none_or(str::is_ascii);
+        let hint = if is_plain { "" } else { "; look for curly quotes or a no-break space in it" };
+        format!("{path:?} is not valid TOML on line {line}: {}{hint}", error.message())
     })?;
+    let note = if table.is_empty() { Some("there are no settings".into()) } else { note };
     let mut seen = Vec::new();
     for (key, value) in table {
         let in_file = |why| format!("{key:?} in {path:?} {why}");
@@ -55,6 +58,9 @@ fn find<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
 /// The value as a flag would spell it, if the flag accepts it.
 fn check(arg: &Arg, value: Value) -> Result<String, String> {
     let text = match value {
+        Value::String(text) if text.is_empty() => {
+            return Err("is empty; leave it out to get the default".into());
+        }
         Value::String(text) => text,
         Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => value.to_string(),
         other => {
