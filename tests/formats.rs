@@ -91,12 +91,23 @@ fn a_backup_of_version_2_restores() {
 }
 
 #[test]
+fn a_backup_of_version_3_restores_with_its_idempotency_keys() {
+    let folder = TempDir::new().unwrap();
+    restore(&fixture("backup-3"), folder.path(), false).unwrap();
+    assert_whole(&folder);
+    for key in ["early", "late"] {
+        let answer = call(&open(&folder), Request::CommitOnce(key.into()));
+        assert_eq!(answer, Response::Duplicate { first_wrote: false });
+    }
+}
+
+#[test]
 fn a_newer_format_is_refused_with_the_file_and_its_version() {
-    for name in ["checkpoint", "backup-2"] {
+    for (name, version) in [("checkpoint", 3), ("backup-3", 4)] {
         let folder = copy_of("folder-2");
         let path = folder.path().join(name);
         let mut bytes = std::fs::read(&path).or_else(|_| std::fs::read(fixture(name))).unwrap();
-        bytes[8] = 3;
+        bytes[8] = version;
         let checksum = crc32fast::hash(&bytes[..28]);
         bytes[28..32].copy_from_slice(&checksum.to_le_bytes());
         std::fs::write(&path, bytes).unwrap();
@@ -104,6 +115,8 @@ fn a_newer_format_is_refused_with_the_file_and_its_version() {
             "checkpoint" => Engine::open(&Config::durable(folder.path())).err(),
             _ => restore(&path, folder.path(), true).err(),
         };
-        assert!(error.unwrap().to_string().contains(&format!("{name}\" has format version 3")));
+        assert!(
+            error.unwrap().to_string().contains(&format!("{name}\" has format version {version}"))
+        );
     }
 }

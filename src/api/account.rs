@@ -3,6 +3,8 @@
 //! Any one client may use a limit in full. When another then needs room, and the first holds at
 //! least twice as much, the first loses transactions instead of the other being refused.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -18,7 +20,11 @@ const ASSURED_PAGE_BYTES: usize = 64 << 10;
 
 /// One client, such as a network connection, however many sessions it uses.
 #[derive(Clone, Debug)]
-pub struct Account(pub(crate) Arc<Holdings>);
+pub struct Account(pub(crate) Arc<Holdings>, Option<Owner>);
+
+/// The hash of the name given to [`Account::on_behalf_of`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Owner(NonZeroU64);
 
 #[derive(Debug)]
 pub(crate) struct Holdings {
@@ -59,7 +65,7 @@ impl Accounts {
             open.retain(|holdings| holdings.strong_count() > 0);
         }
         open.push(Arc::downgrade(&holdings));
-        Account(holdings)
+        Account(holdings, None)
     }
 
     /// The account with the most of `what`, if that is at least `least`.
@@ -71,11 +77,26 @@ impl Accounts {
         let open = self.open.lock();
         let amounts = open.iter().filter_map(Weak::upgrade).map(|h| (what(&h).load(Relaxed), h));
         let (amount, holdings) = amounts.max_by_key(|(amount, _)| *amount)?;
-        (amount >= least).then_some(Account(holdings))
+        (amount >= least).then_some(Account(holdings, None))
     }
 }
 
 impl Account {
+    /// The same client, acting for `owner`, such as the holder of an access token.
+    ///
+    /// Idempotency keys outlive a client, so they are counted by owner, over all accounts. An owner
+    /// gets another key only while it holds fewer than there is still room for. Without an owner,
+    /// an account may use all the room.
+    #[must_use]
+    pub fn on_behalf_of(&self, owner: impl AsRef<[u8]>) -> Self {
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(owner.as_ref());
+        Self(self.0.clone(), Some(Owner(NonZeroU64::MIN | hash)))
+    }
+
+    pub(crate) fn owner(&self) -> Option<Owner> {
+        self.1
+    }
+
     pub(crate) fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
@@ -93,7 +114,7 @@ pub(crate) struct PageCharge(Option<(Account, usize)>);
 
 impl PageCharge {
     pub(crate) fn raise_to(&mut self, account: &Account, bytes: usize) {
-        let (Account(holdings), charged) = self.0.get_or_insert_with(|| (account.clone(), 0));
+        let (Account(holdings, _), charged) = self.0.get_or_insert_with(|| (account.clone(), 0));
         for total in [&holdings.page_bytes, &holdings.all_pages.bytes] {
             total.fetch_add(bytes - *charged, Relaxed);
         }
@@ -103,7 +124,7 @@ impl PageCharge {
 
 impl Drop for PageCharge {
     fn drop(&mut self) {
-        if let Some((Account(holdings), charged)) = &self.0 {
+        if let Some((Account(holdings, _), charged)) = &self.0 {
             for total in [&holdings.page_bytes, &holdings.all_pages.bytes] {
                 total.fetch_sub(*charged, Relaxed);
             }

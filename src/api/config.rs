@@ -31,6 +31,9 @@ pub struct Config {
     pub slow_transaction: Option<Duration>,
     /// Bounds on requests and transactions.
     pub limits: Limits,
+    /// Called on each worker's thread after the engine has freed much memory, so that the program
+    /// can have its allocator give that back to the system.
+    pub release_memory: Option<fn()>,
 }
 
 impl Config {
@@ -52,6 +55,7 @@ impl Config {
             checkpoint_log_bytes: 64 * MIB as u64,
             slow_transaction: Some(Duration::from_secs(1)),
             limits: Limits::default(),
+            release_memory: None,
         }
     }
 }
@@ -99,10 +103,11 @@ pub struct Limits {
     pub lifetime: Duration,
     /// How long a call may wait for other transactions on one key.
     pub wait: Duration,
-    /// The memory for the data and the open transactions. Old versions, idempotency keys and scan
-    /// pages may each take an eighth as much again. The default is no limit.
+    /// The memory for the data, the open transactions and the idempotency keys, which get at most
+    /// an eighth. Old versions and scan pages may each take an eighth as much again. The default is
+    /// no limit.
     pub memory_bytes: usize,
-    /// How long an idempotency key is remembered.
+    /// How long an idempotency key is remembered at least. Time between two runs does not count.
     pub idempotency_window: Duration,
 }
 
@@ -123,7 +128,7 @@ impl Default for Limits {
     }
 }
 
-/// The part of a memory limit that history, pages and idempotency keys may each take on top of it.
+/// The part of a memory limit that history, pages and idempotency keys may each take.
 pub(crate) fn memory_share(limit: usize) -> usize {
     limit / 8
 }

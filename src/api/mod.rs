@@ -11,7 +11,7 @@ mod status;
 mod views;
 
 pub use account::Account;
-pub(crate) use account::{Accounts, PageCharge};
+pub(crate) use account::{Accounts, Owner, PageCharge};
 pub use call::{
     Begin, Call, Entry, Filter, Isolation, Mutation, Read, Reply, Request, Response, Scan, Tag,
 };

@@ -22,7 +22,7 @@ pub(crate) trait Clock: Send + Sync {
     fn started(&self) -> Duration;
 }
 
-/// The date is read only at the start, so setting it later moves no deadline.
+/// The date is read only at the start, so setting it later moves no deadline and ages no receipt.
 pub(crate) struct SystemClock(Instant, Duration);
 
 impl SystemClock {

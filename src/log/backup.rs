@@ -5,13 +5,13 @@ use std::path::Path;
 
 use super::checkpoint;
 use super::disk::Disk;
-use super::frame::{FRAME_HEADER_BYTES, FrameReader, FrameWriter, Framer, Magic, empty_frame};
-use super::record::{Item, decode_record, encode_record};
+use super::frame::{FRAME_HEADER_BYTES, Format, FrameReader, FrameWriter, Framer, empty_frame};
+use super::record::{Item, Note, decode_record, encode_note, encode_record};
 use super::segment::{self, Segment};
 use crate::api::Error;
 use crate::base::Lsn;
 
-pub(super) const MAGIC: Magic = *b"SENNITBK";
+pub(super) const FORMAT: Format = Format { magic: *b"SENNITBK", version: 3 };
 const PIECE_BYTES: usize = if cfg!(test) { 24 } else { 1 << 20 };
 /// A restored folder starts this far beyond the log that it replaces, so that no recovery can take
 /// the two for one.
@@ -28,12 +28,18 @@ pub(crate) struct BackupWriter {
 
 impl BackupWriter {
     pub(crate) fn new() -> Self {
-        let (framer, header) = Framer::new(MAGIC, Lsn(0));
+        let (framer, header) = Framer::new(FORMAT, Lsn(0));
         Self { framer: Some(framer), header, frame: empty_frame(), entries: 0 }
     }
 
     pub(crate) fn push(&mut self, key: &[u8], value: &[u8]) {
         encode_record(&mut self.frame, [(key, Some(value))].into_iter());
+        self.entries += 1;
+    }
+
+    pub(crate) fn push_note(&mut self, note: &Note) {
+        encode_note(&mut self.frame, note);
+        encode_record(&mut self.frame, std::iter::empty());
         self.entries += 1;
     }
 
@@ -65,7 +71,7 @@ pub(crate) struct BackupReader(pub(super) FrameReader);
 impl BackupReader {
     pub(crate) fn open(path: &Path) -> Result<Self, Error> {
         let file = std::fs::File::open(path).map(|file| Box::new(file) as _);
-        FrameReader::new(file, path.into(), MAGIC).map(Self)
+        FrameReader::new(file, path.into(), FORMAT).map(Self)
     }
 
     /// Reads the whole file and verifies its checksums.
@@ -138,7 +144,7 @@ fn write_checkpoint(
 ) -> Result<(), Error> {
     let unwritable = |cause: io::Error| disk.error("write", checkpoint::TEMPORARY, &cause);
     let file = disk.create(checkpoint::TEMPORARY).map_err(unwritable)?;
-    let mut frames = FrameWriter::new(file, checkpoint::MAGIC, base).map_err(unwritable)?;
+    let mut frames = FrameWriter::new(file, checkpoint::FORMAT, base).map_err(unwritable)?;
     read(backup, accept, &mut |payload| {
         frames.write(&mut [&empty_frame(), payload].concat(), base).map_err(unwritable)
     })?;

@@ -15,13 +15,13 @@
 
 use std::io;
 
-use super::frame::{FRAME_HEADER_BYTES, FrameWriter, Magic, empty_frame};
+use super::frame::{FRAME_HEADER_BYTES, Format, FrameWriter, empty_frame};
 use super::{Disk, Note, RedoLog, encode_note, encode_record};
 use crate::api::{Entry, Error};
 use crate::base::sync::Arc;
 use crate::base::{KeyRange, Lsn};
 
-pub(super) const MAGIC: Magic = *b"SENNITCP";
+pub(super) const FORMAT: Format = Format { magic: *b"SENNITCP", version: 2 };
 pub(super) const NAME: &str = "checkpoint";
 pub(super) const TEMPORARY: &str = "checkpoint.tmp";
 
@@ -65,9 +65,10 @@ enum Phase {
 
 impl Checkpoint {
     pub(crate) fn begin(log: &Arc<RedoLog>) -> Result<Self, Error> {
+        log.check()?;
         let base = log.appended();
         let frames = (log.disk.create(TEMPORARY))
-            .and_then(|file| FrameWriter::new(file, MAGIC, base))
+            .and_then(|file| FrameWriter::new(file, FORMAT, base))
             .map_err(|cause| log.disk.error("write", TEMPORARY, &cause))?;
         let phase = Phase::Notes(None);
         Ok(Self { log: log.clone(), base, frames, frame: empty_frame(), synced_bytes: 0, phase })
@@ -79,6 +80,7 @@ impl Checkpoint {
 
     /// Does a bounded amount of work. Returns false if it has to wait for a commit or the log.
     pub(crate) fn step(&mut self, source: &dyn Source) -> Result<bool, Error> {
+        self.log.check()?;
         match &self.phase {
             &Phase::Notes(after) => {
                 let notes = source.notes(after.as_ref());
@@ -106,8 +108,7 @@ impl Checkpoint {
                 self.log.checkpointed(self.base, self.frames.offset())?;
                 Ok(true)
             }
-            Phase::AwaitingLog(_) => self.log.failure().map_or(Ok(false), Err),
-            Phase::Complete => Ok(false),
+            Phase::AwaitingLog(_) | Phase::Complete => Ok(false),
         }
     }
 

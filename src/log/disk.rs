@@ -1,9 +1,8 @@
 //! The data folder, behind traits that tests can make fail or lose power.
 
-use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
-use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use crate::api::Error;
 
@@ -17,6 +16,10 @@ pub(crate) trait Disk: Send + Sync {
     fn remove(&self, name: &str) -> io::Result<()>;
     #[cfg_attr(test, track_caller)]
     fn sync(&self) -> io::Result<()>;
+    /// The file that has the name now. It fails too if the folder is no longer where it was opened.
+    fn find(&self, name: &str) -> io::Result<Found>;
+    /// Makes sure that other servers are still kept out.
+    fn renew_lock(&self) -> io::Result<()>;
     /// The file as messages should name it.
     fn path(&self, name: &str) -> PathBuf;
 
@@ -24,6 +27,14 @@ pub(crate) trait Disk: Send + Sync {
     fn error(&self, verb: &str, name: &str, cause: &io::Error) -> Error {
         file_error(verb, &self.path(name), cause)
     }
+}
+
+/// What a name leads to.
+#[derive(Clone, Copy)]
+pub(crate) struct Found {
+    /// Tells the file from the others of its folder, for as long as it is open.
+    pub number: u64,
+    pub size: u64,
 }
 
 pub(super) fn file_error(verb: &str, path: &Path, cause: &io::Error) -> Error {
@@ -38,86 +49,6 @@ pub(crate) trait File: Send {
     fn truncate(&self, size: u64) -> io::Result<()>;
     #[cfg_attr(test, track_caller)]
     fn sync(&self) -> io::Result<()>;
-}
-
-/// A folder of the real file system, locked against other servers for as long as it is open.
-pub(crate) struct Folder {
-    path: PathBuf,
-    /// Kept open, so that a shortage of file descriptors cannot fail a sync.
-    directory: fs::File,
-    lock: fs::File,
-}
-
-impl Folder {
-    /// Lets another server in. Nothing may be written afterwards.
-    pub(crate) fn unlock(&self) {
-        // Closing the file unlocks it in any case.
-        let _ = self.lock.unlock();
-    }
-
-    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
-        let unusable = |cause: io::Error| {
-            Error::unavailable(format!("cannot use {path:?} as the data folder: {cause}"))
-        };
-        if path.as_os_str().is_empty() {
-            return Err(Error::invalid("the name of the data folder is empty"));
-        }
-        create_folder(&std::path::absolute(path).map_err(unusable)?).map_err(unusable)?;
-        let lock = options().create(true).open(path.join("lock")).map_err(unusable)?;
-        let directory = fs::File::open(path).map_err(unusable)?;
-        match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), directory, lock }),
-            Err(TryLockError::Error(cause)) => Err(unusable(cause)),
-            Err(TryLockError::WouldBlock) => Err(Error::unavailable(format!(
-                "the data folder {path:?} is locked by another server"
-            ))),
-        }
-    }
-}
-
-/// Creates `path` and its missing parents, each durably.
-fn create_folder(path: &Path) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    create_folder(parent)?;
-    DirBuilder::new().mode(0o700).recursive(true).create(path)?;
-    fs::File::open(parent)?.sync_all()
-}
-
-fn options() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.read(true).write(true).mode(0o600);
-    options
-}
-
-impl Disk for Folder {
-    fn list(&self) -> io::Result<Vec<String>> {
-        let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-        fs::read_dir(&self.path)?.map(|entry| entry.map(name)).collect()
-    }
-
-    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(options().create(true).truncate(true).open(self.path(name))?))
-    }
-
-    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(options().open(self.path(name))?))
-    }
-
-    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path(from), self.path(to))
-    }
-
-    fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path(name))
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.directory.sync_all()
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.path.join(name)
-    }
 }
 
 impl File for fs::File {

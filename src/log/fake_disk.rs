@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use parking_lot::Mutex;
 use rand::prelude::*;
 
-use super::disk::{Disk, File};
+use super::disk::{Disk, File, Found};
 use crate::base::sync::Arc;
 
 /// A write that is not synced may survive in any subset of pieces of this size.
@@ -233,6 +233,16 @@ impl Disk for FakeDisk {
             contents.names.sync();
             Ok(())
         })
+    }
+
+    fn find(&self, name: &str) -> io::Result<Found> {
+        let contents = self.0.lock();
+        let number = contents.find(name)?;
+        Ok(Found { number: number as u64, size: contents.files[number].current.len() as u64 })
+    }
+
+    fn renew_lock(&self) -> io::Result<()> {
+        Ok(())
     }
 
     fn path(&self, name: &str) -> PathBuf {

@@ -11,13 +11,17 @@ use super::disk::{Disk, File, file_error};
 use crate::api::Error;
 use crate::base::Lsn;
 
-/// Each version only adds to the one before, so one reader serves them all.
-const FORMAT_VERSION: u32 = 2;
 const FILE_HEADER_BYTES: usize = 32;
 pub(super) const FRAME_HEADER_BYTES: usize = 24;
 
-/// The first eight bytes of a file, which say what it is.
-pub(super) type Magic = [u8; 8];
+/// A kind of file.
+#[derive(Clone, Copy)]
+pub(super) struct Format {
+    /// Its first eight bytes.
+    pub magic: [u8; 8],
+    /// The version that is written. Each only adds to the one before, so one reader serves all.
+    pub version: u32,
+}
 
 /// Fills in the headers of one file's frames.
 pub(super) struct Framer {
@@ -29,9 +33,9 @@ pub(super) struct Framer {
 impl Framer {
     /// Also returns the file header. `base` is the last record before those that the file
     /// accounts for.
-    pub(super) fn new(magic: Magic, base: Lsn) -> (Self, Vec<u8>) {
+    pub(super) fn new(Format { magic, version }: Format, base: Lsn) -> (Self, Vec<u8>) {
         let salt = RandomState::new().hash_one(base.0);
-        let version = FORMAT_VERSION.to_le_bytes();
+        let version = version.to_le_bytes();
         let mut header =
             [&magic[..], &version, &salt.to_le_bytes(), &base.0.to_le_bytes()].concat();
         header.extend(crc32fast::hash(&header).to_le_bytes());
@@ -57,8 +61,8 @@ pub(super) struct FrameWriter {
 }
 
 impl FrameWriter {
-    pub(super) fn new(file: Box<dyn File>, magic: Magic, base: Lsn) -> io::Result<Self> {
-        let (framer, header) = Framer::new(magic, base);
+    pub(super) fn new(file: Box<dyn File>, format: Format, base: Lsn) -> io::Result<Self> {
+        let (framer, header) = Framer::new(format, base);
         file.write(0, &header).map(|()| Self { file, framer })
     }
 
@@ -107,14 +111,14 @@ pub(super) struct FrameReader {
 }
 
 impl FrameReader {
-    pub(super) fn open(disk: &dyn Disk, name: &str, magic: Magic) -> Result<Self, Error> {
-        Self::new(disk.open(name), disk.path(name), magic)
+    pub(super) fn open(disk: &dyn Disk, name: &str, format: Format) -> Result<Self, Error> {
+        Self::new(disk.open(name), disk.path(name), format)
     }
 
     pub(super) fn new(
         file: io::Result<Box<dyn File>>,
         path: PathBuf,
-        magic: Magic,
+        Format { magic, version: newest }: Format,
     ) -> Result<Self, Error> {
         let unreadable = |cause| file_error("read", &path, &cause);
         let file = file.map_err(unreadable)?;
@@ -132,9 +136,9 @@ impl FrameReader {
             );
         }
         let version = u64_at(&header, 8) as u32;
-        if !(1..=FORMAT_VERSION).contains(&version) {
+        if !(1..=newest).contains(&version) {
             return Err(Error::unavailable(format!(
-                "{:?} has format version {version}, and this release reads 1 to {FORMAT_VERSION}",
+                "{:?} has format version {version}, and this release reads 1 to {newest}",
                 reader.path
             )));
         }

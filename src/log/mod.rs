@@ -17,13 +17,19 @@
 //! 2. The settled position never passes a record that is not as durable as was asked for.
 //! 3. A frame is written only after the frame before it was synced. Only the last can be torn.
 //! 4. After a failed write or sync, nothing is appended or settled again.
+//! 5. A record counts as durable only if, after the sync, its file is still in the folder and the
+//!    folder at its path.
 
 mod backup;
 mod checkpoint;
 mod disk;
+mod failure;
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(any(fuzzing, feature = "race-tests"), allow(dead_code))]
 mod fake_disk;
+mod files;
+mod flusher;
+mod folder;
 mod frame;
 mod record;
 mod recovery;
@@ -34,23 +40,31 @@ pub(crate) mod specimen;
 
 pub(crate) use backup::{BackupReader, BackupWriter, restore_into};
 pub(crate) use checkpoint::{Checkpoint, Chunk, Source};
-pub(crate) use disk::{Disk, Folder};
+pub(crate) use disk::Disk;
+pub(crate) use failure::Failure;
 #[cfg(any(test, fuzzing))]
 pub(crate) use fake_disk::FakeDisk;
+pub(crate) use flusher::Flusher;
+pub(crate) use folder::Folder;
 pub(crate) use record::{Item, Note, encode_note, encode_record};
 pub(crate) use recovery::recover;
-pub(crate) use redo::{Flusher, RedoLog};
+pub(crate) use redo::RedoLog;
 
 use crate::api::Error;
 use crate::base::Lsn;
+use crate::store::Timestamp;
 
 /// An ordered stream of self-contained commit records, as the workers see it.
 pub(crate) trait Log: Send + Sync {
     /// Adds one record. It is not written before the next call of [`Log::request_flush`].
-    fn append(&self, record: &[u8]) -> Result<Lsn, Error>;
+    /// `committed` is the timestamp of the versions that it adds, if it adds any.
+    fn append(&self, record: &[u8], committed: Option<Timestamp>) -> Result<Lsn, Error>;
 
     /// The last record whose commit may be acknowledged.
     fn settled(&self) -> Lsn;
+
+    /// What has stopped the log, if anything has. The settled position is final from then on.
+    fn failure(&self) -> Option<&Failure>;
 
     /// Calls for one more flush, which writes whatever was appended.
     fn request_flush(&self);

@@ -50,7 +50,7 @@ pub(crate) fn recover(
     };
     for (index, &segment_base) in bases.iter().enumerate().skip(first) {
         let name = segment::name(segment_base);
-        let mut reader = FrameReader::open(disk, &name, segment::MAGIC)?;
+        let mut reader = FrameReader::open(disk, &name, segment::FORMAT)?;
         if reader.base != segment_base {
             return Err(reader.damaged("its header does not match its name"));
         }
@@ -87,7 +87,7 @@ fn load_checkpoint(
     disk: &dyn Disk,
     apply: &mut dyn FnMut(Item) -> bool,
 ) -> Result<(Lsn, Lsn, u64), Error> {
-    let mut reader = FrameReader::open(disk, checkpoint::NAME, checkpoint::MAGIC)?;
+    let mut reader = FrameReader::open(disk, checkpoint::NAME, checkpoint::FORMAT)?;
     while let Some(lsn) = reader.next()? {
         let mut payload = &reader.payload[..];
         if payload.is_empty() {

@@ -3,11 +3,11 @@
 use std::io;
 
 use super::disk::Disk;
-use super::frame::{FrameWriter, Magic, empty_frame};
+use super::frame::{Format, FrameWriter, empty_frame};
 use crate::api::Error;
 use crate::base::Lsn;
 
-pub(super) const MAGIC: Magic = *b"SENNITLG";
+pub(super) const FORMAT: Format = Format { magic: *b"SENNITLG", version: 2 };
 pub(super) const TEMPORARY: &str = "log.tmp";
 
 /// Zeros are written ahead of the frames in steps of up to this size. A sync that does not
@@ -27,6 +27,9 @@ pub(super) fn parse_name(file_name: &str) -> Option<Lsn> {
 /// The segment being written.
 pub(super) struct Segment {
     name: String,
+    pub base: Lsn,
+    /// See [`Found::number`](super::disk::Found::number).
+    number: u64,
     frames: FrameWriter,
     /// The size of the file, zeros included.
     size: u64,
@@ -36,11 +39,13 @@ impl Segment {
     /// Writes the header under a temporary name. If that fails, the log is as it was.
     pub(super) fn prepare(disk: &dyn Disk, base: Lsn) -> Result<Self, Error> {
         let prepare = || {
-            let frames = FrameWriter::new(disk.create(TEMPORARY)?, MAGIC, base)?;
-            frames.file.sync().map(|()| frames)
+            let frames = FrameWriter::new(disk.create(TEMPORARY)?, FORMAT, base)?;
+            frames.file.sync()?;
+            Ok((frames, disk.find(TEMPORARY)?.number))
         };
-        let frames = prepare().map_err(|cause| disk.error("create", TEMPORARY, &cause))?;
-        Ok(Self { name: name(base), size: frames.offset(), frames })
+        let (frames, number) =
+            prepare().map_err(|cause| disk.error("create", TEMPORARY, &cause))?;
+        Ok(Self { name: name(base), base, number, size: frames.offset(), frames })
     }
 
     /// Gives the file its name, which it gets only now so that a header is never torn.
@@ -68,6 +73,15 @@ impl Segment {
             self.size = end + ahead;
         }
         self.frames.file.sync()
+    }
+
+    /// Fails unless a restart would find the file. Writes to one that has lost its name succeed.
+    pub(super) fn check(&self, disk: &dyn Disk) -> Result<(), Error> {
+        let checked = disk.find(&self.name).and_then(|found| {
+            let is_whole = found.number == self.number && found.size >= self.size;
+            is_whole.then_some(()).ok_or_else(|| io::Error::other("it was replaced or cut short"))
+        });
+        checked.map_err(|cause| disk.error("find", &self.name, &cause))
     }
 
     /// Ends the segment with an empty frame, so that damage to the last frame with records in it

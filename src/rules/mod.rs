@@ -44,16 +44,28 @@ impl Rules {
 pub(crate) struct RuleBook {
     rules: Mutex<Rules>,
     version: AtomicU64,
+    /// The last table that is known to have settled and those after it, each with its log record.
+    recent: Mutex<Vec<(Lsn, Arc<Table>)>>,
 }
 
 impl RuleBook {
     pub(crate) fn new(table: Table) -> Self {
         let rules = Rules { version: 1, current: Arc::new(table), ..Rules::default() };
-        Self { version: AtomicU64::new(rules.version), rules: Mutex::new(rules) }
+        let recent = Mutex::new(vec![(rules.lsn, rules.current.clone())]);
+        Self { version: AtomicU64::new(rules.version), rules: Mutex::new(rules), recent }
     }
 
     pub(crate) fn get(&self) -> Rules {
         self.rules.lock().clone()
+    }
+
+    /// The table in force at the log's settled position.
+    pub(crate) fn settled(&self, log: &dyn Log) -> Arc<Table> {
+        let mut recent = self.recent.lock();
+        let settled = log.settled();
+        let outdated = recent.partition_point(|(lsn, _)| *lsn <= settled) - 1;
+        recent.drain(..outdated);
+        recent[0].1.clone()
     }
 
     pub(crate) fn refresh(&self, copy: &mut Rules) {
@@ -96,7 +108,13 @@ impl RuleBook {
         encode_record(&mut record, [(KEY, Some(&table.encode()[..]))].into_iter());
         self.change(|rules| {
             rules.proposed = None;
-            rules.lsn = log.map_or(Ok(Lsn::default()), |log| log.append(&record))?;
+            if let Some(log) = log {
+                // This drops the tables that no failure can bring back.
+                self.settled(log);
+                let mut recent = self.recent.lock();
+                rules.lsn = log.append(&record, None)?;
+                recent.push((rules.lsn, table.clone()));
+            }
             rules.current = table;
             Ok(rules.lsn)
         })

@@ -121,7 +121,13 @@ impl Engine {
 
     /// The rules in force, by prefix. [`Request::SetRule`](crate::Request::SetRule) changes them.
     pub fn rules(&self) -> Vec<Rule> {
-        self.shared.common.rules.get().current.rules().cloned().collect()
+        let common = &self.shared.common;
+        common
+            .surviving_rules()
+            .unwrap_or_else(|| common.rules.get().current)
+            .rules()
+            .cloned()
+            .collect()
     }
 
     /// The keys with the most conflicts and waits of late, the hottest first.
@@ -151,8 +157,9 @@ impl Engine {
         inboxes[worker].send(Message::Abort(serial, answer)).is_ok() && answered.recv() == Ok(true)
     }
 
-    /// Calls `alert` when a storage failure stops commits, or at once if one already has.
-    /// It runs on one of the engine's threads and must not block.
+    /// Calls `alert` when a storage failure stops commits, or at once if one already has. The loss
+    /// of the data folder or of a file in it is such a failure, and is noticed within a second.
+    /// `alert` runs on one of the engine's threads and must not block.
     pub fn on_failure(&self, alert: impl FnOnce() + Send + 'static) {
         if let Some(log) = &self.shared.log {
             log.on_failure(Box::new(alert));
@@ -168,7 +175,7 @@ impl Engine {
         let mut pool = self.pool.lock();
         *pool = None;
         self.folder.iter().for_each(|folder| folder.unlock());
-        self.shared.log.as_ref().and_then(|log| log.failure()).map_or(Ok(()), Err)
+        self.shared.log.as_ref().map_or(Ok(()), |log| log.check())
     }
 }
 

@@ -77,7 +77,7 @@ fn deliver(batch: &mut Vec<Held>, log: &RedoLog, now: Moment, commit_latency: &T
         let mut replies = Vec::with_capacity(held.len());
         while let Some(mut next) = held.next_if(|next| Arc::ptr_eq(&next.outlet, &outlet)) {
             if next.until > durable && next.rests_on_log {
-                next.reply.result = Err(log.failure().unwrap_or_else(Error::stopping));
+                next.reply.result = Err(log.check().err().unwrap_or_else(Error::stopping));
             } else if let Some(began) = next.began {
                 commit_latency.record(now.since(began));
             }

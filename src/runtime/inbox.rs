@@ -25,6 +25,8 @@ pub(crate) enum Message {
     Shed(Account, Shortage),
     /// Aborts the transactions with a snapshot at or before this time.
     Unpin(Timestamp),
+    /// Calls a function on the worker's thread.
+    Run(fn()),
     /// The last message.
     Stop,
 }

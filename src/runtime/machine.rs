@@ -4,6 +4,7 @@ use crossbeam_utils::CachePadded;
 
 use super::held::Settler;
 use super::hub::Hub;
+use super::janitor::Janitor;
 use super::stepper::Stepper;
 use super::worker::Worker;
 use crate::api::{Accounts, Config, Error, HotKey, KeyClass, Settings, Status};
@@ -13,13 +14,16 @@ use crate::log::{Disk, Item, Log, RedoLog, Source, recover};
 use crate::protocol::{self, Visitor};
 use crate::rules::{self, RuleBook, Table};
 use crate::store::{Loader, Timeline};
-use crate::txn::{Common, Core, Labels, Memory, Protocol, Receipt, Receipts, WorkerStats};
+use crate::txn::{
+    Common, Core, Labels, Memory, Protocol, Receipt, Receipts, StoredReceipts, WorkerStats,
+};
 
 /// Each part does a bounded piece of work when asked and never blocks on another.
 pub(crate) struct Machine {
     pub shared: Shared,
     pub workers: Vec<Box<dyn Stepper>>,
     pub settler: Option<Settler>,
+    pub janitor: Janitor,
 }
 
 /// The parts that any thread may use.
@@ -38,6 +42,9 @@ pub(crate) trait AnyCore: Source {
 
     fn reconfigure(&self, config: &Config) -> Result<(), Error>;
 
+    /// Gives back the room that the indexes no longer need.
+    fn shrink(&self);
+
     /// Describes whatever is left that only open transactions should need.
     #[cfg(test)]
     fn leftovers(&self) -> Vec<String>;
@@ -50,6 +57,10 @@ impl<P: Protocol> AnyCore for Core<P> {
 
     fn reconfigure(&self, config: &Config) -> Result<(), Error> {
         self.protocol.reconfigure(&Settings::new(config))
+    }
+
+    fn shrink(&self) {
+        self.store.shrink();
     }
 
     #[cfg(test)]
@@ -93,7 +104,8 @@ impl Machine {
         let workers = config.workers.get();
         let protocol = P::new(&Settings::new(config))?;
         let mut loader = Loader::new();
-        let receipts = Receipts::new(&config.limits, world.clock.started());
+        let mut stored =
+            StoredReceipts::new(config.limits.idempotency_window, world.clock.started());
         let (mut log, mut flusher, mut table) = (None, None, Table::default());
         let mut data_bytes = 0;
         if let Some(disk) = world.disk {
@@ -106,22 +118,22 @@ impl Machine {
                     Item::Write(key, value) => {
                         data_bytes += loader.restore(key, value.map(Blob::new))
                     }
-                    Item::Note(note) => receipts.restore(Receipt::from_note(note)),
+                    Item::Note(note) => stored.add(Receipt::from_note(note)),
                 }
                 true
             })?;
-            receipts.restored();
             (log, flusher) =
                 Some(RedoLog::open(disk, world.clock.clone(), config, recovered)?).unzip();
         }
+        let receipts = Receipts::new(&config.limits, stored);
         let common = Arc::new(Common {
             limits: config.limits.clone(),
             clock: world.clock,
             timeline: Timeline::new(workers),
             log: log.clone().map(|log| log as Arc<dyn Log>),
             rules: RuleBook::new(table),
+            memory: Memory::new(config.limits.memory_bytes, data_bytes, receipts.bytes.clone()),
             receipts,
-            memory: Memory::new(config.limits.memory_bytes, data_bytes),
             accounts: Accounts::new(config.limits.memory_bytes),
             labels: Labels::new(),
             stats: (0..workers).map(|_| CachePadded::default()).collect(),
@@ -135,7 +147,8 @@ impl Machine {
         let settler =
             flusher.map(|flusher| Settler::new(flusher, hub.held.clone(), common.clock.clone()));
         let shared = Shared { common, hub, core, log, counters: P::COUNTERS };
-        Ok(Self { shared, workers, settler })
+        let janitor = Janitor::new(shared.clone(), config.release_memory);
+        Ok(Self { shared, workers, settler, janitor })
     }
 }
 

@@ -17,6 +17,7 @@ pub mod fuzz;
 mod held;
 mod hub;
 pub(crate) mod inbox;
+mod janitor;
 pub(crate) mod machine;
 mod outlet;
 mod pool;

@@ -1,11 +1,13 @@
-//! The threads that run a [`Machine`]: pinned workers, the flusher and the checkpointer.
+//! The threads that run a [`Machine`]: pinned workers, the flusher, the checkpointer and the janitor.
 
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use core_affinity::CoreId;
 
 use super::inbox::Message;
+use super::janitor;
 use super::machine::{Machine, Shared};
 use super::stepper::abort_on_panic;
 use crate::api::Error;
@@ -19,15 +21,24 @@ const CHECKPOINT_RETRY: Duration = Duration::from_secs(10);
 /// Dropping it stops the threads, after the log has been flushed.
 pub(crate) struct Pool {
     shared: Shared,
-    /// The workers and the checkpointer.
+    /// All but the flusher.
     threads: Vec<JoinHandle<()>>,
     flusher: Option<JoinHandle<()>>,
+    /// Dropping it stops the janitor.
+    running: Option<Sender<()>>,
 }
 
 impl Pool {
     pub(crate) fn start(machine: Machine, pin_workers: bool) -> Result<Self, Error> {
-        let Machine { shared, workers, settler } = machine;
-        let mut pool = Self { shared: shared.clone(), threads: Vec::new(), flusher: None };
+        let Machine { shared, workers, settler, mut janitor } = machine;
+        let (running, stopped) = channel();
+        let running = Some(running);
+        let mut pool = Self { shared: shared.clone(), threads: Vec::new(), flusher: None, running };
+        pool.threads.push(spawn("sennitdb-tidy".into(), move || {
+            while stopped.recv_timeout(janitor::PAUSE) == Err(RecvTimeoutError::Timeout) {
+                janitor.round();
+            }
+        })?);
         if let (Some(settler), Some(log)) = (settler, shared.log) {
             pool.flusher = Some(spawn("sennitdb-log".into(), move || settler.run())?);
             let checkpoints = move || take_checkpoints(&log, &*shared.core);
@@ -51,6 +62,7 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
+        self.running = None;
         for inbox in &self.shared.hub.inboxes {
             let _ = inbox.send(Message::Stop);
         }
@@ -95,6 +107,10 @@ fn take_checkpoints(log: &Arc<RedoLog>, source: &dyn Source) {
 /// Returns false if checkpoints were stopped first.
 pub(crate) fn take_checkpoint(log: &Arc<RedoLog>, source: &dyn Source) -> Result<bool, Error> {
     let _only_one = log.checkpointing.lock();
+    log.request_segment();
+    while log.awaits_segment() {
+        std::thread::sleep(CHECKPOINT_POLL);
+    }
     let mut checkpoint = Checkpoint::begin(log)?;
     while !checkpoint.is_complete() && !log.checkpoints_stopped() {
         if checkpoint.step(source)? {

@@ -27,7 +27,8 @@ impl BackupContents {
                 self.keys += 1;
                 true
             }
-            Item::Write(_, None) | Item::Note(_) => false,
+            Item::Note(_) => true,
+            Item::Write(_, None) => false,
         }
     }
 }
@@ -39,7 +40,7 @@ pub fn check_backup(path: &Path) -> Result<BackupContents, Error> {
     Ok(contents)
 }
 
-/// Makes `data_dir` a data folder that holds the backup's keys and rules.
+/// Makes `data_dir` a data folder that holds the backup's keys, rules and idempotency keys.
 ///
 /// No server may be using the folder. If it has data, that is replaced only if `overwrite` is set,
 /// and only once the whole backup has been verified.

@@ -185,6 +185,7 @@ impl Sim {
             let next = self.clock.now().after(pause).min(end);
             *self.clock.0.lock() = next;
         }
+        self.machine.janitor.round();
         self.settle();
     }
 

@@ -3,16 +3,54 @@
 //! A worker remembers each record that it created or added a version to. When the horizon passes
 //! that moment it drops the record's old versions, and the record itself if the key has no value.
 //! The cost therefore follows the writes, not the size of the store.
+//!
+//! A version goes only once the one that replaced it is durable. If the log fails, the last
+//! durable state is therefore still there to be read.
 
 use std::collections::VecDeque;
 
 use super::record::Flag;
 use super::{Record, Store, Timestamp, record_bytes, versions};
+use crate::base::Lsn;
+
+/// How far a collection may go.
+#[derive(Clone, Copy)]
+pub(crate) struct Reach {
+    /// No snapshot is, or will be, older.
+    pub horizon: Timestamp,
+    /// A record that cannot be finished now is looked at again when the horizon is here.
+    pub latest: Timestamp,
+    /// The versions logged up to here are durable.
+    pub settled: Lsn,
+    /// No others ever will be.
+    pub is_final: bool,
+}
+
+struct Watched<M> {
+    record: Record<M>,
+    /// The horizon at which it is worth a look.
+    due: Timestamp,
+    /// Its versions up to that time are logged up to that position. A busy key's newest version is
+    /// never durable, so this is how its older ones are known to be.
+    logged: (Timestamp, Lsn),
+}
+
+impl<M> Watched<M> {
+    fn is_due(&self, reach: Reach) -> bool {
+        self.due <= reach.horizon && (self.logged.1 <= reach.settled || reach.is_final)
+    }
+}
+
+/// The time of the record's newest version, and a log position that covers it.
+fn logged<M>(record: &Record<M>) -> (Timestamp, Lsn) {
+    // A commit sets the position before it adds its version, so they are read the other way round.
+    (record.versions().newest_time(), record.lsn())
+}
 
 /// One worker's queue of records that may hold garbage. A record is in at most one queue.
 pub(crate) struct Collector<M> {
-    /// Each record with the horizon at which it is worth a look, roughly in that order.
-    queue: VecDeque<(Timestamp, Record<M>)>,
+    /// Roughly in the order in which they fall due.
+    queue: VecDeque<Watched<M>>,
     /// Versions were retired since the last [`Collector::rest`].
     retired: bool,
     /// Their size, since the last [`Collector::hand_over`].
@@ -26,15 +64,16 @@ impl<M: Default> Collector<M> {
         Self { queue: VecDeque::new(), retired: false, retired_bytes: 0, stored_bytes: 0 }
     }
 
-    /// Looks at `record` once the horizon has reached `due`.
-    pub(crate) fn watch(&mut self, record: &Record<M>, due: Timestamp) {
+    /// Looks at `record` once the horizon has reached its version of `committed`.
+    pub(crate) fn watch(&mut self, record: &Record<M>, committed: Timestamp) {
         if !record.set(Flag::Watched, true) {
-            self.queue.push_back((due, record.clone()));
+            let logged = (committed, record.lsn());
+            self.queue.push_back(Watched { record: record.clone(), due: committed, logged });
         }
     }
 
-    pub(crate) fn has_due(&self, horizon: Timestamp) -> bool {
-        self.queue.front().is_some_and(|(due, _)| *due <= horizon)
+    pub(crate) fn has_due(&self, reach: Reach) -> bool {
+        self.queue.front().is_some_and(|watched| watched.is_due(reach))
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -44,37 +83,43 @@ impl<M: Default> Collector<M> {
     /// Looks at up to `most` records that are due, and returns how many of them it is done with.
     ///
     /// A record without a value is removed if `forget` agrees. At that point nobody else can
-    /// reach it. The others are looked at again when the horizon reaches `latest`.
+    /// reach it.
     pub(crate) fn collect(
         &mut self,
         store: &Store<M>,
-        (horizon, latest): (Timestamp, Timestamp),
+        reach: Reach,
         most: usize,
         forget: impl Fn(&Record<M>) -> bool,
     ) -> usize {
+        let Reach { horizon, latest, settled, is_final } = reach;
         let mut done = 0;
         for _ in 0..most.min(self.queue.len()) {
-            let Some((_, record)) = self.queue.pop_front_if(|(due, _)| *due <= horizon) else {
+            let Some(Watched { record, logged: earlier, .. }) =
+                self.queue.pop_front_if(|watched| watched.is_due(reach))
+            else {
                 break;
             };
             self.retired = true;
-            let trimmed = record.versions().trim(horizon);
+            let newest = logged(&record);
+            let durable = [newest, earlier].into_iter().find(|(_, lsn)| *lsn <= settled);
+            let trimmed = durable.map_or(0, |(time, _)| record.versions().trim(horizon.min(time)));
             self.stored_bytes -= trimmed;
             self.retired_bytes += trimmed;
             let is_dead = || {
                 let newest = record.versions().newest();
-                newest.value.is_none() && newest.committed <= horizon
+                // A reader that finds no record waits for no flush, so a delete must be durable.
+                newest.value.is_none() && newest.committed <= horizon && record.lsn() <= settled
             };
             if record.versions().is_settled() {
                 // A commit that came in between saw the flag set and left the record to us.
                 record.set(Flag::Watched, false);
-                if !record.versions().is_settled() {
-                    self.watch(&record, latest);
+                if !record.versions().is_settled() && !record.set(Flag::Watched, true) {
+                    self.queue.push_back(Watched { logged: logged(&record), record, due: latest });
                 }
             } else if is_dead() && store.remove_if(&record, || is_dead() && forget(&record)) {
                 self.stored_bytes -= record_bytes(record.key()) + record.versions().bytes();
-            } else {
-                self.queue.push_back((latest, record));
+            } else if newest.1 <= settled || !is_final {
+                self.queue.push_back(Watched { record, due: latest, logged: newest });
                 continue;
             }
             done += 1;

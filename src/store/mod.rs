@@ -33,7 +33,7 @@ mod sizes;
 mod timeline;
 mod versions;
 
-pub(crate) use collector::Collector;
+pub(crate) use collector::{Collector, Reach};
 pub(crate) use loader::Loader;
 pub(crate) use record::Record;
 pub(crate) use sizes::{data_bytes, key_bytes, record_bytes, version_bytes};
@@ -122,6 +122,24 @@ impl<M: Default> Store<M> {
         self.hashed.remove_if(record.key(), unlist).is_some()
     }
 
+    /// Gives back the room of a hash index that is mostly empty, one shard at a time, and frees
+    /// the versions that threads have retired before they went to sleep.
+    #[cfg(not(all(test, feature = "race-tests")))]
+    pub(crate) fn shrink(&self) {
+        const SPARE_SLOTS: usize = if cfg!(test) { 16 } else { 1024 };
+        for shard in self.hashed.shards() {
+            let mut shard = shard.write();
+            let records = shard.len();
+            if shard.buckets() > 8 * records + SPARE_SLOTS {
+                shard.shrink_to(2 * records, |(record, _)| self.hasher.hash_one(record));
+            }
+        }
+        versions::reclaim();
+    }
+
+    #[cfg(all(test, feature = "race-tests"))]
+    pub(crate) fn shrink(&self) {}
+
     /// The number of records, empty and deleted ones included.
     pub(crate) fn len(&self) -> usize {
         self.hashed.len()
@@ -134,4 +152,24 @@ pub(crate) fn warm_records<'r, M: 'r>(records: impl Iterator<Item = &'r Record<M
         std::hint::black_box(record.key().first().copied());
         record.versions()
     }));
+}
+
+#[cfg(all(test, not(feature = "race-tests")))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_indexes_shrink_when_most_keys_are_gone() {
+        let (mut loader, keys) = (Loader::<()>::new(), 0..50_000u32);
+        keys.clone().for_each(|key| _ = loader.restore(&key.to_be_bytes(), Some("v".into())));
+        let (kept, gone): (Vec<_>, Vec<_>) = keys.partition(|key| key % 100 == 0);
+        gone.iter().for_each(|key| _ = loader.restore(&key.to_be_bytes(), None));
+        let store = loader.finish();
+        let slots = || store.hashed.shards().iter().map(|s| s.read().buckets()).sum::<usize>();
+        let before = slots();
+        store.shrink();
+        assert!(slots() < before / 4, "{} of {before} slots are left", slots());
+        assert!(store.ordered.slots() <= 4 * kept.len());
+        assert!(kept.iter().all(|key| store.find(&key.to_be_bytes()).is_some()));
+    }
 }

@@ -74,6 +74,12 @@ impl<M> OrderedIndex<M> {
         self.directory.read().values().for_each(|leaf| leaf.read().iter().for_each(&mut visit));
     }
 
+    /// How many records the leaves have room for.
+    #[cfg(all(test, not(feature = "race-tests")))]
+    pub(super) fn slots(&self) -> usize {
+        self.directory.read().values().map(|leaf| leaf.read().capacity()).sum()
+    }
+
     fn split(&self, key: &[u8]) {
         let mut directory = self.directory.write();
         let mut leaf = leaf_at(&directory, Included(key)).1.write();
@@ -100,6 +106,10 @@ impl<M> OrderedIndex<M> {
         }
         if let Some(position) = position {
             leaf.remove(position);
+            let records = leaf.len();
+            if records < leaf.capacity() / 4 {
+                leaf.shrink_to(2 * records);
+            }
         }
         let emptied = (leaf.is_empty() && !bound.is_empty()).then(|| bound.clone());
         drop(leaf);

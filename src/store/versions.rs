@@ -68,6 +68,12 @@ impl Versions {
         Version::default()
     }
 
+    /// The value of the newest version whose time `accept` agrees to.
+    pub(crate) fn value_where(&self, accept: impl Fn(Timestamp) -> bool) -> Option<Blob> {
+        let guard = epoch::pin();
+        self.nodes(&guard).find(|node| accept(node.version.committed))?.version.value.clone()
+    }
+
     pub(crate) fn newest(&self) -> Version {
         self.as_of(Timestamp::MAX, |_| {})
     }

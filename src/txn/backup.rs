@@ -2,10 +2,13 @@
 //!
 //! The commits up to a timestamp include all that they read from, so a snapshot is a state that a
 //! crash could have left, whichever the protocol. Reading it takes no lock and causes no conflict.
+//!
+//! The receipts come after the rows. A commit of the snapshot may still be on its way to the log
+//! when the backup starts, but its keys are staged, so the walk over the rows waits for it.
 
 use std::ops::ControlFlow;
 
-use super::{Cx, Protocol, Step};
+use super::{Cx, Digest, Protocol, Step};
 use crate::api::{Error, Response};
 use crate::base::KeyRange;
 use crate::log::BackupWriter;
@@ -13,7 +16,12 @@ use crate::rules;
 
 pub(super) struct Backup {
     writer: BackupWriter,
+    /// The rows that are left.
     rest: Option<KeyRange>,
+    /// The last receipt that was looked at.
+    receipt: Option<Digest>,
+    /// How many receipts had been issued before the snapshot.
+    issued: u64,
 }
 
 impl<P: Protocol> Cx<'_, P> {
@@ -22,9 +30,8 @@ impl<P: Protocol> Cx<'_, P> {
             Some(backup) => backup,
             None => Box::new(self.start_backup()?),
         };
-        let filled = self.fill(&mut backup);
-        let more = backup.rest.is_some();
-        let piece = filled.map(|()| Response::Backup { bytes: backup.writer.take(more), more });
+        let more = self.fill(&mut backup);
+        let piece = more.map(|more| Response::Backup { bytes: backup.writer.take(more), more });
         self.txn.backup = Some(backup);
         piece
     }
@@ -33,8 +40,12 @@ impl<P: Protocol> Cx<'_, P> {
         if !self.txn.handle.read_only || self.txn.snapshot.is_some() {
             return Err(Error::precondition("a backup needs a read-only transaction of its own"));
         }
+        let issued = self.core.common.receipts.issued();
         // The rules must be those of the snapshot, or the data might break them.
         let table = loop {
+            if let Some(table) = self.core.common.surviving_rules() {
+                break table;
+            }
             let (version, snapshot) = (self.rules().version, self.snapshot());
             if self.rules().version == version {
                 break self.rules().current.clone();
@@ -44,18 +55,34 @@ impl<P: Protocol> Cx<'_, P> {
         };
         let mut writer = BackupWriter::new();
         writer.push(rules::KEY, &table.encode());
-        Ok(Backup { writer, rest: Some(KeyRange::default()) })
+        Ok(Backup { writer, rest: Some(KeyRange::default()), receipt: None, issued })
     }
 
-    /// Adds rows until a piece is full or there are no more.
-    fn fill(&mut self, Backup { writer, rest }: &mut Backup) -> Step<(), P> {
-        let snapshot = self.snapshot();
+    /// Adds entries until a piece is full, and returns whether there may be more.
+    fn fill(&mut self, Backup { writer, rest, receipt, issued }: &mut Backup) -> Step<bool, P> {
+        let (common, snapshot) = (&self.core.common, self.snapshot());
         self.each_record(rest, |cx, record| {
             if writer.is_full() {
                 return Ok(ControlFlow::Break(()));
             }
             cx.value(record, snapshot)?.inspect(|value| writer.push(record.key(), value));
             Ok(ControlFlow::Continue(()))
-        })
+        })?;
+        while !writer.is_full() {
+            let receipts = common.receipts.after(*receipt);
+            if receipts.is_empty() {
+                return Ok(false);
+            }
+            for (digest, kept) in receipts {
+                self.spend()?;
+                let is_lost = common.failure().is_some() && kept.lsn > common.settled();
+                if kept.is_in(snapshot, *issued) && !is_lost {
+                    writer.push_note(&kept.receipt(digest).to_note());
+                    self.txn.rests_on = self.txn.rests_on.max(kept.lsn);
+                }
+                *receipt = Some(digest);
+            }
+        }
+        Ok(true)
     }
 }

@@ -13,7 +13,9 @@ impl<P: Protocol> Cx<'_, P> {
     /// The transaction's snapshot, if it is a bystander.
     pub(super) fn bystander(&mut self) -> Option<Timestamp> {
         let handle = &self.txn.handle;
-        (handle.read_only && handle.isolation == Isolation::Snapshot).then(|| self.snapshot())
+        let is_bystander = handle.read_only && handle.isolation == Isolation::Snapshot
+            || self.txn.only_reads && self.txn.finds_log_stopped;
+        is_bystander.then(|| self.snapshot())
     }
 
     pub(super) fn read_key(&mut self, state: &mut P::State, key: &[u8]) -> Step<Option<Blob>, P> {

@@ -108,11 +108,12 @@ impl<P: Protocol> Cx<'_, P> {
     fn log(&mut self) -> Result<Lsn, Error> {
         let (common, buffer) = (&self.core.common, &mut self.local.log_record);
         let writes = self.txn.writes.iter().map(|(record, value)| (record.key(), value.as_deref()));
+        let committed = (!self.txn.writes.is_empty()).then(|| self.txn.handle.timestamp());
         let append = |receipt: Option<Receipt>| {
             let Some(log) = &common.log else { return Ok(Lsn::default()) };
             receipt.into_iter().for_each(|receipt| encode_note(buffer, &receipt.to_note()));
             encode_record(buffer, writes);
-            let appended = log.append(buffer);
+            let appended = log.append(buffer, committed);
             buffer.clear();
             buffer.shrink_to(SPARE_BYTES);
             appended
@@ -120,7 +121,7 @@ impl<P: Protocol> Cx<'_, P> {
         self.local.logged = true;
         match self.txn.receipt {
             Some(key) => common.receipts.issue(
-                (key, !self.txn.writes.is_empty()),
+                (key, committed, self.txn.charge.account.owner()),
                 self.local.now,
                 |receipt| append(Some(receipt)),
             ),

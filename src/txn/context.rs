@@ -152,6 +152,9 @@ impl<P: Protocol> Cx<'_, P> {
     /// The record's value as of `time`, with no conflict detection.
     pub(crate) fn value(&mut self, record: &Rec<P>, time: Timestamp) -> Step<Option<Blob>, P> {
         record.settle()?;
+        if let Some(failure) = self.core.common.failure() {
+            return Ok(record.versions().value_where(|at| at <= time && !failure.has_lost(at)));
+        }
         Ok(self.version(record, time, |_| {}).value)
     }
 

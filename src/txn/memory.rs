@@ -8,12 +8,13 @@
 //! | pages            | scan results that their clients have not taken | pages end after one row          |
 //! | idempotency keys | those within the window                      | commits with a key are refused     |
 //!
-//! Data and transactions share the limit. The others come on top of it, and so does a reserve for
-//! transactions, so that a full store can still be read and emptied.
+//! Data, transactions and idempotency keys share the limit. The others come on top of it, and so
+//! does a reserve for transactions and their keys, so that a full store can be read and emptied.
 //!
 //! The sizes are estimates from the lengths of keys and values. Unlike the allocator's figures they
 //! fall the moment that a key is deleted, and are the same in every run.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
@@ -36,16 +37,19 @@ pub(crate) struct Memory {
     limit: isize,
     /// The fields of [`Usage`], in order.
     totals: CachePadded<[AtomicIsize; 3]>,
+    /// What the idempotency keys take.
+    receipts: Arc<AtomicIsize>,
     /// Some transaction has what it deletes set off against what it holds.
     pub is_credit_taken: AtomicBool,
 }
 
 impl Memory {
-    pub(crate) fn new(limit: usize, data: isize) -> Self {
+    pub(crate) fn new(limit: usize, data: isize, receipts: Arc<AtomicIsize>) -> Self {
         let totals = CachePadded::new([data, data, 0].map(AtomicIsize::new));
         Self {
             limit: limit.try_into().unwrap_or(isize::MAX),
             totals,
+            receipts,
             is_credit_taken: AtomicBool::new(false),
         }
     }
@@ -76,7 +80,8 @@ impl Memory {
     /// By how much the data and the transactions are over the limit. Work that does not grow the
     /// data may also use the reserve.
     pub(crate) fn excess(&self, usage: Usage, grows_data: bool) -> isize {
-        let excess = (usage.data + usage.transactions).saturating_sub(self.limit);
+        let used = usage.data + usage.transactions + self.receipts.load(Relaxed);
+        let excess = used.saturating_sub(self.limit);
         if grows_data { excess } else { excess.min(usage.transactions - self.limit / 4) }
     }
 
@@ -90,9 +95,11 @@ impl Memory {
         let [limit, data, transactions] =
             [self.limit, usage.data, usage.transactions].map(|bytes| bytes.max(0).cast_unsigned());
         Error::exhausted(format!(
-            "the memory limit of {} is reached, with {data} bytes of data and {transactions} in open \
-             transactions; delete keys, use smaller transactions or raise max-memory",
-            size(limit)
+            "the memory limit of {} is reached, with {data} bytes of data, {transactions} in open \
+             transactions and {} in idempotency keys; delete keys, use smaller transactions or \
+             raise max-memory",
+            size(limit),
+            self.receipts.load(Relaxed)
         ))
     }
 

@@ -18,6 +18,7 @@ mod labels;
 mod memory;
 mod protocol;
 mod read;
+mod receipt;
 mod receipts;
 mod rule_change;
 mod scan;
@@ -38,7 +39,8 @@ pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
 pub(crate) use memory::{Memory, Usage};
 pub(crate) use protocol::Protocol;
-pub(crate) use receipts::{Digest, Kept, Receipt, Receipts};
+pub(crate) use receipt::{Digest, Receipt, StoredReceipts};
+pub(crate) use receipts::{Kept, Receipts};
 pub(crate) use shared::{Common, Core};
 pub(crate) use stats::WorkerStats;
 
@@ -55,6 +57,8 @@ pub(crate) struct Txn<P: Protocol> {
     pub is_autocommit: bool,
     /// It is known not to write: it was declared read-only, or is one call that only reads.
     pub only_reads: bool,
+    /// It began after the log had stopped, so the data can no longer change.
+    pub finds_log_stopped: bool,
     /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
     pub snapshot: Option<Timestamp>,
     /// The last value written to each key; `None` deletes it.
@@ -90,6 +94,7 @@ impl<P: Protocol> Txn<P> {
             only_reads: handle.read_only,
             handle,
             is_autocommit,
+            finds_log_stopped: false,
             uncommitted: None,
             snapshot: None,
             writes: BTreeMap::new(),

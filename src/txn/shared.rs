@@ -6,10 +6,10 @@ use super::key_state::KeyState;
 use super::{Labels, Memory, Protocol, Receipt, Receipts, WorkerStats};
 use crate::api::{Accounts, Entry, Limits};
 use crate::base::sync::Arc;
-use crate::base::{Blob, Clock, KeyRange};
-use crate::log::{Chunk, Log, Note, Source};
-use crate::rules::{self, RuleBook};
-use crate::store::{Store, Timeline};
+use crate::base::{Blob, Clock, KeyRange, Lsn};
+use crate::log::{Chunk, Failure, Log, Note, Source};
+use crate::rules::{self, RuleBook, Table};
+use crate::store::{Reach, Store, Timeline};
 
 /// What all workers share, whichever the protocol.
 pub(crate) struct Common {
@@ -26,6 +26,32 @@ pub(crate) struct Common {
     pub stats: Box<[CachePadded<WorkerStats>]>,
 }
 
+impl Common {
+    /// What has stopped the log, if anything has. Readers then leave out the commits that it lost.
+    pub(crate) fn failure(&self) -> Option<&Failure> {
+        self.log.as_ref()?.failure()
+    }
+
+    /// The last record whose commit may be acknowledged.
+    pub(crate) fn settled(&self) -> Lsn {
+        self.log.as_ref().map_or(Lsn(u64::MAX), |log| log.settled())
+    }
+
+    /// If the log has stopped, the rules without the changes that it lost.
+    pub(crate) fn surviving_rules(&self) -> Option<Arc<Table>> {
+        let log = self.log.as_deref().filter(|log| log.failure().is_some())?;
+        Some(self.rules.settled(log))
+    }
+
+    /// How far garbage may be collected now.
+    pub(crate) fn reach(&self) -> Reach {
+        // The settled position is final only if it is read after the failure.
+        let is_final = self.failure().is_some();
+        let (horizon, latest) = (self.timeline.horizon(), self.timeline.latest());
+        Reach { horizon, latest, settled: self.settled(), is_final }
+    }
+}
+
 /// What all workers share under protocol `P`.
 pub(crate) struct Core<P: Protocol> {
     pub common: Arc<Common>,
@@ -36,7 +62,8 @@ pub(crate) struct Core<P: Protocol> {
 impl<P: Protocol> Source for Core<P> {
     fn notes(&self, after: Option<&Note>) -> Vec<Note> {
         let after = after.map(|note| Receipt::from_note(note).digest);
-        self.common.receipts.after(after).into_iter().map(Receipt::to_note).collect()
+        let receipts = self.common.receipts.after(after).into_iter();
+        receipts.map(|(digest, kept)| kept.receipt(digest).to_note()).collect()
     }
 
     fn chunk(&self, range: &KeyRange) -> Chunk {

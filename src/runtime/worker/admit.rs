@@ -77,6 +77,7 @@ impl<P: Protocol> Worker<P> {
         let serial = self.last_serial;
         let id = TxnId { worker: self.local.worker, serial };
         let mut open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
+        open.txn.finds_log_stopped = self.core.common.failure().is_some();
         if let Err(error) = open.charge_memory(&self.core, &mut self.local) {
             open.end(&self.core, &mut self.local);
             self.free_slot(&outlet.account);

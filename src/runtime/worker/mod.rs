@@ -27,6 +27,7 @@ use crate::base::sync::Arc;
 use crate::runtime::hub::Hub;
 use crate::runtime::inbox::Message;
 use crate::runtime::stepper::{Next, Stepper};
+use crate::store::Reach;
 use crate::txn::{Core, Local, Protocol, Rec};
 
 const DEADLOCK: &str = "deadlock";
@@ -104,6 +105,7 @@ impl<P: Protocol> Worker<P> {
                 Message::Abort(serial, answer) => _ = answer.send(self.abort(serial)),
                 Message::Shed(greedy, shortage) => self.shed(&greedy, shortage),
                 Message::Unpin(time) => self.unpin(time),
+                Message::Run(chore) => chore(),
                 Message::Stop => running = false,
             }
         }
@@ -251,20 +253,18 @@ impl<P: Protocol> Stepper for Worker<P> {
     fn collect(&mut self) -> Next {
         let Core { common, protocol, store } = &*self.core;
         let collector = &mut self.local.collector;
-        let (horizon, latest) = (common.timeline.horizon(), common.timeline.latest());
-        // A reader that finds no record waits for no flush, so a delete must be durable first.
-        let settled = common.log.as_ref().map(|log| log.settled());
-        let forget = |record: &Rec<P>| {
-            settled.is_none_or(|settled| record.lsn() <= settled)
-                && protocol.forget(record, horizon)
-        };
+        let reach @ Reach { horizon, latest, .. } = common.reach();
+        let forget = |record: &Rec<P>| protocol.forget(record, horizon);
         let most = collector.len().saturating_sub(self.uncollected) + COLLECTION_RECORDS;
-        let done = collector.collect(store, (horizon, latest), most, forget);
+        let done = collector.collect(store, reach, most, forget);
         self.uncollected = collector.len();
         let protocol_is_clean = protocol.collect(self.local.worker, horizon);
         self.publish_usage();
-        self.watch_history((horizon, latest));
-        if done > most / 2 && self.local.collector.has_due(horizon) {
+        // What a stopped log has lost stays, whichever snapshots are given up.
+        if !reach.is_final {
+            self.watch_history((horizon, latest));
+        }
+        if done > most / 2 && self.local.collector.has_due(reach) {
             Next::Now
         } else if done > 0 || self.uncollected > 0 || !protocol_is_clean {
             Next::After(COLLECTION_PAUSE)

@@ -60,6 +60,57 @@ fn a_backup_is_the_committed_state_and_the_rules_of_its_start_and_delays_nobody(
 }
 
 #[test]
+fn a_backup_has_the_idempotency_keys_of_its_commits_and_of_no_later_one() {
+    for mut sim in each_protocol().map(thirty_keys) {
+        let use_keys = |sim: &mut Sim, name: &str| {
+            let fence = sim.ok(0, &format!("commit key=fence-{name}"));
+            [fence, sim.ok(2, &format!("begin; add n 1; commit key={name}"))]
+        };
+        use_keys(&mut sim, "before");
+        sim.ok(0, "commit key=just-before");
+        let mut pieces = 0;
+        let file = sim.backup(1, |sim| {
+            use_keys(sim, &pieces.to_string());
+            pieces += 1;
+        });
+        let mut restored = sim.restored(&file).restart().unwrap();
+        assert_eq!(use_keys(&mut restored, "before"), ["Duplicate of nothing", "Duplicate"]);
+        assert_eq!(restored.ok(0, "commit key=just-before"), "Duplicate of nothing");
+        for piece in 0..pieces {
+            assert_eq!(use_keys(&mut restored, &piece.to_string()), ["Committed"; 2]);
+        }
+        assert_eq!(restored.state(), sim.state());
+    }
+}
+
+#[test]
+fn a_backup_has_the_key_of_a_commit_that_had_yet_to_reach_the_log_at_its_start() {
+    let mut overtaken = 0;
+    for mut sim in each_variant().map(Sim::new) {
+        sim.ok(2, "begin read-only");
+        overtaken += usize::from(sim.start_slow_commit("put z=1", "commit key=slow").1);
+        let mut tag = sim.submit(2, Request::Backup);
+        sim.machine.workers[0].step();
+        let mut file = Vec::new();
+        loop {
+            sim.settle();
+            let Some(Ok(Response::Backup { bytes, more })) = sim.reply(tag) else { panic!() };
+            file.extend(bytes);
+            if !more {
+                break;
+            }
+            tag = sim.submit(2, Request::Backup);
+        }
+        let mut restored = sim.restored(&file);
+        assert_eq!(
+            [restored.ok(0, "get z"), restored.ok(0, "commit key=slow")],
+            ["1", "Duplicate"]
+        );
+    }
+    assert!(overtaken > 0);
+}
+
+#[test]
 fn a_backup_may_outlast_the_lifetime_of_a_transaction_but_needs_one_of_its_own() {
     let mut config = config("ssn");
     config.limits.lifetime = Duration::from_secs(15);

@@ -31,6 +31,10 @@ impl Bank {
             if round == 8 {
                 rule = Some(sim.send(0, &format!("rule a* {class} min=-2")));
             }
+            if round % 20 == 15 {
+                sim.machine.shared.log.as_ref().unwrap().request_segment();
+                sim.machine.janitor.round();
+            }
             match random.random_range(0..5) {
                 0 => sim.flush(),
                 1 | 2 => _ = sim.step_checkpoint(),

@@ -156,8 +156,7 @@ fn after_a_failed_write_no_commit_is_acknowledged_though_space_returns() {
     let error = sim.refused(0, "put broken=1", ErrorKind::Unavailable).to_string();
     assert!(error.contains(FIRST_SEGMENT) && error.contains("no storage space"), "{error}");
     sim.refused(0, "put after=1", ErrorKind::Unavailable);
-    sim.refused(0, "get broken", ErrorKind::Unavailable);
-    assert_eq!(sim.ok(0, "get before after"), "1 -");
+    assert_eq!(sim.ok(0, "get before broken after"), "1 - -");
     assert_eq!(sim.machine.shared.status().failure, Some(error));
     let mut restarted = sim.restart().unwrap();
     restarted.ok(0, "put later=1");
