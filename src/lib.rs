@@ -36,8 +36,8 @@ mod txn;
 
 pub use api::{
     Account, Begin, Call, Config, Conflict, Durability, Entry, Error, ErrorKind, Filter, HotKey,
-    Isolation, KeyClass, Limits, Mutation, OpenTransaction, Read, Reply, Request, Response, Rule,
-    Scan, Setting, Status, Tag, WaitsFor,
+    Isolation, KeyClass, Limits, Mutation, OpenTransaction, Read, Refusal, RefusalReason, Reply,
+    Request, Response, Rule, Scan, Setting, Status, Tag, WaitsFor,
 };
 pub use base::{Blob, Histogram};
 pub use protocol::{ProtocolInfo, protocols};

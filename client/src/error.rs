@@ -53,7 +53,7 @@ impl Error {
         Self::new(ErrorKind::OutcomeUnknown, format!("the commit's outcome is unknown: {cause}"))
     }
 
-    pub(crate) fn from_failure(Failure { code, message, conflict }: Failure) -> Self {
+    pub(crate) fn from_failure(Failure { code, message, conflict, .. }: Failure) -> Self {
         let kind = match Code::from(code) {
             Code::Aborted => ErrorKind::Aborted,
             Code::FailedPrecondition => ErrorKind::FailedPrecondition,

@@ -158,6 +158,7 @@ impl Transaction {
                 self.unsent.push(Request::Write(WriteRequest {
                     txn_id: self.id,
                     mutations: vec![mutation],
+                    ..WriteRequest::default()
                 }));
                 self.unsent_bytes = bytes;
             }
@@ -166,7 +167,13 @@ impl Transaction {
 
     /// Sends the writes made so far and waits for the server to accept them.
     pub async fn flush(&mut self) -> Result<(), Error> {
-        let nothing = || Request::Write(WriteRequest { txn_id: self.id, mutations: Vec::new() });
+        let nothing = || {
+            Request::Write(WriteRequest {
+                txn_id: self.id,
+                mutations: Vec::new(),
+                ..Default::default()
+            })
+        };
         let last = self.unsent.pop().unwrap_or_else(nothing);
         self.call(last).await.map(drop)
     }
@@ -273,7 +280,7 @@ impl Transaction {
 
     fn release(&mut self) {
         if let Some(link) = self.link.take().filter(|_| self.id != Self::AUTOCOMMIT) {
-            link.send(Request::Abort(v1::AbortRequest { txn_id: self.id }));
+            link.send(Request::Abort(v1::AbortRequest { txn_id: self.id, ..Default::default() }));
         }
     }
 }

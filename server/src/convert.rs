@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use sennitdb_engine::{
-    Begin, Blob, Error, ErrorKind, Filter, Isolation, Mutation, Read, Request, Response, Scan,
+    Begin, Blob, Error, ErrorKind, Filter, Isolation, Mutation, Read, Refusal, RefusalReason,
+    Request, Response, Scan,
 };
 use sennitdb_proto::v1::{self, call, mutation, reply};
 use tonic::Code;
@@ -46,12 +47,13 @@ pub(crate) fn request(request: call::Request, grant: &Grant) -> (u64, Request) {
     let (txn, request) = match request {
         call::Request::Begin(begin) => (begin.txn_id, self::begin(begin)),
         call::Request::Read(read) => (read.txn_id, Ok(self::read(&read))),
-        call::Request::Write(write) => {
-            let mutations = write.mutations.iter().map(mutation).collect::<Result<_, _>>();
-            (write.txn_id, mutations.map(Request::Write))
-        }
+        call::Request::Write(write) => (write.txn_id, self::write(&write)),
         call::Request::Scan(scan) => (scan.txn_id, Ok(self::scan(&scan))),
-        call::Request::Commit(commit) => (commit.txn_id, self::commit(&commit.idempotency_key)),
+        call::Request::Commit(commit) => {
+            let key = idempotency_key(&commit.idempotency_key);
+            (commit.txn_id, key.map(|key| key.map_or(Request::Commit, Request::CommitOnce)))
+        }
+        call::Request::Abort(abort) if abort.validate => (abort.txn_id, Ok(Request::Validate)),
         call::Request::Abort(abort) => (abort.txn_id, Ok(Request::Abort)),
     };
     (txn, request.map_or_else(Request::Reject, |request| grant.admit(request)))
@@ -70,13 +72,22 @@ fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
     begin.read_only = request.read_only;
     begin.timeout = (request.timeout_ms > 0).then(|| Duration::from_millis(request.timeout_ms));
     begin.label = (!request.label.is_empty()).then(|| request.label.into());
+    begin.idempotency_key = idempotency_key(&request.idempotency_key)?;
     Ok(Request::Begin(begin))
 }
 
-fn commit(idempotency_key: &[u8]) -> Result<Request, Error> {
-    match idempotency_key.len() {
-        0 => Ok(Request::Commit),
-        1..=IDEMPOTENCY_KEY_BYTES => Ok(Request::CommitOnce(idempotency_key.into())),
+fn write(request: &v1::WriteRequest) -> Result<Request, Error> {
+    let mutations = request.mutations.iter().map(mutation).collect::<Result<_, _>>()?;
+    Ok(match idempotency_key(&request.idempotency_key)? {
+        Some(key) => Request::WriteOnce { key, mutations },
+        None => Request::Write(mutations),
+    })
+}
+
+fn idempotency_key(key: &[u8]) -> Result<Option<Blob>, Error> {
+    match key.len() {
+        0 => Ok(None),
+        1..=IDEMPOTENCY_KEY_BYTES => Ok(Some(key.into())),
         bytes => {
             Err(invalid(format!("an idempotency key of {bytes} bytes is over the limit of 1 KiB")))
         }
@@ -124,14 +135,22 @@ fn scan(request: &v1::ScanRequest) -> Request {
 pub(crate) fn response(result: Result<Response, Error>, grant: &Grant) -> reply::Response {
     match result {
         Ok(Response::Begun(granted)) => reply::Response::Begin(v1::BeginResponse {
-            txn_id: 0,
             isolation: wire_isolation(granted),
+            ..v1::BeginResponse::default()
+        }),
+        Ok(Response::DuplicateBegin { first_wrote }) => reply::Response::Begin(v1::BeginResponse {
+            duplicate: true,
+            first_wrote,
+            ..v1::BeginResponse::default()
         }),
         Ok(Response::Values(values)) => {
             let values = values.into_iter().map(|value| v1::Value { value: value.map(bytes) });
             reply::Response::Read(v1::ReadResponse { values: values.collect() })
         }
-        Ok(Response::Written) => reply::Response::Write(v1::WriteResponse {}),
+        Ok(Response::Written) => reply::Response::Write(v1::WriteResponse::default()),
+        Ok(Response::DuplicateWrite { first_wrote }) => {
+            reply::Response::Write(v1::WriteResponse { duplicate: true, first_wrote })
+        }
         Ok(Response::Page { entries, more }) => {
             let entries =
                 entries.into_iter().map(|e| v1::Entry { key: bytes(e.key), value: bytes(e.value) });
@@ -145,7 +164,7 @@ pub(crate) fn response(result: Result<Response, Error>, grant: &Grant) -> reply:
         Ok(_) => reply::Response::Failure(v1::Failure {
             code: Code::Internal.into(),
             message: "the engine gave a reply that this server does not know".into(),
-            conflict: None,
+            ..v1::Failure::default()
         }),
         Err(error) => {
             let mut failure = failure(&error);
@@ -181,5 +200,35 @@ pub(crate) fn failure(error: &Error) -> v1::Failure {
         key_truncated: false,
         other_label: conflict.other_label.as_deref().unwrap_or_default().into(),
     });
-    v1::Failure { code: code.into(), message: error.to_string(), conflict }
+    v1::Failure {
+        code: code.into(),
+        message: error.to_string(),
+        conflict,
+        refusal: error.refusal().map(refusal),
+    }
+}
+
+fn refusal(refusal: &Refusal) -> v1::Refusal {
+    let reason = match refusal.reason {
+        RefusalReason::BelowMinimum => v1::RefusalReason::BelowMinimum,
+        RefusalReason::AboveMaximum => v1::RefusalReason::AboveMaximum,
+        RefusalReason::NotANumber => v1::RefusalReason::NotANumber,
+        RefusalReason::Overflow => v1::RefusalReason::Overflow,
+        RefusalReason::ReadOnly => v1::RefusalReason::ReadOnly,
+        _ => v1::RefusalReason::WrongState,
+    };
+    v1::Refusal {
+        reason: reason.into(),
+        key: bytes(refusal.key.clone()),
+        key_truncated: false,
+        prefix: refusal.prefix.clone().map(bytes),
+        bound: refusal.bound,
+        value: refusal.value,
+    }
+}
+
+/// Whether a quiet call that ends so needs no reply.
+pub(crate) fn goes_without_saying(result: &Result<Response, Error>) -> bool {
+    use Response::{DuplicateBegin, DuplicateWrite};
+    !matches!(result, Err(_) | Ok(DuplicateBegin { .. } | DuplicateWrite { .. }))
 }

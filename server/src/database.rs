@@ -65,7 +65,10 @@ impl Database for DatabaseService {
         let txn_id = new_id();
         let request = request.map(|request| BeginRequest { txn_id, ..request });
         let begun: Result<_, Status> = forward!(self, Begin, request);
-        Ok(begun?.map(|response| BeginResponse { txn_id, ..response }))
+        Ok(begun?.map(|response| BeginResponse {
+            txn_id: if response.duplicate { 0 } else { txn_id },
+            ..response
+        }))
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Result<Response<ReadResponse>, Status> {

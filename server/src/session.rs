@@ -164,7 +164,7 @@ impl SessionStream {
             let Slip { call_id, quiet, weight } = reply.tag.into();
             *answered += weight as usize;
             *values += value_bytes(&reply);
-            if quiet && reply.result.is_ok() {
+            if quiet && convert::goes_without_saying(&reply.result) {
                 continue;
             }
             let reply =

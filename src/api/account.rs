@@ -5,7 +5,8 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::num::NonZeroU64;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -33,6 +34,20 @@ pub(crate) struct Holdings {
     /// The scan pages being built or not yet dropped by the receiver.
     page_bytes: AtomicUsize,
     all_pages: Arc<Pages>,
+    /// It has made calls in transactions that other accounts began.
+    pub has_called_for_others: AtomicBool,
+    has_hung_up: AtomicBool,
+    on_hang_up: Alert,
+}
+
+/// Tells the workers that a client has gone.
+#[derive(Clone)]
+struct Alert(Arc<dyn Fn(&Account) + Send + Sync>);
+
+impl std::fmt::Debug for Alert {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Alert")
+    }
 }
 
 #[derive(Debug)]
@@ -45,12 +60,20 @@ struct Pages {
 pub(crate) struct Accounts {
     open: Mutex<Vec<Weak<Holdings>>>,
     pages: Arc<Pages>,
+    on_hang_up: Alert,
 }
 
 impl Accounts {
-    pub(crate) fn new(memory_bytes: usize) -> Self {
+    pub(crate) fn new(
+        memory_bytes: usize,
+        on_hang_up: impl Fn(&Account) + Send + Sync + 'static,
+    ) -> Self {
         let pages = Pages { bytes: AtomicUsize::new(0), most_bytes: memory_share(memory_bytes) };
-        Self { open: Mutex::default(), pages: Arc::new(pages) }
+        Self {
+            open: Mutex::default(),
+            pages: Arc::new(pages),
+            on_hang_up: Alert(Arc::new(on_hang_up)),
+        }
     }
 
     pub(crate) fn open(&self) -> Account {
@@ -59,6 +82,9 @@ impl Accounts {
             transaction_bytes: AtomicUsize::new(0),
             page_bytes: AtomicUsize::new(0),
             all_pages: self.pages.clone(),
+            has_called_for_others: AtomicBool::new(false),
+            has_hung_up: AtomicBool::new(false),
+            on_hang_up: self.on_hang_up.clone(),
         });
         let mut open = self.open.lock();
         if open.len() == open.capacity() {
@@ -95,6 +121,19 @@ impl Account {
 
     pub(crate) fn owner(&self) -> Option<Owner> {
         self.1
+    }
+
+    /// Says that the client has gone. A transaction whose latest call it made stays open, since
+    /// another account may go on with it, but is aborted within a second if it is in anyone's way.
+    pub fn hang_up(&self) {
+        self.0.has_hung_up.store(true, SeqCst);
+        if self.0.transactions.load(SeqCst) > 0 || self.0.has_called_for_others.load(SeqCst) {
+            (self.0.on_hang_up.0)(self);
+        }
+    }
+
+    pub(crate) fn has_hung_up(&self) -> bool {
+        self.0.has_hung_up.load(SeqCst)
     }
 
     pub(crate) fn is(&self, other: &Self) -> bool {

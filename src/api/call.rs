@@ -80,6 +80,17 @@ pub enum Request {
     /// Reads the next piece of a backup, in a read-only transaction that does nothing else. The
     /// backup counts once that has committed. The limit on its lifetime does not apply.
     Backup,
+    /// A [`Request::Write`] that takes effect once, as [`Request::CommitOnce`] does. If the key is
+    /// used, the answer is [`Response::DuplicateWrite`]. Only as an autocommit call.
+    WriteOnce {
+        /// The idempotency key.
+        key: Blob,
+        /// The changes, in order.
+        mutations: Vec<Mutation>,
+    },
+    /// Rolls back, and succeeds only if the transaction could have committed without its writes.
+    /// What it has read is then as true as after a commit.
+    Validate,
 }
 
 impl Request {
@@ -87,7 +98,7 @@ impl Request {
     pub(crate) fn keys(&self) -> impl Iterator<Item = &[u8]> {
         let (read, mutations): (&[Blob], &[Mutation]) = match self {
             Self::Read(read) => (&read.keys, &[]),
-            Self::Write(mutations) => (&[], mutations),
+            Self::Write(mutations) | Self::WriteOnce { mutations, .. } => (&[], mutations),
             _ => (&[], &[]),
         };
         let written = mutations.iter().filter_map(|mutation| match mutation {
@@ -137,6 +148,16 @@ pub enum Response {
         /// Whether more pieces follow.
         more: bool,
     },
+    /// A commit has used the key in [`Begin::idempotency_key`], so no transaction was opened.
+    DuplicateBegin {
+        /// Whether that commit wrote anything.
+        first_wrote: bool,
+    },
+    /// A commit has used the key of a [`Request::WriteOnce`], which changed nothing.
+    DuplicateWrite {
+        /// Whether that commit wrote anything.
+        first_wrote: bool,
+    },
 }
 
 /// An isolation level, as Adya defines them.
@@ -168,6 +189,9 @@ pub struct Begin {
     pub timeout: Option<Duration>,
     /// Names the transaction in the conflicts it causes.
     pub label: Option<Arc<str>>,
+    /// Makes its commit a [`Request::CommitOnce`] with this key. If the key is already used, the
+    /// answer is [`Response::DuplicateBegin`].
+    pub idempotency_key: Option<Blob>,
 }
 
 /// A read of single keys.

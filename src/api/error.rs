@@ -14,6 +14,7 @@ struct Details {
     kind: ErrorKind,
     message: String,
     conflict: Option<Conflict>,
+    refusal: Option<Refusal>,
 }
 
 /// What a caller can do about an [`Error`]. The kinds follow gRPC's status codes.
@@ -51,10 +52,50 @@ pub struct Conflict {
     pub other_label: Option<Arc<str>>,
 }
 
+/// Why the data, or a mode, rules a call out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Refusal {
+    /// What is wrong.
+    pub reason: RefusalReason,
+    /// The key whose value is at fault. It is empty if there is none.
+    pub key: Blob,
+    /// The prefix of the rule that would be broken, if one would.
+    pub prefix: Option<Blob>,
+    /// The minimum or maximum that would be passed.
+    pub bound: Option<i64>,
+    /// The number that the key would have, if that fits 64 bits.
+    pub value: Option<i64>,
+}
+
+/// The kinds of [`Refusal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RefusalReason {
+    /// The value would be below its rule's minimum.
+    BelowMinimum,
+    /// The value would be above its rule's maximum.
+    AboveMaximum,
+    /// An add or a bound meets a value that is not a decimal 64-bit integer.
+    NotANumber,
+    /// The sum does not fit 64 bits.
+    Overflow,
+    /// A read-only transaction tried to write or claim a key.
+    ReadOnly,
+    /// The state of the transaction, the engine or a folder does not allow the call.
+    WrongState,
+}
+
+impl Refusal {
+    pub(crate) fn new(reason: RefusalReason) -> Self {
+        Self { reason, key: Blob::default(), prefix: None, bound: None, value: None }
+    }
+}
+
 impl Error {
     /// Makes an error that has no conflict details.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Arc::new(Details { kind, message: message.into(), conflict: None }))
+        Self(Arc::new(Details { kind, message: message.into(), conflict: None, refusal: None }))
     }
 
     /// An abort. `explanation` completes the sentence that starts with the rule and the key.
@@ -71,12 +112,17 @@ impl Error {
         }
         let _ = write!(message, ": {explanation}");
         let conflict = Some(Conflict { rule, key: key.into(), other_label });
-        Self(Arc::new(Details { kind: ErrorKind::Aborted, message, conflict }))
+        Self(Arc::new(Details { kind: ErrorKind::Aborted, message, conflict, refusal: None }))
     }
 
     pub(crate) fn aborted_without_key(rule: &'static str, message: &str) -> Self {
         let conflict = Some(Conflict { rule, key: Blob::default(), other_label: None });
-        Self(Arc::new(Details { kind: ErrorKind::Aborted, message: message.into(), conflict }))
+        Self(Arc::new(Details {
+            kind: ErrorKind::Aborted,
+            message: message.into(),
+            conflict,
+            refusal: None,
+        }))
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -84,7 +130,12 @@ impl Error {
     }
 
     pub(crate) fn precondition(message: impl Into<String>) -> Self {
-        Self::new(ErrorKind::FailedPrecondition, message)
+        Self::refused(Refusal::new(RefusalReason::WrongState), message)
+    }
+
+    pub(crate) fn refused(refusal: Refusal, message: impl Into<String>) -> Self {
+        let (kind, message) = (ErrorKind::FailedPrecondition, message.into());
+        Self(Arc::new(Details { kind, message, conflict: None, refusal: Some(refusal) }))
     }
 
     pub(crate) fn exhausted(message: impl Into<String>) -> Self {
@@ -107,6 +158,11 @@ impl Error {
     /// The conflict behind an [`ErrorKind::Aborted`].
     pub fn conflict(&self) -> Option<&Conflict> {
         self.0.conflict.as_ref()
+    }
+
+    /// The details of an [`ErrorKind::FailedPrecondition`].
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.0.refusal.as_ref()
     }
 }
 

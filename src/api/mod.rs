@@ -17,7 +17,7 @@ pub use call::{
 };
 pub use config::{Config, Durability, Limits};
 pub(crate) use config::{memory_share, size};
-pub use error::{Conflict, Error, ErrorKind};
+pub use error::{Conflict, Error, ErrorKind, Refusal, RefusalReason};
 pub use rule::{KeyClass, Rule};
 pub use setting::Setting;
 pub(crate) use setting::{Fraction, Settings, Time};

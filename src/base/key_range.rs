@@ -51,6 +51,7 @@ impl KeyRange {
         Self::new(prefix, &Blob::new(&end))
     }
 
+    #[cfg(test)]
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && self.end.is_after(key)
     }

@@ -14,6 +14,7 @@ pub(super) struct Example;
 impl Protocol for Example {
     const NAME: &'static str = "example";
     const SUMMARY: &'static str = "plain optimistic concurrency control";
+    const ABORT_RULES: &'static [&'static str] = &["stale-read"];
 
     type State = Reads<Self>;
     type Shared = ();

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use super::{aocc, orpe, sgt, ssi, ssn, two_phase, wait_hit};
 use crate::api::{Config, Error, Setting};
-use crate::txn::Protocol;
+use crate::txn::{ENGINE_ABORT_RULES, Protocol};
 
 /// Code that is generic over the protocol, and wants to be called with each.
 pub(crate) trait Visitor {
@@ -35,11 +35,24 @@ pub struct ProtocolInfo {
     pub summary: &'static str,
     /// What can be tuned.
     pub settings: &'static [Setting],
+    own_rules: &'static [&'static str],
+}
+
+impl ProtocolInfo {
+    /// Every value that [`Conflict::rule`](crate::Conflict::rule) can have under this protocol.
+    pub fn abort_rules(&self) -> impl Iterator<Item = &'static str> + use<> {
+        self.own_rules.iter().chain(ENGINE_ABORT_RULES).copied()
+    }
 }
 
 impl Visitor for Vec<ProtocolInfo> {
     fn visit<P: Protocol>(&mut self) {
-        self.push(ProtocolInfo { name: P::NAME, summary: P::SUMMARY, settings: P::SETTINGS });
+        self.push(ProtocolInfo {
+            name: P::NAME,
+            summary: P::SUMMARY,
+            settings: P::SETTINGS,
+            own_rules: P::ABORT_RULES,
+        });
     }
 }
 

@@ -123,6 +123,7 @@ impl Protocol for Ssi {
     const NAME: &'static str = "ssi";
     const SUMMARY: &'static str = "Serializable Snapshot Isolation";
     const SETTINGS: &'static [Setting] = &[VICTIM];
+    const ABORT_RULES: &'static [&'static str] = &[DANGEROUS_STRUCTURE, "write-conflict"];
 
     type State = Footprint<Self>;
     type Shared = antidependency::Shared;

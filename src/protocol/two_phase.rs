@@ -58,6 +58,7 @@ impl Held {
 impl Protocol for TwoPhase {
     const NAME: &'static str = "2pl";
     const SUMMARY: &'static str = "strict two-phase locking";
+    const ABORT_RULES: &'static [&'static str] = &["write-conflict"];
 
     type State = Held;
     type Shared = ();

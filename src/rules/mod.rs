@@ -9,9 +9,11 @@
 //! A commit stages its keys before it looks at the rules, and the check waits for staged keys. So
 //! every commit either sees the proposal or is seen by the check.
 
+mod bounds;
 mod table;
 
-pub(crate) use table::{Bounds, Table, number};
+pub(crate) use bounds::{Bounds, number};
+pub(crate) use table::Table;
 
 use crate::api::Error;
 use crate::base::Lsn;

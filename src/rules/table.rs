@@ -1,62 +1,15 @@
 //! The table of rules, in which the longest prefix wins.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::ops::Bound;
 
+use super::bounds::{Bounds, Breach};
 use crate::api::{Error, ErrorKind, KeyClass, Rule};
 use crate::base::{Blob, Quoted};
 
 const MOST_RULES: usize = 1024;
 const PREFIX_BYTES: usize = 1024;
-
-/// A key with any bound holds a decimal number, or is absent, which counts as 0.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Bounds {
-    min: Option<i64>,
-    max: Option<i64>,
-}
-
-impl Bounds {
-    pub(crate) fn is_none(self) -> bool {
-        self == Self::default()
-    }
-
-    pub(super) fn and(self, other: Self) -> Self {
-        Self { min: self.min.max(other.min), max: self.max.into_iter().chain(other.max).min() }
-    }
-
-    /// Says what is wrong with a number, if anything is.
-    pub(crate) fn check(self, number: i128) -> Result<(), String> {
-        match (self.min, self.max) {
-            (Some(min), _) if number < min.into() => {
-                Err(format!("{number} is below the minimum of {min}"))
-            }
-            (_, Some(max)) if number > max.into() => {
-                Err(format!("{number} is above the maximum of {max}"))
-            }
-            _ if i64::try_from(number).is_err() => Err(format!("{number} does not fit 64 bits")),
-            _ => Ok(()),
-        }
-    }
-
-    /// Says what is wrong with a value, or with it once anything from `low` to `high` is added.
-    pub(crate) fn check_value(
-        self,
-        value: Option<&Blob>,
-        (low, high): (i128, i128),
-    ) -> Result<(), String> {
-        if self.is_none() && (low, high) == (0, 0) {
-            return Ok(());
-        }
-        let number = i128::from(number(value)?);
-        self.check(number + low).and_then(|()| self.check(number + high))
-    }
-}
-
-pub(crate) fn number(value: Option<&Blob>) -> Result<i64, String> {
-    let number = value.map_or(Some(0), |bytes| str::from_utf8(bytes).ok()?.parse().ok());
-    number.ok_or_else(|| "the value is not a decimal 64-bit integer".into())
-}
 
 #[derive(Clone, Default)]
 pub(crate) struct Table(BTreeMap<Blob, Rule>);
@@ -84,7 +37,15 @@ impl Table {
     }
 
     pub(crate) fn bounds(&self, key: &[u8]) -> Bounds {
-        self.find(key).map_or_else(Bounds::default, |rule| Bounds { min: rule.min, max: rule.max })
+        self.find(key).map_or_else(Bounds::default, Bounds::of)
+    }
+
+    /// The error for a breach on `key`. `what` is the start of its sentence.
+    pub(crate) fn refuse(&self, what: impl Display, key: &[u8], breach: Breach) -> Error {
+        let refusal = breach.refusal(key, self.find(key));
+        let rule = |prefix: &Blob| format!(" (the rule for the prefix {})", Quoted(prefix));
+        let rule = refusal.prefix.as_ref().map(rule).unwrap_or_default();
+        Error::refused(refusal, format!("{what}: {breach}{rule}"))
     }
 
     pub(crate) fn set(&mut self, rule: &Rule) -> Result<(), Error> {

@@ -6,6 +6,7 @@ use super::contention::Contention;
 use super::held::HeldReplies;
 use super::inbox::{Inbox, Message};
 use super::seat::Seat;
+use crate::api::Account;
 use crate::base::sync::{Arc, AtomicUsize};
 
 pub(crate) struct Hub {
@@ -24,6 +25,16 @@ impl Hub {
             held: Arc::default(),
             contention: Contention::new(),
             open_transactions: CachePadded::new(AtomicUsize::new(0)),
+        }
+    }
+
+    /// What tells the workers that a client has gone. They keep it, so it must not keep them.
+    pub(super) fn on_hang_up(hub: &Arc<Self>) -> impl Fn(&Account) + use<> {
+        let hub = Arc::downgrade(hub);
+        move |gone| {
+            if let Some(hub) = hub.upgrade() {
+                hub.broadcast(|| Message::HungUp(gone.clone()));
+            }
         }
     }
 

@@ -15,6 +15,8 @@ pub(crate) enum Message {
     Calls(Arc<Outlet>, Vec<Call>),
     /// The session has ended.
     Close(Arc<Outlet>),
+    /// The client has gone, and may have left transactions open.
+    HungUp(Account),
     /// Something that the transaction with this serial number waited for has happened.
     Wake(u64),
     /// Asks for this many of the oldest open transactions.

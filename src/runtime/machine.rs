@@ -126,6 +126,7 @@ impl Machine {
                 Some(RedoLog::open(disk, world.clock.clone(), config, recovered)?).unzip();
         }
         let receipts = Receipts::new(&config.limits, stored);
+        let hub = Arc::new(Hub::new(workers));
         let common = Arc::new(Common {
             limits: config.limits.clone(),
             clock: world.clock,
@@ -134,14 +135,13 @@ impl Machine {
             rules: RuleBook::new(table),
             memory: Memory::new(config.limits.memory_bytes, data_bytes, receipts.bytes.clone()),
             receipts,
-            accounts: Accounts::new(config.limits.memory_bytes),
+            accounts: Accounts::new(config.limits.memory_bytes, Hub::on_hang_up(&hub)),
             labels: Labels::new(),
             stats: (0..workers).map(|_| CachePadded::default()).collect(),
         });
         let store = loader.finish();
         common.stats[0].keys.add(store.len() as i64);
         let core = Arc::new(Core { common: common.clone(), protocol, store });
-        let hub = Arc::new(Hub::new(workers));
         let worker = |index| Worker::new(core.clone(), hub.clone(), index, config);
         let workers = (0..workers).map(|index| Box::new(worker(index)) as _).collect();
         let settler =

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! data x=1 y=1                   the state before the first step
-//! t1 begin snapshot              optional; also: read-only, timeout=MS
+//! t1 begin snapshot              optional; also: read-only, timeout=MS, key=K
 //! t1 get x y; put x=2            one step of transaction 1, of two calls
 //! t2 scan a..m limit=1 &         `&`: take the next step before this one has come to rest
 //! t1 commit
@@ -12,7 +12,8 @@
 //!
 //! The calls are `get`, `claim` (a read for update) and `peek` (an unchecked one); `put k=v`,
 //! `delete k`, `clear RANGE` and `add k N`; `scan RANGE [limit=N] [reverse] [keys] [values=RANGE]`;
-//! `commit [key=K]` and `abort`. `quit-if found` and `quit-if missing` abort if the last read did, or did
+//! `once KEY WRITE`; `commit [key=K]`, `validate` and `abort`.
+//! `quit-if found` and `quit-if missing` abort if the last read did, or did
 //! not, find something. A range is `a..b`, `a..` or `prefix*`. Transaction 0 autocommits.
 
 use std::fmt;
@@ -134,6 +135,7 @@ pub(super) fn request(text: &str) -> Request {
             read_only: words.contains(&"read-only"),
             timeout: option("timeout=").map(|ms| Duration::from_millis(ms.parse().unwrap())),
             label: option("label=").map(Into::into),
+            idempotency_key: option("key=").map(Into::into),
         }),
         verb @ ("get" | "claim" | "peek") => Request::Read(Read {
             keys: keys().collect(),
@@ -179,6 +181,11 @@ pub(super) fn request(text: &str) -> Request {
         }),
         "unrule" => Request::DeleteRule(range(words[1]).0),
         "commit" => option("key=").map_or(Request::Commit, |key| Request::CommitOnce(key.into())),
+        "once" => match request(&words[2..].join(" ")) {
+            Request::Write(mutations) => Request::WriteOnce { key: words[1].into(), mutations },
+            _ => panic!("only a write can be made once: {text}"),
+        },
+        "validate" => Request::Validate,
         "abort" => Request::Abort,
         _ => panic!("unknown call: {text}"),
     }
@@ -270,6 +277,11 @@ impl fmt::Display for Op {
                 vec![Some(format!("unrule {}*", text(prefix)))]
             }
             Self::Call(Request::CommitOnce(key)) => vec![Some(format!("commit key={}", text(key)))],
+            Self::Call(Request::WriteOnce { key, mutations }) => {
+                let write = Self::Call(Request::Write(mutations.clone()));
+                vec![Some(format!("once {} {write}", text(key)))]
+            }
+            Self::Call(Request::Validate) => vec![flag(true, "validate")],
             Self::Call(Request::Backup) => vec![flag(true, "backup")],
             Self::Call(Request::Commit) => vec![flag(true, "commit")],
             Self::Call(Request::Abort | Request::Reject(_)) => vec![flag(true, "abort")],

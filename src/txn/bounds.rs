@@ -3,7 +3,7 @@
 use super::{Cx, Protocol};
 use crate::api::Error;
 use crate::base::{Blob, Quoted};
-use crate::rules::{Bounds, Rules, number};
+use crate::rules::{Rules, Table, number};
 
 /// A transaction's adds to one key, summed up. The key must stay within its bounds after each of
 /// them, so the lowest and highest running sums are kept too.
@@ -27,28 +27,26 @@ impl Delta {
         }
     }
 
-    /// The key's value after the adds.
+    /// The key's value after the adds, which must keep to the bounds in `rules`.
     pub(crate) fn apply(
         &self,
         key: &[u8],
         value: Option<&Blob>,
-        bounds: Bounds,
+        rules: &Table,
     ) -> Result<Blob, Error> {
         let sum = number(value).and_then(|number| {
-            bounds.check_value(value, self.span).map(|()| i128::from(number) + self.sum)
+            rules.bounds(key).check_value(value, self.span).map(|()| i128::from(number) + self.sum)
         });
-        let sum = sum.map_err(|why| {
-            Error::precondition(format!("cannot add to key {}: {why}", Quoted(key)))
-        })?;
-        Ok(sum.to_string().as_str().into())
+        let refuse =
+            |why| rules.refuse(format_args!("cannot add to key {}", Quoted(key)), key, why);
+        Ok(sum.map_err(refuse)?.to_string().as_str().into())
     }
 }
 
-pub(super) fn check_write(key: &[u8], value: Option<&Blob>, bounds: Bounds) -> Result<(), Error> {
+pub(super) fn check_write(key: &[u8], value: Option<&Blob>, rules: &Table) -> Result<(), Error> {
     let verb = if value.is_some() { "write" } else { "delete" };
-    bounds
-        .check_value(value, (0, 0))
-        .map_err(|why| Error::precondition(format!("cannot {verb} key {}: {why}", Quoted(key))))
+    let refuse = |why| rules.refuse(format_args!("cannot {verb} key {}", Quoted(key)), key, why);
+    rules.bounds(key).check_value(value, (0, 0)).map_err(refuse)
 }
 
 impl<P: Protocol> Cx<'_, P> {
@@ -59,12 +57,11 @@ impl<P: Protocol> Cx<'_, P> {
         &self.local.rules
     }
 
-    /// The bounds that an operation on `key` must meet now.
-    pub(super) fn bounds(&mut self, key: &[u8]) -> Bounds {
-        let rules = self.rules();
-        let (version, bounds) = (rules.version, rules.current.bounds(key));
+    /// The rules that a write must keep to now.
+    pub(super) fn rules_for_write(&mut self) -> &Table {
+        let version = self.rules().version;
         self.txn.checked_under.get_or_insert(version);
-        bounds
+        &self.local.rules.current
     }
 
     /// With the keys staged, applies the deferred adds to the latest values, and checks every
@@ -78,10 +75,8 @@ impl<P: Protocol> Cx<'_, P> {
         for (record, delta) in &txn.deltas {
             txn.rests_on = txn.rests_on.max(record.lsn());
             let (key, latest) = (record.key(), record.versions().newest().value);
-            txn.writes.insert(
-                record.clone(),
-                Some(delta.apply(key, latest.as_ref(), rules.current.bounds(key))?),
-            );
+            txn.writes
+                .insert(record.clone(), Some(delta.apply(key, latest.as_ref(), &rules.current)?));
         }
         if rules.proposed.is_none()
             && txn.checked_under.is_none_or(|version| version == rules.version)
@@ -90,7 +85,7 @@ impl<P: Protocol> Cx<'_, P> {
         }
         for (record, value) in &txn.writes {
             let (key, value) = (record.key(), value.as_ref());
-            check_write(key, value, rules.current.bounds(key))?;
+            check_write(key, value, &rules.current)?;
             // A proposal that a reservation stands in the way of is refused, so that one may go on.
             if !txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
                 let against_proposal = rules.strictest(key).check_value(value, (0, 0));

@@ -14,7 +14,9 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
             Err(Error::invalid("a read cannot be both for_update and unchecked"))
         }
         Request::Read(read) => read.keys.iter().try_for_each(|key| check_key(key, limits)),
-        Request::Write(mutations) => mutations.iter().try_for_each(|m| check_mutation(m, limits)),
+        Request::Write(mutations) | Request::WriteOnce { mutations, .. } => {
+            mutations.iter().try_for_each(|m| check_mutation(m, limits))
+        }
         Request::Scan(scan) => {
             check_range(&scan.start, &scan.end, limits)?;
             scan.filter.as_ref().map_or(Ok(()), |f| check_order("filter", &f.start, &f.end))
@@ -24,6 +26,7 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
         | Request::Commit
         | Request::CommitOnce(_)
         | Request::Backup
+        | Request::Validate
         | Request::Abort
         | Request::Reject(_) => Ok(()),
     }

@@ -50,6 +50,7 @@ impl<P: Protocol> Cx<'_, P> {
             {
                 return Err(receipts::used().into());
             }
+            self.txn.receipt.take_if(|_| self.txn.withdrawn.is_some());
             let logs = writes || self.txn.proposal.is_some() || self.txn.receipt.is_some();
             if logs && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
                 return Err(Stop::Sleep(BACKLOG_PAUSE));
@@ -62,12 +63,10 @@ impl<P: Protocol> Cx<'_, P> {
             Stage::Validating(timestamp) => timestamp,
             Stage::Preparing | Stage::Staging => {
                 self.stage_keys()?;
-                self.resolve_writes().map_err(|error| {
-                    let mut added = self.txn.deltas.keys();
-                    added
-                        .find_map(|record| self.stale_refusal(state, &error, record.key()))
-                        .unwrap_or(error)
-                })?;
+                if let Err(error) = self.resolve_writes() {
+                    self.withdraw_over(state, error)?;
+                    return self.commit(state);
+                }
                 protocol.staged(self, state);
                 let timeline = &common.timeline;
                 let take = || if writes { timeline.next() } else { timeline.latest() };
@@ -87,7 +86,26 @@ impl<P: Protocol> Cx<'_, P> {
             self.txn.rests_on = common.rules.enact(table, common.log.as_deref())?;
         }
         self.txn.handle.set_phase(Phase::Committed);
-        Ok(())
+        Ok(self.txn.withdrawn.clone().unwrap_or(Ok(()))?)
+    }
+
+    /// Undoes a commit that has not taken its timestamp.
+    pub(super) fn start_over(&mut self) {
+        self.unstage();
+        self.txn.stage = Stage::Preparing;
+    }
+
+    fn unstage(&self) {
+        let me = &self.txn.handle;
+        if self.txn.stage != Stage::Preparing {
+            for record in self.txn.writes.keys() {
+                record.with(|key| {
+                    if key.committer.take_if(|committer| committer.is(me)).is_some() {
+                        record.set_staged(false);
+                    }
+                });
+            }
+        }
     }
 
     /// The wait here has no time limit, which would let a commit fail in spite of its reservation.
@@ -159,20 +177,11 @@ impl<P: Protocol> Cx<'_, P> {
         if self.txn.proposal.take().is_some() {
             self.core.common.rules.withdraw();
         }
-        let me = &self.txn.handle;
-        if self.txn.stage != Stage::Preparing {
-            for record in self.txn.writes.keys() {
-                record.with(|key| {
-                    if key.committer.take_if(|committer| committer.is(me)).is_some() {
-                        record.set_staged(false);
-                    }
-                });
-            }
-        }
+        self.unstage();
         if let Some(snapshot) = self.txn.snapshot.take() {
             self.local.snapshots.close(&self.core.common.timeline, snapshot);
         }
-        self.local.woken.extend(me.take_waiters());
+        self.local.woken.extend(self.txn.handle.take_waiters());
         self.refund();
         if !committed {
             // A doomed transaction stays until its next call, and is no longer charged.

@@ -3,7 +3,7 @@
 use super::charge::TRACKED_KEY_BYTES;
 use super::key_state::KeyState;
 use super::{Core, Protocol, Rec, Step, Stop, Txn, TxnId, TxnRef, Usage};
-use crate::api::{Account, Error, ErrorKind};
+use crate::api::{Account, Error};
 use crate::base::{Blob, Moment};
 use crate::rules::Rules;
 use crate::store::{Collector, Snapshots, Timestamp, Version, record_bytes};
@@ -98,33 +98,6 @@ impl<P: Protocol> Cx<'_, P> {
     /// Notes that the transaction is being given a value that `writer` has not committed.
     pub(crate) fn saw_uncommitted(&mut self, key: &[u8], writer: &TxnRef<P::Shared>) {
         self.txn.uncommitted.get_or_insert_with(|| (key.into(), writer.label.clone()));
-    }
-
-    /// An add to `key` is refused for good only if the value that it met belongs with the
-    /// transaction's earlier reads. Otherwise no serial order need explain the refusal.
-    pub(super) fn stale_refusal(
-        &self,
-        state: &P::State,
-        error: &Error,
-        key: &[u8],
-    ) -> Option<Error> {
-        let is_refusal = error.kind() == ErrorKind::FailedPrecondition;
-        is_refusal
-            .then(|| self.core.protocol.stale_read(self, state, &self.core.store.find(key)?))?
-    }
-
-    /// An error that follows from the values read is final only if those were committed.
-    /// Otherwise it becomes an abort, so that the client tries again.
-    pub(super) fn doubt(&self, error: Error) -> Error {
-        let Some((key, label)) =
-            self.txn.uncommitted.as_ref().filter(|_| error.conflict().is_none())
-        else {
-            return error;
-        };
-        let why = format!(
-            "after reading an uncommitted value of the other, this transaction failed ({error})"
-        );
-        Error::aborted("uncommitted-read", key, label.clone(), why)
     }
 
     /// Aborts `victim` over a conflict with this transaction. False if it is too late for that.

@@ -52,7 +52,7 @@ pub(crate) struct Handle<S> {
     pub shared: S,
     phase: AtomicU8,
     timestamp: AtomicU64,
-    /// Some transaction has, or had, a waits-for edge to this one.
+    /// Some transaction waits, or has waited, for this one.
     awaited: AtomicBool,
     waits: Mutex<Waits<S>>,
 }
@@ -167,6 +167,14 @@ impl<S> Handle<S> {
         waits.waiters.take().unwrap_or_default()
     }
 
+    pub(crate) fn note_awaited(&self) {
+        self.awaited.store(true, SeqCst);
+    }
+
+    pub(crate) fn was_awaited(&self) -> bool {
+        self.awaited.load(SeqCst)
+    }
+
     pub(crate) fn stop_waiting(&self) {
         self.waits.lock().blockers.clear();
     }
@@ -178,9 +186,9 @@ impl<S> Handle<S> {
     pub(crate) fn start_waiting<'a>(&self, blockers: &'a [TxnRef<S>]) -> Option<&'a TxnRef<S>> {
         self.waits.lock().blockers = blockers.into();
         for blocker in blockers {
-            blocker.awaited.store(true, SeqCst);
+            blocker.note_awaited();
         }
-        if !self.awaited.load(SeqCst) {
+        if !self.was_awaited() {
             return None;
         }
         // By address, since a retry keeps its id. Holding the handles keeps addresses unique.

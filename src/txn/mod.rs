@@ -20,6 +20,7 @@ mod protocol;
 mod read;
 mod receipt;
 mod receipts;
+mod refusal;
 mod rule_change;
 mod scan;
 mod shared;
@@ -38,7 +39,7 @@ pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
 pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
 pub(crate) use memory::{Memory, Usage};
-pub(crate) use protocol::Protocol;
+pub(crate) use protocol::{ENGINE_ABORT_RULES, Protocol};
 pub(crate) use receipt::{Digest, Receipt, StoredReceipts};
 pub(crate) use receipts::{Kept, Receipts};
 pub(crate) use shared::{Common, Core};
@@ -77,7 +78,9 @@ pub(crate) struct Txn<P: Protocol> {
     /// The key and the writer's label of the first uncommitted value that it was given.
     uncommitted: Option<(Blob, Option<Arc<str>>)>,
     /// Its commit's idempotency key.
-    receipt: Option<Digest>,
+    pub receipt: Option<Digest>,
+    /// It has dropped its writes, and this is its answer if its reads can commit.
+    pub withdrawn: Option<Result<(), Error>>,
     backup: Option<Box<backup::Backup>>,
     pub charge: charge::Charge,
     stage: commit::Stage,
@@ -105,6 +108,7 @@ impl<P: Protocol> Txn<P> {
             created_bytes: 0,
             rests_on: Lsn::default(),
             receipt: None,
+            withdrawn: None,
             backup: None,
             charge: charge::Charge::new(account),
             stage: commit::Stage::Preparing,
@@ -201,19 +205,41 @@ impl<P: Protocol> Cx<'_, P> {
         request: &Request,
         progress: &mut Progress,
     ) -> Step<Response, P> {
-        if !matches!(request, Request::Abort) {
-            self.check_not_doomed()?;
+        if matches!(request, Request::Abort) {
+            return Ok(Response::Aborted);
         }
+        self.check_not_doomed()?;
         self.txn.only_reads |= self.txn.is_autocommit
             && matches!(request, Request::Scan(_) | Request::Read(Read { for_update: false, .. }));
+        if self.txn.withdrawn.is_some() && !matches!(request, Request::Reject(_)) {
+            return self.commit(state).map(|()| Response::Aborted);
+        }
+        if let Request::CommitOnce(key) | Request::WriteOnce { key, .. } = request {
+            let digest = Digest::of(key);
+            if *self.txn.receipt.get_or_insert(digest) != digest {
+                let why = "the commit's idempotency key differs from the one given at the begin";
+                return Err(Error::invalid(why).into());
+            }
+        }
         match request {
-            Request::Read(read) => self.read(state, read, progress),
-            Request::Write(mutations) => self.write(state, mutations, progress),
-            Request::Scan(scan) => self.scan(state, scan, progress),
-            Request::Commit => self.commit(state).map(|()| Response::Committed),
-            Request::CommitOnce(key) => {
-                self.txn.receipt.get_or_insert_with(|| Digest::of(key));
+            Request::Read(read) => {
+                let step = self.read(state, read, progress);
+                self.confirm(state, step)
+            }
+            Request::Write(mutations) | Request::WriteOnce { mutations, .. } => {
+                let step = self.write(state, mutations, progress);
+                self.confirm(state, step)
+            }
+            Request::Scan(scan) => {
+                let step = self.scan(state, scan, progress);
+                self.confirm(state, step)
+            }
+            Request::Commit | Request::CommitOnce(_) => {
                 self.commit(state).map(|()| Response::Committed)
+            }
+            Request::Validate => {
+                self.withdraw(state, Ok(()));
+                self.commit(state).map(|()| Response::Aborted)
             }
             Request::Backup => self.back_up(),
             Request::SetRule(rule) => self

@@ -6,6 +6,17 @@ use crate::base::{Blob, KeyRange};
 use crate::rules::Table;
 use crate::store::Timestamp;
 
+/// The rules by which a transaction can be aborted under any protocol.
+pub(crate) const ENGINE_ABORT_RULES: &[&str] = &[
+    "abandoned",
+    "deadlock",
+    "duplicate",
+    "operator",
+    "rule-change",
+    "snapshot-too-old",
+    "wait-timeout",
+];
+
 /// A concurrency-control protocol.
 ///
 /// The hooks run on the transaction's worker and must not block. One that cannot go on returns a
@@ -28,6 +39,8 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// One line for `--help`.
     const SUMMARY: &'static str;
     const SETTINGS: &'static [Setting] = &[];
+    /// The rules by which it aborts transactions, beyond those of the engine.
+    const ABORT_RULES: &'static [&'static str];
     /// The names of what it counts with [`Cx::count`], by index.
     const COUNTERS: &'static [&'static str] = &[];
 
@@ -119,10 +132,13 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         None
     }
 
-    /// An add has been refused over the value of `record`. Returns the abort to answer with instead,
-    /// if the transaction's reads may be of different states.
-    fn stale_read(&self, _cx: &Cx<Self>, _state: &Self::State, _: &Rec<Self>) -> Option<Error> {
-        None
+    /// The transaction is about to drop its writes and deferred adds, and commit only its reads.
+    /// If it has deferred an add, it may have been refused over the key's latest value.
+    fn drop_writes(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) {}
+
+    /// Whether the transaction has made others abort by what it holds, where they could not wait.
+    fn is_in_the_way(_state: &Self::State) -> bool {
+        false
     }
 
     /// A scan is about to list the records in `window`. `close_range` follows in the same turn.

@@ -3,7 +3,7 @@
 use super::{Cx, Progress, Protocol, Step};
 use crate::api::{Error, Read, Response, size};
 use crate::base::Blob;
-use crate::rules::Bounds;
+use crate::rules::Table;
 use crate::store::Timestamp;
 
 impl<P: Protocol> Cx<'_, P> {
@@ -38,7 +38,7 @@ impl<P: Protocol> Cx<'_, P> {
             if progress.reply_bytes > limit {
                 let message =
                     format!("the values of one read are over the limit of {}", size(limit));
-                return Err(self.doubt(Error::exhausted(message)).into());
+                return Err(Error::exhausted(message).into());
             }
             progress.values.push(value);
         }
@@ -80,7 +80,8 @@ impl<P: Protocol> Cx<'_, P> {
     ) -> Result<Option<Blob>, Error> {
         let Some(delta) = self.txn.deltas.get(key).copied() else { return Ok(value) };
         // A reservation was made against the latest value, which this one need not be.
-        let bounds = if delta.is_reserved { Bounds::default() } else { self.bounds(key) };
-        delta.apply(key, value.as_ref(), bounds).map(Some)
+        let unbounded = Table::default();
+        let rules = if delta.is_reserved { &unbounded } else { self.rules_for_write() };
+        delta.apply(key, value.as_ref(), rules).map(Some)
     }
 }

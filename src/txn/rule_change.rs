@@ -49,7 +49,7 @@ impl<P: Protocol> Cx<'_, P> {
         }
         if value.is_some() {
             let broken = |why| {
-                Error::precondition(format!("the key {} would break its rule: {why}", Quoted(key)))
+                table.refuse(format_args!("the key {} would break its rule", Quoted(key)), key, why)
             };
             bounds.check_value(value.as_ref(), (0, 0)).map_err(broken)?;
         }

@@ -13,7 +13,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Cx, Progress, Protocol, Rec, Step};
+use super::{Cx, Progress, Protocol, Rec, Step, Stop};
 use crate::api::{Entry, Filter, Response, Scan};
 use crate::base::{Blob, End, KeyRange};
 use crate::store::warm_records;
@@ -153,7 +153,8 @@ impl<P: Protocol> Cx<'_, P> {
             });
             match outcome {
                 Ok(Row::Next) if index + 1 < walk.listed => {}
-                Ok(Row::Next | Row::Last) => {
+                // An error may follow from the row's value, and has then observed it.
+                Ok(Row::Next | Row::Last) | Err(Stop::Fail(_)) => {
                     return (window.through(record.key(), walk.reverse), outcome);
                 }
                 Ok(Row::Refused) | Err(_) => {

@@ -3,8 +3,8 @@
 use super::bounds::{Delta, check_write};
 use super::check::within;
 use super::scan::{Row, Walk};
-use super::{Cx, Progress, Protocol, Rec, Step, Stop};
-use crate::api::{Error, Mutation, Response, size};
+use super::{Cx, Progress, Protocol, Rec, Step};
+use crate::api::{Error, Mutation, Refusal, RefusalReason, Response, size};
 use crate::base::{Blob, KeyRange};
 use crate::store::{data_bytes, key_bytes};
 
@@ -37,14 +37,7 @@ impl<P: Protocol> Cx<'_, P> {
         }
         for mutation in &mutations[progress.applied..] {
             self.spend()?;
-            self.apply(state, mutation, progress).map_err(|stop| match (stop, mutation) {
-                (Stop::Fail(error), Mutation::Add { key, .. }) => self
-                    .stale_refusal(state, &error, key)
-                    .unwrap_or_else(|| self.doubt(error))
-                    .into(),
-                (Stop::Fail(error), Mutation::DeleteRange { .. }) => self.doubt(error).into(),
-                (stop, _) => stop,
-            })?;
+            self.apply(state, mutation, progress)?;
             progress.applied += 1;
         }
         Ok(Response::Written)
@@ -80,8 +73,11 @@ impl<P: Protocol> Cx<'_, P> {
             Mutation::Add { key, delta } => {
                 let record = self.claim(state, key)?;
                 let value = self.get(state, key, false)?;
-                let sum =
-                    Delta::after(None, *delta).apply(key, value.as_ref(), self.bounds(key))?;
+                let sum = Delta::after(None, *delta).apply(
+                    key,
+                    value.as_ref(),
+                    self.rules_for_write(),
+                )?;
                 within("value", sum.len(), self.core.common.limits.value_bytes)?;
                 self.set(state, record, Some(sum))
             }
@@ -99,7 +95,8 @@ impl<P: Protocol> Cx<'_, P> {
 
     pub(super) fn check_writable(&self) -> Result<(), Error> {
         if self.txn.handle.read_only {
-            return Err(Error::precondition("a read-only transaction cannot write or claim keys"));
+            let why = "a read-only transaction cannot write or claim keys";
+            return Err(Error::refused(Refusal::new(RefusalReason::ReadOnly), why));
         }
         Ok(())
     }
@@ -127,7 +124,7 @@ impl<P: Protocol> Cx<'_, P> {
 
     fn set(&mut self, state: &mut P::State, record: Rec<P>, value: Option<Blob>) -> Step<(), P> {
         let key = record.key();
-        check_write(key, value.as_ref(), self.bounds(key))?;
+        check_write(key, value.as_ref(), self.rules_for_write())?;
         let weigh = |value: &Option<Blob>| key.len() + value.as_ref().map_or(0, |v| v.len());
         let mut replaced = self.txn.writes.get(key).map_or(0, weigh);
         if self.txn.deltas.contains_key(key) {

@@ -36,7 +36,7 @@ impl Unary {
         };
         if !self.mutations.is_empty() {
             let mutations = std::mem::take(&mut self.mutations);
-            self.client.write(v1::WriteRequest { txn_id, mutations }).await?;
+            self.client.write(v1::WriteRequest { txn_id, mutations, ..Default::default() }).await?;
         }
         Ok(txn_id)
     }
@@ -112,7 +112,7 @@ impl Connection for Unary {
     async fn rollback(&mut self) -> Result<(), Fault> {
         self.mutations.clear();
         if let Some(txn_id) = self.txn_id.take() {
-            self.client.abort(v1::AbortRequest { txn_id }).await?;
+            self.client.abort(v1::AbortRequest { txn_id, ..Default::default() }).await?;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! What a credential allows: a role, on all keys or on those under some prefixes.
 
-use sennitdb_engine::{Blob, Error, ErrorKind, Mutation, Request};
+use sennitdb_engine::{Begin, Blob, Error, ErrorKind, Mutation, Request};
 use sennitdb_proto::v1::Failure;
 use sha2::{Digest, Sha256};
 
@@ -36,20 +36,25 @@ impl Grant {
     }
 
     /// The request, or one that ends its transaction with the reason why it is not allowed.
-    pub(crate) fn admit(&self, request: Request) -> Request {
-        match (self.check(&request), request) {
-            (Err(why), _) => Request::Reject(Error::new(ErrorKind::PermissionDenied, why)),
-            (Ok(()), Request::CommitOnce(key)) if !self.namespace.is_empty() => {
-                Request::CommitOnce(Blob::new(&[&self.namespace, &*key].concat()))
-            }
-            (Ok(()), request) => request,
+    pub(crate) fn admit(&self, mut request: Request) -> Request {
+        if let Err(why) = self.check(&request) {
+            return Request::Reject(Error::new(ErrorKind::PermissionDenied, why));
         }
+        if let Request::CommitOnce(key)
+        | Request::WriteOnce { key, .. }
+        | Request::Begin(Begin { idempotency_key: Some(key), .. }) = &mut request
+            && !self.namespace.is_empty()
+        {
+            *key = Blob::new(&[&self.namespace, &**key].concat());
+        }
+        request
     }
 
     fn check(&self, request: &Request) -> Result<(), String> {
         let writes = match request {
-            Request::Begin(_)
-            | Request::Scan(_)
+            Request::Begin(begin) => begin.idempotency_key.is_some(),
+            Request::Scan(_)
+            | Request::Validate
             | Request::Commit
             | Request::Abort
             | Request::Reject(_) => false,
@@ -63,15 +68,18 @@ impl Grant {
             _ if self.prefixes.is_empty() => Ok(()),
             Request::Read(read) => read.keys.iter().try_for_each(|key| self.check_key(key)),
             Request::Scan(scan) => self.check_range(&scan.start, &scan.end),
-            Request::Write(mutations) => mutations.iter().try_for_each(|mutation| match mutation {
-                Mutation::Put { key, .. }
-                | Mutation::Delete { key }
-                | Mutation::Add { key, .. } => self.check_key(key),
-                Mutation::DeleteRange { start, end } => self.check_range(start, end),
-                _ => Err("the token may not make this kind of mutation".into()),
-            }),
+            Request::Write(mutations) | Request::WriteOnce { mutations, .. } => {
+                mutations.iter().try_for_each(|mutation| match mutation {
+                    Mutation::Put { key, .. }
+                    | Mutation::Delete { key }
+                    | Mutation::Add { key, .. } => self.check_key(key),
+                    Mutation::DeleteRange { start, end } => self.check_range(start, end),
+                    _ => Err("the token may not make this kind of mutation".into()),
+                })
+            }
             Request::Begin(_)
             | Request::Commit
+            | Request::Validate
             | Request::CommitOnce(_)
             | Request::Abort
             | Request::Reject(_) => Ok(()),
@@ -149,8 +157,12 @@ mod tests {
                 let (rule, other_label) = ("hit".into(), label.into());
                 Some(Conflict { rule, key: key.into(), other_label, ..Conflict::default() })
             };
-            let mut failure =
-                Failure { code: 10, message: "bank/1".into(), conflict: conflict(key, "bank/1") };
+            let mut failure = Failure {
+                code: 10,
+                message: "bank/1".into(),
+                conflict: conflict(key, "bank/1"),
+                refusal: None,
+            };
             shop().redact(&mut failure);
             assert_eq!((&*failure.message, failure.conflict), (message, conflict(kept, "")));
         }

@@ -104,8 +104,9 @@ async fn every_method_needs_a_token_and_every_admin_method_an_admins() {
 /// Calls that are too much for a token, in transaction `txn_id`.
 fn forbidden(txn_id: u64) -> Vec<(&'static str, call::Request)> {
     use call::Request::*;
-    let write =
-        |mutations: &[Mutation]| Write(WriteRequest { txn_id, mutations: mutations.into() });
+    let write = |mutations: &[Mutation]| {
+        Write(WriteRequest { txn_id, mutations: mutations.into(), ..Default::default() })
+    };
     let kind = |kind| [Mutation { kind: Some(kind) }];
     let scan = |start, end| {
         Scan(ScanRequest { txn_id, start: bytes(start), end: bytes(end), ..Default::default() })
@@ -169,7 +170,7 @@ async fn a_transaction_belongs_to_the_token_that_began_it() {
     let db = &mut DatabaseClient::new(server.channel().await);
     let txn_id =
         db.begin(from("writer", BeginRequest::default())).await.unwrap().into_inner().txn_id;
-    let write = WriteRequest { txn_id, mutations: vec![put("shop/a", "1")] };
+    let write = WriteRequest { txn_id, mutations: vec![put("shop/a", "1")], ..Default::default() };
     db.write(from("writer", write.clone())).await.unwrap();
     for who in ["admin", "reader", "shop"] {
         assert_eq!(
@@ -178,7 +179,7 @@ async fn a_transaction_belongs_to_the_token_that_began_it() {
         );
         assert_ne!(code(db.write(from(who, write.clone())).await), Code::Ok);
         assert_eq!(code(db.commit(from(who, commit_request(txn_id))).await), Code::NotFound);
-        db.abort(from(who, AbortRequest { txn_id })).await.unwrap();
+        db.abort(from(who, AbortRequest { txn_id, ..Default::default() })).await.unwrap();
     }
     let other_connection = &mut DatabaseClient::new(server.channel().await);
     other_connection.commit(from("writer", commit_request(txn_id))).await.unwrap();
@@ -195,7 +196,8 @@ async fn a_token_with_prefixes_learns_nothing_from_conflicts_or_idempotency_keys
         db.read(from(who, read_request(txn_id, &["shop/a"]))).await.unwrap();
         ids.push(txn_id);
     }
-    let write = |txn_id| WriteRequest { txn_id, mutations: vec![put("shop/a", "1")] };
+    let write =
+        |txn_id| WriteRequest { txn_id, mutations: vec![put("shop/a", "1")], ..Default::default() };
     let commit = |txn_id| CommitRequest { txn_id, idempotency_key: bytes("order-1") };
     db.write(from("writer", write(ids[1]))).await.unwrap();
     db.commit(from("writer", commit(ids[1]))).await.unwrap();

@@ -41,7 +41,9 @@ pub(crate) async fn write(
     txn_id: u64,
     mutations: &[Mutation],
 ) -> Result<(), Status> {
-    db.write(WriteRequest { txn_id, mutations: mutations.into() }).await.map(drop)
+    db.write(WriteRequest { txn_id, mutations: mutations.into(), ..Default::default() })
+        .await
+        .map(drop)
 }
 
 pub(crate) async fn commit(db: &mut Database, txn_id: u64) -> Result<(), Status> {

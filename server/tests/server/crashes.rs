@@ -103,7 +103,9 @@ async fn count_in_haste(mut db: Database, name: String) -> usize {
             let mut request = tonic::Request::new(commit_request(txn));
             request.set_timeout(std::time::Duration::from_micros(10 * round * round));
             acknowledged += usize::from(db.commit(request).await.is_ok());
-            db.abort(sennitdb_proto::v1::AbortRequest { txn_id: txn }).await.unwrap();
+            db.abort(sennitdb_proto::v1::AbortRequest { txn_id: txn, ..Default::default() })
+                .await
+                .unwrap();
         }
     }
     acknowledged

@@ -41,7 +41,11 @@ async fn each_default_size_limit_works_in_full_and_refuses_one_more() {
     for (extra, is_accepted) in [(0, true), (1, false)] {
         let mut mutations: Vec<_> = (0..9).map(|key| sized(key, 16 * MIB / 9)).collect();
         let size = |mutations: &[Mutation]| {
-            prost::Message::encoded_len(&WriteRequest { txn_id: 0, mutations: mutations.into() })
+            prost::Message::encoded_len(&WriteRequest {
+                txn_id: 0,
+                mutations: mutations.into(),
+                ..Default::default()
+            })
         };
         mutations[8] = sized(8, 16 * MIB / 9 + 16 * MIB + extra - size(&mutations));
         assert_eq!(size(&mutations), 16 * MIB + extra);
@@ -342,8 +346,11 @@ async fn a_write_that_is_given_up_before_its_body_ends_ends_its_transaction() {
     let server = capped(&[]);
     let db = &mut server.database().await;
     let txn_id = begin(db, "").await;
-    let message =
-        futures_util::stream::iter([WriteRequest { txn_id, mutations: vec![put("k", "1")] }]);
+    let message = futures_util::stream::iter([WriteRequest {
+        txn_id,
+        mutations: vec![put("k", "1")],
+        ..Default::default()
+    }]);
     let mut request = tonic::Request::new(message.chain(futures_util::stream::pending()));
     request.set_timeout(std::time::Duration::from_secs(1));
     let mut grpc = tonic::client::Grpc::new(server.channel().await);

@@ -59,7 +59,12 @@ async fn only_a_token_that_is_unchanged_keeps_its_streams_and_transactions() {
         [("gone", Code::Unauthenticated), ("demoted", Code::NotFound), ("kept", Code::Ok)]
     {
         let txn_id = db.begin(from(who, BeginRequest::default())).await.unwrap().get_ref().txn_id;
-        db.write(from(who, WriteRequest { txn_id, mutations: vec![put(who, "1")] })).await.unwrap();
+        db.write(from(
+            who,
+            WriteRequest { txn_id, mutations: vec![put(who, "1")], ..Default::default() },
+        ))
+        .await
+        .unwrap();
         let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
         let frames = stream::poll_fn(move |cx| receiver.poll_recv(cx));
         let replies = db.session(from(who, frames)).await.unwrap().into_inner();
@@ -89,7 +94,9 @@ async fn a_backup_under_a_revoked_token_is_not_completed() {
     // More than the buffers on the way hold.
     for key in 0..24 {
         let mutations = vec![put(&key.to_string(), &"v".repeat(1 << 20))];
-        db.write(from("admin", WriteRequest { txn_id: 0, mutations })).await.unwrap();
+        db.write(from("admin", WriteRequest { txn_id: 0, mutations, ..Default::default() }))
+            .await
+            .unwrap();
     }
     let mut admin = AdminClient::new(server.channel().await);
     let pieces = admin.backup(from("admin", BackupRequest::default())).await.unwrap().into_inner();

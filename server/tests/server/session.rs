@@ -58,7 +58,7 @@ fn open(txn_id: u64) -> Request {
 }
 
 fn set(txn_id: u64, key: &str, value: &str) -> Request {
-    Request::Write(WriteRequest { txn_id, mutations: vec![put(key, value)] })
+    Request::Write(WriteRequest { txn_id, mutations: vec![put(key, value)], ..Default::default() })
 }
 
 fn finish(txn_id: u64) -> Request {
@@ -175,8 +175,11 @@ async fn a_shutdown_waits_for_neither_an_open_stream_nor_a_silent_socket() {
 async fn calls_that_await_their_wave_still_run_when_the_stream_ends() {
     let server = Process::start(&["--workers=1"]);
     for calls in [31, 48, 100, 512, 513] {
-        let request =
-            Some(Request::Write(WriteRequest { txn_id: 0, mutations: vec![add("n", 1)] }));
+        let request = Some(Request::Write(WriteRequest {
+            txn_id: 0,
+            mutations: vec![add("n", 1)],
+            ..Default::default()
+        }));
         let frame =
             SessionRequest { calls: vec![Call { call_id: 1, quiet: false, request }; calls] };
         for ends in [false, true] {
@@ -194,7 +197,13 @@ async fn calls_that_await_their_wave_still_run_when_the_stream_ends() {
 async fn a_deadline_set_while_a_network_thread_ran_the_worker_is_kept() {
     let server = Process::start(&["--workers=1"]);
     let mut stream = Stream::open(&server).await;
-    let write = |txn_id| Request::Write(WriteRequest { txn_id, mutations: vec![put("k", "1")] });
+    let write = |txn_id| {
+        Request::Write(WriteRequest {
+            txn_id,
+            mutations: vec![put("k", "1")],
+            ..Default::default()
+        })
+    };
     stream.send([open(1), write(1)]);
     stream.expect(2, Code::Ok).await;
     // Nothing else happens, so only the worker's own alarm can end this wait.

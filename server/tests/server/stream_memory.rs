@@ -29,7 +29,8 @@ async fn idle_sessions_keep_nothing_of_their_large_messages() {
     let mut idle = Vec::new();
     for _ in 0..100 {
         let (sender, mut replies) = open_session(db).await;
-        let write = WriteRequest { txn_id: 0, mutations: vec![put("k", &value)] };
+        let write =
+            WriteRequest { txn_id: 0, mutations: vec![put("k", &value)], ..Default::default() };
         for request in [call::Request::Write(write), call::Request::Read(read_request(0, &["k"]))] {
             sender.send(batch([request])).unwrap();
             let reply = replies.message().await.unwrap().unwrap().replies.remove(0);

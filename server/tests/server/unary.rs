@@ -87,7 +87,7 @@ async fn a_bad_request_gets_its_code_and_ends_its_transaction() {
         write(db, txn, &[put("earlier", "1")]).await.unwrap();
         assert_fails(write(db, txn, &mutations).await, code, cause);
         assert_fails(commit(db, txn).await, Code::NotFound, "unknown, finished or expired");
-        db.abort(AbortRequest { txn_id: txn }).await.unwrap();
+        db.abort(AbortRequest { txn_id: txn, ..Default::default() }).await.unwrap();
     }
     let unknown_level = BeginRequest { isolation: 77, ..Default::default() };
     assert_fails(db.begin(unknown_level).await, Code::InvalidArgument, "77 is not an isolation");
@@ -141,7 +141,7 @@ async fn thousands_of_cancelled_calls_end_only_their_own_transactions() {
             tokio::time::timeout(Duration::from_millis(20), write(&mut db, txn, &mutations));
         assert!(waiting.await.is_err());
         // A call that was cancelled before it left has reached no transaction.
-        db.abort(AbortRequest { txn_id: txn }).await.unwrap();
+        db.abort(AbortRequest { txn_id: txn, ..Default::default() }).await.unwrap();
     };
     stream::repeat(db.clone()).take(3000).for_each_concurrent(150, cancel).await;
     commit(db, holder).await.unwrap();
@@ -154,8 +154,11 @@ async fn a_call_past_its_deadline_ends_its_transaction() {
     let db = &mut server.database().await;
     let (holder, late) = (begin(db, "").await, begin(db, "").await);
     write(db, holder, &[put("held", "1")]).await.unwrap();
-    let mut request =
-        tonic::Request::new(WriteRequest { txn_id: late, mutations: vec![put("held", "2")] });
+    let mut request = tonic::Request::new(WriteRequest {
+        txn_id: late,
+        mutations: vec![put("held", "2")],
+        ..Default::default()
+    });
     request.set_timeout(Duration::from_millis(500));
     db.write(request).await.unwrap_err();
     server.until(|status| status.open_transactions == 1).await;

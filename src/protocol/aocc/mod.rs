@@ -150,6 +150,7 @@ impl Protocol for Aocc {
     const SETTINGS: &'static [Setting] = &[VALIDATION, cost::REFRESH];
     const COUNTERS: &'static [&'static str] =
         &["local-key-validations", "local-scan-validations", "global-validations", "ring-outlived"];
+    const ABORT_RULES: &'static [&'static str] = &["stale-read"];
 
     type State = State;
     type Shared = ();
@@ -235,10 +236,6 @@ impl Protocol for Aocc {
         } else if let Some(predicate) = state.reads.predicates.0.last_mut() {
             predicate.rows = None;
         }
-    }
-
-    fn stale_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Option<Error> {
-        state.reads.stale(cx, record)
     }
 
     /// Algorithm 2, from line 5: staging has locked the write set.

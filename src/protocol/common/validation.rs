@@ -47,11 +47,6 @@ impl<P: Protocol> Reads<P> {
     pub(crate) fn len(&self) -> usize {
         self.keys.len() + self.predicates.0.len()
     }
-
-    /// See [`Protocol::stale_read`].
-    pub(crate) fn stale(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
-        self.keys.first_stale(cx).or_else(|| self.predicates.stale_on(cx, record))
-    }
 }
 
 /// The single keys that a transaction has read.
@@ -86,14 +81,6 @@ impl<P: Protocol> ReadSet<P> {
             }
             _ => Ok(version.value),
         }
-    }
-
-    /// The error for the first key that has changed by now. It does not wait for commits under way.
-    fn first_stale(&self, cx: &Cx<P>) -> Option<Error> {
-        self.seen.iter().find_map(|(record, &seen)| {
-            let newest = record.versions().newest_time();
-            (newest != seen).then(|| overtaken(cx, record, newest))
-        })
     }
 
     /// Versions are compared, not values, so a key that was deleted and created again has changed.
@@ -149,8 +136,8 @@ impl<P: Protocol> Predicate<P> {
         // A row that the transaction had written itself was not read, so it is not among `rows`.
         let has_changed =
             match self.rows.as_ref().filter(|_| !cx.txn.writes.contains_key(record.key())) {
+                _ if current.committed <= self.as_of => false,
                 Some(rows) => rows.get(record.key()).copied() != matching(&current),
-                None if current.committed <= self.as_of => false,
                 None => {
                     let mut any_matched = false;
                     let seen = record
@@ -167,13 +154,6 @@ impl<P: Protocol> Predicate<P> {
 pub(crate) struct Predicates<P: Protocol>(pub Vec<Predicate<P>>);
 
 impl<P: Protocol> Predicates<P> {
-    /// The error for a record that has changed since a predicate covered it.
-    fn stale_on(&self, cx: &Cx<P>, record: &Rec<P>) -> Option<Error> {
-        let (key, newest) = (record.key(), record.versions().newest_time());
-        let has_missed = |scan: &Predicate<P>| scan.as_of < newest && scan.range.contains(key);
-        self.0.iter().any(has_missed).then(|| overtaken(cx, record, newest))
-    }
-
     /// Runs every scan again.
     pub(crate) fn validate(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
         while let Some(predicate) = self.0.last_mut() {

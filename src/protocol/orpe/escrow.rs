@@ -53,7 +53,7 @@ impl Reservations {
         delta: &Delta,
         rules: &Rules,
     ) -> Result<(), Error> {
-        delta.apply(key, value, rules.current.bounds(key))?;
+        delta.apply(key, value, &rules.current)?;
         let worst = (self.low + delta.span.0, self.high + delta.span.1);
         self.check(key, value, worst, rules.strictest(key))
     }

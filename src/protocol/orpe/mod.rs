@@ -56,6 +56,8 @@ pub(crate) struct Orpe {
 pub(crate) struct Marks {
     lock: Lock<()>,
     reservations: Reservations,
+    /// Some transaction has been aborted on account of them.
+    is_contested: bool,
 }
 
 impl txn::Marks for Marks {
@@ -80,6 +82,8 @@ pub(crate) struct State {
     locked: BTreeMap<Rec<Orpe>, Option<Moment>>,
     reservations: BTreeMap<Rec<Orpe>, Reservations>,
     first_read: Option<Moment>,
+    /// An add meets the latest value, so even a refusal of it is not as of the snapshot.
+    has_deferred: bool,
 }
 
 impl State {
@@ -216,6 +220,7 @@ impl Protocol for Orpe {
         &[adaptation::TARGET, adaptation::HYSTERESIS, adaptation::BARRIER];
     const COUNTERS: &'static [&'static str] =
         &["moves-to-pessimistic", "moves-to-optimistic", "reconciled-adds", "reserved-adds"];
+    const ABORT_RULES: &'static [&'static str] = &["stale-read", LOCKED, "reserved"];
 
     type State = State;
     type Shared = ();
@@ -298,6 +303,7 @@ impl Protocol for Orpe {
         delta: &mut Delta,
     ) -> Step<(), Self> {
         let key = record.key();
+        state.has_deferred = true;
         delta.is_reserved |= declared_class(cx, key) == Some(KeyClass::Escrow);
         if delta.is_reserved {
             let own = state.reservations.get(key).copied().unwrap_or_default();
@@ -310,7 +316,10 @@ impl Protocol for Orpe {
                     cx.version(record, Timestamp::MAX, |_| {}).value,
                     latched.marks.reservations.without(own),
                 );
-                others.admit(key, value.as_ref(), delta, cx.rules())?;
+                let admitted = others.admit(key, value.as_ref(), delta, cx.rules());
+                latched.marks.is_contested |=
+                    admitted.as_ref().is_err_and(|e| e.conflict().is_some());
+                admitted?;
                 latched.marks.reservations = others.with(Reservations::of(delta));
                 Ok(())
             })?;
@@ -374,8 +383,8 @@ impl Protocol for Orpe {
         Ok(())
     }
 
-    fn stale_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Option<Error> {
-        state.reads.stale(cx, record)
+    fn is_in_the_way(state: &State) -> bool {
+        state.reservations.keys().any(|record| record.with(|key| key.marks.is_contested))
     }
 
     fn validate(
@@ -384,7 +393,7 @@ impl Protocol for Orpe {
         state: &mut State,
         timestamp: Timestamp,
     ) -> Step<Timestamp, Self> {
-        if cx.txn.writes.is_empty() && state.locked.is_empty() {
+        if cx.txn.writes.is_empty() && state.locked.is_empty() && !state.has_deferred {
             return Ok(Timestamp::MAX);
         }
         let reads = state.reads.keys.validate(cx, timestamp);
@@ -396,7 +405,9 @@ impl Protocol for Orpe {
             if !cx.txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
                 let own = state.reservations.get(key).copied().unwrap_or_default();
                 let others = record.with(|latched| latched.marks.reservations.without(own));
-                others.tolerate(key, value.as_ref(), rules.strictest(key))?;
+                let tolerated = others.tolerate(key, value.as_ref(), rules.strictest(key));
+                tolerated
+                    .inspect_err(|_| record.with(|latched| latched.marks.is_contested = true))?;
             }
         }
         Ok(Timestamp::MAX)

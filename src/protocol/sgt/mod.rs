@@ -32,13 +32,12 @@ mod graph;
 use std::collections::VecDeque;
 use std::str::FromStr;
 
-use super::common::history::{Accesses, Historian, History, Trace};
+use super::common::history::{Accesses, Conflict, Historian, History, Trace};
 use super::common::lock::{Locks, Mode};
 use super::common::ranges::RangeTable;
 use super::common::{PerWorker, per_worker};
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange};
-use crate::protocol::common::history::Conflict;
 use crate::store::Timestamp;
 use crate::txn::{Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
 use graph::{Edge, Node};
@@ -95,6 +94,8 @@ pub(crate) struct Sgt<const MIXED: bool> {
 pub(crate) struct State<const MIXED: bool> {
     accesses: Accesses<Sgt<MIXED>>,
     locks: Locks<Sgt<MIXED>>,
+    /// Its edges have been replaced by shortcuts, which no longer tell reads from writes.
+    has_prepared: bool,
 }
 
 impl<const MIXED: bool> Historian for Sgt<MIXED> {
@@ -177,6 +178,8 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
     const SETTINGS: &'static [Setting] = if MIXED { &[SEARCH, EARLY_COMMIT] } else { &[] };
     const COUNTERS: &'static [&'static str] =
         &["cycle-checks", "cascades", "commit-waits", "early-commits"];
+    const ABORT_RULES: &'static [&'static str] =
+        &["cycle", "cascade", "intermediate-read", "uncommitted-read"];
 
     type State = State<MIXED>;
     type Shared = Node;
@@ -263,6 +266,17 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         self.scans.close(&mut state.accesses.ranges, &cx.txn.handle, observed);
     }
 
+    fn drop_writes(&self, cx: &mut Cx<Self>, state: &mut Self::State) {
+        let cascades = state.accesses.cascade(cx);
+        cx.count(CASCADES, cascades);
+        if !state.has_prepared {
+            let node = &cx.txn.handle.shared;
+            let mut edges = node.incoming();
+            edges.retain(|edge| edge.conflict == Conflict::WriteRead);
+            node.set_incoming(edges);
+        }
+    }
+
     /// Waits until no edge leads in, or under the early commit rule no relevant one from an open
     /// transaction.
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut Self::State) -> Step<(), Self> {
@@ -289,6 +303,7 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         }
         // Edges straight from the open ancestors keep paths through committed nodes short.
         me.shared.set_incoming(ancestors);
+        state.has_prepared = true;
         Ok(())
     }
 
@@ -302,8 +317,7 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
             me.shared.set_incoming(Vec::new());
         }
         if !committed {
-            let cascades = state.accesses.cascade(cx);
-            cx.count(CASCADES, cascades);
+            self.drop_writes(cx, state);
         }
         state.accesses.erase(&me, &self.scans);
         state.locks.release(&me);

@@ -31,7 +31,6 @@ mod safe_snapshot;
 
 use super::common::antidependency::{self, Certifier, Edge, Footprint, Tracker};
 use super::common::snapshot::{self, View};
-use super::common::validation::overtaken;
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange, Quoted};
 use crate::store::Timestamp;
@@ -127,6 +126,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
     };
     const SETTINGS: &'static [Setting] =
         &[safe_snapshot::ENABLED, read_mostly::AFTER_READS, read_mostly::STALE_AFTER];
+    const ABORT_RULES: &'static [&'static str] = &["exclusion-window", "write-conflict"];
 
     type State = State<SNAPSHOTS>;
     type Shared = antidependency::Shared;
@@ -226,13 +226,6 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         _: Option<&Filter>,
     ) {
         self.tracker.close_range(cx, &mut state.footprint, observed);
-    }
-
-    /// Over read committed, an add can meet a commit that an earlier read missed.
-    fn stale_read(&self, cx: &Cx<Self>, _: &Self::State, record: &Rec<Self>) -> Option<Error> {
-        let newest = record.versions().newest_time();
-        (!SNAPSHOTS && View::if_weak(cx).is_none() && newest > cx.txn.snapshot?)
-            .then(|| overtaken(cx, record, newest))
     }
 
     fn staged(&self, cx: &mut Cx<Self>, state: &mut Self::State) {

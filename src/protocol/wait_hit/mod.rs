@@ -127,6 +127,7 @@ impl WaitHit {
         if cx.txn.writes.is_empty() || writer.phase() != Phase::Active {
             return Err(Stop::wait_for(writer, record.key()));
         }
+        writer.note_awaited();
         let now = cx.local.now;
         let delta = match state.cycle {
             None => self.first_wait,
@@ -159,6 +160,8 @@ impl Protocol for WaitHit {
     const SUMMARY: &'static str = "wait for what was read, hit who was overwritten";
     const SETTINGS: &'static [Setting] = &[FIRST_WAIT, INCREASE, DECREASE, WATERMARK];
     const COUNTERS: &'static [&'static str] = &["hits", "cascades", "wait-cycles"];
+    const ABORT_RULES: &'static [&'static str] =
+        &["hit", "cascade", "intermediate-read", "uncommitted-read"];
 
     type State = State;
     type Shared = Enrolment;
@@ -238,6 +241,12 @@ impl Protocol for WaitHit {
         self.scans.close(&mut state.accesses.ranges, &cx.txn.handle, observed);
     }
 
+    fn drop_writes(&self, cx: &mut Cx<Self>, state: &mut State) {
+        let cascades = state.accesses.cascade(cx);
+        cx.count(CASCADES, cascades);
+        state.upon_write.clear();
+    }
+
     /// Algorithm 4. The engine makes the last hit check, as it enters the commit.
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         self.wait(cx, state)?;
@@ -253,8 +262,7 @@ impl Protocol for WaitHit {
 
     fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
         if !committed {
-            let cascades = state.accesses.cascade(cx);
-            cx.count(CASCADES, cascades);
+            self.drop_writes(cx, state);
         }
         state.accesses.erase(&cx.txn.handle, &self.scans);
         if let Some(began) = state.began {

@@ -4,6 +4,7 @@ use humantime::format_duration;
 
 use super::{Activity, Open, Worker};
 use crate::api::{Begin, Call, Error, ErrorKind, Reply, Request, Response, Tag};
+use crate::base::Lsn;
 use crate::base::sync::Arc;
 use crate::runtime::outlet::Outlet;
 use crate::txn::{Digest, Kept, Protocol, TxnId, check};
@@ -23,8 +24,15 @@ impl<P: Protocol> Worker<P> {
     }
 
     pub(super) fn admit(&mut self, outlet: &Arc<Outlet>, Call { tag, txn: name, request }: Call) {
-        let request =
-            check(&request, &self.core.common.limits).map_or_else(Request::Reject, |()| request);
+        let request = match check(&request, &self.core.common.limits) {
+            Err(error) => Request::Reject(error),
+            Ok(()) if matches!(request, Request::WriteOnce { .. }) && name != Call::AUTOCOMMIT => {
+                Request::Reject(Error::invalid(
+                    "only a one-call write takes an idempotency key; give a transaction's key to its begin or commit",
+                ))
+            }
+            Ok(()) => request,
+        };
         let mut known = self.names.get(&(outlet.session, name)).copied();
         // An abort does not queue behind a call that waits, unless a commit was sent first.
         if let Some(serial) = known
@@ -35,10 +43,13 @@ impl<P: Protocol> Worker<P> {
             known = None;
         }
         if let Some(serial) = known {
-            return self.enqueue(serial, tag, request);
+            return self.enqueue(serial, outlet, tag, request);
+        }
+        if let Some((duplicate, lsn)) = self.duplicate_of(&request, None) {
+            return self.outbox.send_last(outlet, Reply::new(tag, Ok(duplicate)), Some(lsn));
         }
         let result = match (request, name) {
-            (Request::Abort, _) => Ok(Response::Aborted),
+            (Request::Abort, _) | (Request::Validate, Call::AUTOCOMMIT) => Ok(Response::Aborted),
             (Request::Reject(error), _) => Err(error),
             (Request::Commit, Call::AUTOCOMMIT) => Ok(Response::Committed),
             (Request::Begin(_), Call::AUTOCOMMIT) => {
@@ -51,24 +62,35 @@ impl<P: Protocol> Worker<P> {
                 return self.outbox.send(outlet, Reply::new(tag, result));
             }
             (request, Call::AUTOCOMMIT) => match self.begin(outlet, name, &Begin::default()) {
-                Ok(serial) => return self.enqueue(serial, tag, request),
+                Ok(serial) => return self.enqueue(serial, outlet, tag, request),
                 Err(error) => Err(error),
             },
-            (request, _) => match self.earlier_commit(&request) {
-                Some(Kept { wrote, lsn, .. }) => {
-                    let reply = Reply::new(tag, Ok(Response::Duplicate { first_wrote: wrote }));
-                    return self.outbox.send_last(outlet, reply, Some(lsn));
-                }
-                None => Err(self.not_found()),
-            },
+            _ => Err(self.not_found()),
         };
         self.outbox.send_last(outlet, Reply::new(tag, result), None);
     }
 
-    /// The receipt of the commit that `request` is a duplicate of.
-    pub(super) fn earlier_commit(&self, request: &Request) -> Option<Kept> {
-        let Request::CommitOnce(key) = request else { return None };
-        self.core.common.receipts.find(Digest::of(key), self.local.now)
+    /// If a commit has used the idempotency key of `request`, the answer to it and that commit's log
+    /// record. `begun_with` is the key that its transaction was given at the begin.
+    pub(super) fn duplicate_of(
+        &self,
+        request: &Request,
+        begun_with: Option<Digest>,
+    ) -> Option<(Response, Lsn)> {
+        let key = match request {
+            Request::Begin(begin) => Digest::of(begin.idempotency_key.as_ref()?),
+            Request::CommitOnce(key) | Request::WriteOnce { key, .. } => Digest::of(key),
+            Request::Commit => begun_with?,
+            _ => return None,
+        };
+        let Kept { wrote: first_wrote, lsn, .. } =
+            self.core.common.receipts.find(key, self.local.now)?;
+        let answer = match request {
+            Request::Begin(_) => Response::DuplicateBegin { first_wrote },
+            Request::WriteOnce { .. } => Response::DuplicateWrite { first_wrote },
+            _ => Response::Duplicate { first_wrote },
+        };
+        Some((answer, lsn))
     }
 
     fn begin(&mut self, outlet: &Arc<Outlet>, name: u64, begin: &Begin) -> Result<u64, Error> {
@@ -91,8 +113,9 @@ impl<P: Protocol> Worker<P> {
         Ok(serial)
     }
 
-    fn enqueue(&mut self, serial: u64, tag: Tag, request: Request) {
+    fn enqueue(&mut self, serial: u64, outlet: &Outlet, tag: Tag, request: Request) {
         let Some(open) = self.open.get_mut(&serial) else { return };
+        open.set_caller(&outlet.account);
         open.calls.push_back((tag, request));
         if matches!(open.activity, Activity::Idle(_)) {
             self.drive(serial);

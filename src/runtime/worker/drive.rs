@@ -4,7 +4,7 @@ use super::inspect::OPERATOR;
 use super::open::{TURN_KEYS, Waited};
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::api::{Call, Error, ErrorKind, Response};
-use crate::txn::{Phase, Protocol, Stop, Wait};
+use crate::txn::{ENGINE_ABORT_RULES, Phase, Protocol, Stop, Wait};
 
 /// A guest leaves a larger transaction alone, since its commit does not yield.
 const GUEST_WRITE_BYTES: usize = 64 * 1024;
@@ -94,15 +94,16 @@ impl<P: Protocol> Worker<P> {
     /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
     pub(super) fn fail(&mut self, serial: u64, error: Error) {
         // Whatever else stands in the way of a commit, its client most needs to know this.
-        let request = self.open.get(&serial).and_then(|open| open.calls.front());
-        let earlier = request.and_then(|(_, request)| self.earlier_commit(request));
+        let duplicate = (self.open.get(&serial))
+            .and_then(|open| self.duplicate_of(&open.calls.front()?.1, open.txn.receipt));
         let Some(open) = self.open.get_mut(&serial) else { return };
-        if let Some(first) = earlier {
-            open.txn.rests_on = first.lsn;
-            return self.conclude(serial, Ok(Response::Duplicate { first_wrote: first.wrote }));
+        if let Some((duplicate, lsn)) = duplicate {
+            open.txn.rests_on = lsn;
+            return self.conclude(serial, Ok(duplicate));
         }
         if let Some(conflict) = error.conflict() {
             let (common, now) = (&self.core.common, self.local.now);
+            debug_assert!([P::ABORT_RULES, ENGINE_ABORT_RULES].concat().contains(&conflict.rule));
             common.stats[self.local.worker].count_abort(conflict.rule);
             if !conflict.key.is_empty() {
                 self.hub.contention.count_conflict(&conflict.key, now);
@@ -132,12 +133,13 @@ impl<P: Protocol> Worker<P> {
         self.names.remove(&(open.outlet.session, open.name));
         self.alarms.remove(&(open.alarm, serial));
         self.free_slot(&open.outlet.account);
-        let committed = open.txn.handle.phase() == Phase::Committed;
+        let has_passed = open.txn.handle.phase() == Phase::Committed;
+        let committed = has_passed && open.txn.withdrawn.is_none();
         self.core.common.stats[self.local.worker].commits.add(committed.into());
 
-        // A failed precondition is a statement about the data, just as a commit is.
-        let is_verdict = committed
-            || matches!(result, Ok(Response::Duplicate { .. }))
+        // A refusal and a duplicate are statements about the data, just as a commit is.
+        let is_verdict = has_passed
+            || result.as_ref().is_ok_and(|response| *response != Response::Aborted)
             || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
         let Some(reply) = open.answer(result) else { return };
         if is_verdict {

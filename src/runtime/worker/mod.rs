@@ -6,6 +6,7 @@
 //! `step` from the worker's [`Seat`](super::seat::Seat); a test calls it directly and so decides every
 //! interleaving.
 
+mod abandoned;
 mod admit;
 mod drive;
 mod inspect;
@@ -100,6 +101,7 @@ impl<P: Protocol> Worker<P> {
             match message {
                 Message::Calls(outlet, calls) => self.admit_all(&outlet, calls),
                 Message::Close(outlet) => self.close_session(&outlet),
+                Message::HungUp(gone) => self.watch_abandoned(&gone),
                 Message::Wake(serial) => self.wake(serial),
                 Message::List(most, answer) => _ = answer.send(self.list(most)),
                 Message::Abort(serial, answer) => _ = answer.send(self.abort(serial)),
@@ -141,6 +143,8 @@ impl<P: Protocol> Worker<P> {
             } else if matches!(open.activity, Activity::Sleeping(_)) && open.expires > now {
                 self.wake(serial);
                 self.set_alarm(serial);
+            } else if open.expiry(&self.core.common.limits) > now {
+                self.look_at_abandoned(serial);
             } else {
                 self.core.common.stats[self.local.worker].expired.add(1);
                 self.fail(serial, self.not_found());

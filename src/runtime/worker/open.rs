@@ -3,13 +3,16 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::abandoned::LOOK_PAUSE;
 use crate::api::{
-    Begin, Call, Error, Isolation, Limits, PageCharge, Reply, Request, Response, Tag,
+    Account, Begin, Call, Error, Isolation, Limits, PageCharge, Reply, Request, Response, Tag,
 };
-use crate::base::sync::Arc;
+use crate::base::sync::{Arc, SeqCst};
 use crate::base::{Blob, Moment};
 use crate::runtime::outlet::Outlet;
-use crate::txn::{Core, Cx, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId};
+use crate::txn::{
+    Core, Cx, Digest, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId,
+};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
 /// that their short requests yield too.
@@ -19,6 +22,10 @@ pub(super) struct Open<P: Protocol> {
     pub txn: Txn<P>,
     state: P::State,
     pub outlet: Arc<Outlet>,
+    /// Who made its latest call, if that is not who began it.
+    caller: Option<Account>,
+    /// When the worker last asked whether it is in the way, since its caller has hung up.
+    pub looked_at: Moment,
     /// The session's name for the transaction.
     pub name: u64,
     /// The first is the one being run.
@@ -72,12 +79,13 @@ impl<P: Protocol> Open<P> {
             requested => core.protocol.grant(requested),
         };
         let lifetime = core.common.limits.lifetime;
+        let handle = Handle::new(id, begin, granted);
+        let mut txn = Txn::new(handle, name == Call::AUTOCOMMIT, outlet.account.clone());
+        txn.receipt = begin.idempotency_key.as_deref().map(Digest::of);
         Self {
-            txn: Txn::new(
-                Handle::new(id, begin, granted),
-                name == Call::AUTOCOMMIT,
-                outlet.account.clone(),
-            ),
+            txn,
+            caller: None,
+            looked_at: now,
             state: P::State::default(),
             outlet: outlet.clone(),
             name,
@@ -97,6 +105,21 @@ impl<P: Protocol> Open<P> {
 
     pub(super) fn is_autocommit(&self) -> bool {
         self.txn.is_autocommit
+    }
+
+    pub(super) fn caller(&self) -> &Account {
+        self.caller.as_ref().unwrap_or(&self.outlet.account)
+    }
+
+    pub(super) fn set_caller(&mut self, caller: &Account) {
+        if !self.caller().is(caller) {
+            caller.0.has_called_for_others.store(true, SeqCst);
+            self.caller = Some(caller.clone());
+        }
+    }
+
+    pub(super) fn is_in_the_way(&self) -> bool {
+        self.txn.handle.was_awaited() || P::is_in_the_way(&self.state)
     }
 
     /// Gives the first call a turn. Returns `None` if there is no call.
@@ -187,6 +210,16 @@ impl<P: Protocol> Open<P> {
 
     /// When the worker must next look at the transaction if nothing else happens.
     pub(super) fn deadline(&self, limits: &Limits) -> Moment {
+        match self.activity {
+            Activity::Idle(since) if self.caller().has_hung_up() && !self.has_ended => {
+                self.expiry(limits).min(since.max(self.looked_at).after(LOOK_PAUSE))
+            }
+            _ => self.expiry(limits),
+        }
+    }
+
+    /// When what it is doing now has lasted long enough.
+    pub(super) fn expiry(&self, limits: &Limits) -> Moment {
         let limit = match (self.activity, &self.waited) {
             (Activity::Idle(since), _) => since.after(limits.idle),
             (Activity::Parked, Some(waited)) => match waited.patience {

@@ -39,7 +39,7 @@ impl SlowLog {
         self.quiet_until = now.after(PAUSE);
         let outcome = match result {
             Ok(Response::Aborted) => "rolled-back".into(),
-            Ok(Response::Duplicate { .. }) => "duplicate".into(),
+            Ok(Response::Duplicate { .. } | Response::DuplicateWrite { .. }) => "duplicate".into(),
             Ok(_) => "committed".into(),
             Err(error) => {
                 error.conflict().map_or_else(|| format!("{:?}", error.kind()), |c| c.rule.into())

@@ -78,7 +78,7 @@ fn run(map: &mut Map, Call { call_id, quiet, request }: Call) -> Option<Reply> {
                     map.insert(put.key[..].into(), Bytes::copy_from_slice(&put.value));
                 }
             }
-            reply::Response::Write(WriteResponse {})
+            reply::Response::Write(WriteResponse::default())
         }
         _ => reply::Response::Commit(CommitResponse::default()),
     };
