@@ -18,7 +18,7 @@ fn unwrap<T>(reply: Result<tonic::Response<T>, tonic::Status>) -> Result<T, Erro
 
 impl Client {
     fn admin(&self) -> AdminClient<Channel> {
-        AdminClient::new(self.channel())
+        AdminClient::new(self.channel()).max_decoding_message_size(usize::MAX)
     }
 
     /// The server's settings and counters.

@@ -2,18 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::builder::{Channel, ClientBuilder};
 use crate::link::Link;
-use crate::retry::Backoff;
-use crate::{Error, ErrorKind, Transaction, TransactionOptions};
-
-/// How long the last question about a lost commit may take.
-const LEAST_ASKING: Duration = Duration::from_secs(1);
+use crate::{Error, Outcome, Transaction, TransactionOptions};
 
 /// A connection to a server. It is cheap to clone, and connects again after a failure.
 #[derive(Clone)]
@@ -52,74 +47,16 @@ impl Client {
         Transaction::new(self.clone(), self.0.last_txn.fetch_add(1, Relaxed) + 1, options)
     }
 
-    /// Runs `body` in a serializable transaction and commits it, starting over after a conflict or
-    /// a lost connection. A commit whose outcome is unknown is not retried, unless the options
-    /// say [`exactly_once`](TransactionOptions::exactly_once).
-    ///
-    /// `body` may run several times, so it should have no effect outside the transaction. If it
-    /// returns an error of its own, the transaction is rolled back.
-    pub async fn transact<T, E: From<Error>>(
-        &self,
-        body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
-    ) -> Result<T, E> {
-        self.transact_with(&TransactionOptions::default(), body).await
-    }
-
-    /// [`Client::transact`] with the given options.
-    pub async fn transact_with<T, E: From<Error>>(
-        &self,
-        options: &TransactionOptions,
-        body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
-    ) -> Result<T, E> {
-        let mut backoff = Backoff::new(options.retry_for);
-        loop {
-            let mut txn = self.begin_with(options);
-            let (retryable, error) = match body.clone()(&mut txn).await {
-                Ok(value) => match self.commit(txn, options, &mut backoff).await {
-                    Ok(()) => return Ok(value),
-                    Err(error) => (error.is_retryable(), error.into()),
-                },
-                Err(error) => (txn.abandon().is_some_and(|failure| failure.is_retryable()), error),
-            };
-            if !(retryable && backoff.pause().await) {
-                return Err(error);
-            }
-        }
-    }
-
-    async fn commit(
-        &self,
-        txn: Transaction,
-        options: &TransactionOptions,
-        backoff: &mut Backoff,
-    ) -> Result<(), Error> {
-        if !(options.exactly_once && txn.has_written()) {
-            return txn.commit().await;
-        }
-        let key = rand::random::<u128>().to_le_bytes();
-        let unknown = match txn.commit_once(key).await {
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => error,
-            known => return known.map(drop),
-        };
-        // An empty commit with the same key either finds the lost one, or keeps it from happening.
-        while backoff.pause().await {
-            let mut empty = self.autocommit();
-            let asked =
-                tokio::time::timeout(backoff.left().max(LEAST_ASKING), empty.send_commit(&key));
-            let Ok(Ok(reply)) = asked.await else { continue };
-            let lost =
-                || Error::new(ErrorKind::Unavailable, "the commit was lost with its connection");
-            return reply.first_wrote.then_some(()).ok_or_else(lost);
-        }
-        Err(unknown)
-    }
-
     /// Reads one key, in a transaction of its own.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>, Error> {
         self.autocommit().get(key).await
     }
 
     /// Sets one key, in a transaction of its own.
+    ///
+    /// This is a commit, as are [`Client::delete`] and [`Client::add`]. It is sent once, and after
+    /// [`ErrorKind::OutcomeUnknown`](crate::ErrorKind::OutcomeUnknown) it may have happened.
+    /// [`Client::write_once`] is safe to repeat.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<(), Error> {
         self.write(|txn| txn.put(key, value)).await
     }
@@ -134,11 +71,35 @@ impl Client {
         self.write(|txn| txn.add(key, delta)).await
     }
 
+    /// Commits the writes that `mutate` makes, unless a commit with this idempotency key has taken
+    /// effect. It starts over as [`Client::transact_once`] does.
+    pub async fn write_once(
+        &self,
+        key: impl AsRef<[u8]>,
+        mutate: impl FnOnce(&mut Transaction) + Clone,
+    ) -> Result<Outcome, Error> {
+        // An older server would ignore a key on a one-call write, and apply the write twice.
+        let written = self.transact_once::<_, Error>(key, async move |txn| {
+            mutate(txn);
+            Ok(Outcome::Committed)
+        });
+        Ok(written.await?.unwrap_or(Outcome::Duplicate))
+    }
+
+    /// Whether a commit with this idempotency key has taken effect. Asking does not use the key.
+    pub(crate) async fn has_used(&self, key: &[u8]) -> Result<bool, Error> {
+        match self.begin().never_begun().send_commit(key).await {
+            Ok(reply) => Ok(reply.duplicate),
+            Err(lost) if lost.is_retryable() => Err(lost),
+            Err(_) => Ok(false),
+        }
+    }
+
     pub(crate) fn channel(&self) -> Channel {
         self.0.channel.clone()
     }
 
-    fn autocommit(&self) -> Transaction {
+    pub(crate) fn autocommit(&self) -> Transaction {
         Transaction::new(self.clone(), Transaction::AUTOCOMMIT, &TransactionOptions::default())
     }
 

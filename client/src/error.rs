@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use sennitdb_proto::v1::{Conflict, Failure};
+use sennitdb_proto::v1::{Conflict, Failure, Refusal};
 use tonic::{Code, Status};
 
 /// Why a call failed. Any error ends the transaction that it belongs to.
@@ -11,6 +11,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     conflict: Option<Box<Conflict>>,
+    refusal: Option<Box<Refusal>>,
 }
 
 /// What to do about an [`Error`].
@@ -29,8 +30,8 @@ pub enum ErrorKind {
     ResourceExhausted,
     /// The server could not be reached, and the transaction changed nothing. A retry may succeed.
     Unavailable,
-    /// A commit was sent and not confirmed. It happened wholly or not at all, and running the
-    /// transaction again might apply it twice.
+    /// A commit or a one-call write was sent and not confirmed. It happened wholly or not at all,
+    /// and running the transaction again might apply it twice.
     OutcomeUnknown,
     /// The server gave an answer that this client does not know.
     Other,
@@ -42,7 +43,7 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), conflict: None }
+        Self { kind, message: message.into(), conflict: None, refusal: None }
     }
 
     pub(crate) fn unexpected_reply() -> Self {
@@ -53,7 +54,7 @@ impl Error {
         Self::new(ErrorKind::OutcomeUnknown, format!("the commit's outcome is unknown: {cause}"))
     }
 
-    pub(crate) fn from_failure(Failure { code, message, conflict, .. }: Failure) -> Self {
+    pub(crate) fn from_failure(Failure { code, message, conflict, refusal, .. }: Failure) -> Self {
         let kind = match Code::from(code) {
             Code::Aborted => ErrorKind::Aborted,
             Code::FailedPrecondition => ErrorKind::FailedPrecondition,
@@ -65,7 +66,7 @@ impl Error {
             Code::PermissionDenied => ErrorKind::PermissionDenied,
             _ => ErrorKind::Other,
         };
-        Self { kind, message, conflict: conflict.map(Box::new) }
+        Self { kind, message, conflict: conflict.map(Box::new), refusal: refusal.map(Box::new) }
     }
 
     /// A status with a source was made on this side, from a broken connection.
@@ -92,6 +93,11 @@ impl Error {
     /// The conflict behind an [`ErrorKind::Aborted`].
     pub fn conflict(&self) -> Option<&Conflict> {
         self.conflict.as_deref()
+    }
+
+    /// What is behind an [`ErrorKind::FailedPrecondition`], unless the server is too old to say.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.refusal.as_deref()
     }
 
     /// Whether the transaction changed nothing and may succeed if it is run again.

@@ -42,6 +42,7 @@ mod link;
 mod options;
 mod retry;
 mod scan;
+mod transact;
 mod transaction;
 
 pub use builder::ClientBuilder;
@@ -51,7 +52,7 @@ pub use error::{Error, ErrorKind};
 pub use options::TransactionOptions;
 pub use scan::{Scan, prefix_end};
 pub use sennitdb_proto::v1::{
-    Conflict, Entry, Histogram, HotKey, Isolation, KeyClass, OpenTransaction, Rule, StatusResponse,
-    WaitsFor,
+    Conflict, Entry, Histogram, HotKey, Isolation, KeyClass, OpenTransaction, Refusal,
+    RefusalReason, Rule, StatusResponse, WaitsFor,
 };
 pub use transaction::{Outcome, Transaction};

@@ -33,7 +33,8 @@ pub enum Outcome {
 /// A transaction. Dropping it without a commit rolls it back.
 ///
 /// Writes are not awaited: they travel with the next read or the commit, which reports their
-/// errors. After any error the transaction is over, and every later call returns that error.
+/// errors. After any error the transaction is over, and every later call returns that error. A call
+/// that is dropped before its reply, as by a timeout, rolls the transaction back too.
 #[must_use = "a transaction that is dropped is rolled back"]
 pub struct Transaction {
     client: Client,
@@ -158,7 +159,7 @@ impl Transaction {
                 self.unsent.push(Request::Write(WriteRequest {
                     txn_id: self.id,
                     mutations: vec![mutation],
-                    ..WriteRequest::default()
+                    ..Default::default()
                 }));
                 self.unsent_bytes = bytes;
             }
@@ -167,15 +168,13 @@ impl Transaction {
 
     /// Sends the writes made so far and waits for the server to accept them.
     pub async fn flush(&mut self) -> Result<(), Error> {
-        let nothing = || {
-            Request::Write(WriteRequest {
-                txn_id: self.id,
-                mutations: Vec::new(),
-                ..Default::default()
-            })
-        };
+        self.send_unsent().await.map(drop)
+    }
+
+    async fn send_unsent(&mut self) -> Result<Response, Error> {
+        let nothing = || Request::Write(WriteRequest { txn_id: self.id, ..Default::default() });
         let last = self.unsent.pop().unwrap_or_else(nothing);
-        self.call(last).await.map(drop)
+        self.call(last).await
     }
 
     /// Commits. What the transaction read counts only once this has succeeded.
@@ -187,30 +186,35 @@ impl Transaction {
     /// `idempotency-window`. After [`ErrorKind::OutcomeUnknown`] it is therefore safe to run the
     /// transaction again with the same key.
     pub async fn commit_once(mut self, key: impl AsRef<[u8]>) -> Result<Outcome, Error> {
-        if key.as_ref().is_empty() {
-            return Err(Error::new(
-                ErrorKind::InvalidArgument,
-                "an idempotency key must not be empty",
-            ));
-        }
+        let key = idempotency_key(key)?;
         self.has_written = true;
-        let error = match self.send_commit(key.as_ref()).await {
-            Ok(reply) if reply.duplicate => return Ok(Outcome::Duplicate),
-            Ok(_) => return Ok(Outcome::Committed),
-            Err(error) if error.is_retryable() || error.kind() == ErrorKind::OutcomeUnknown => {
-                return Err(error);
-            }
-            Err(error) => error,
-        };
-        // A write may have failed just because the first commit has, say, taken the last item. A
-        // commit of a transaction that was never begun only looks the key up.
-        let mut never_begun = self.client.begin();
-        never_begun.unsent.clear();
-        match never_begun.send_commit(key.as_ref()).await {
+        match self.send_commit(&key).await {
             Ok(reply) if reply.duplicate => Ok(Outcome::Duplicate),
-            Err(lost) if lost.is_retryable() => Err(Error::outcome_unknown(&lost)),
-            _ => Err(error),
+            Ok(_) => Ok(Outcome::Committed),
+            Err(error) if error.is_retryable() || error.kind() == ErrorKind::OutcomeUnknown => {
+                Err(error)
+            }
+            // A write may have failed just because the first commit has, say, taken the last item.
+            Err(error) => match self.client.has_used(&key).await {
+                Ok(true) => Ok(Outcome::Duplicate),
+                Ok(false) => Err(error),
+                Err(lost) => Err(Error::outcome_unknown(&lost)),
+            },
         }
+    }
+
+    /// Sends the `Begin` on its own, and returns whether its idempotency key has been used.
+    pub(crate) async fn begins_as_duplicate(&mut self) -> Result<bool, Error> {
+        match self.send_unsent().await? {
+            Response::Begin(begun) => Ok(begun.duplicate),
+            _ => Err(self.fail(Error::unexpected_reply())),
+        }
+    }
+
+    /// Leaves out the `Begin`. A commit then only looks its idempotency key up.
+    pub(crate) fn never_begun(mut self) -> Self {
+        self.unsent.clear();
+        self
     }
 
     pub(crate) async fn send_commit(&mut self, key: &[u8]) -> Result<v1::CommitResponse, Error> {
@@ -229,26 +233,39 @@ impl Transaction {
     /// Rolls back, as dropping the transaction does.
     pub fn abort(self) {}
 
-    /// Rolls back, and returns the error that had already ended the transaction, if one had.
-    pub(crate) fn abandon(mut self) -> Option<Error> {
-        self.failure.take()
+    /// Rolls back, and fails unless what the transaction has seen so far can be relied on.
+    pub(crate) async fn validate(mut self) -> Result<(), Error> {
+        match self.failure.take() {
+            Some(failure) if failure.is_retryable() => Err(failure),
+            // The server has vouched for a refusal, and any other error says nothing about the data.
+            Some(_) => Ok(()),
+            None if self.link.is_none() => Ok(()),
+            None => {
+                self.unsent.clear();
+                let abort = v1::AbortRequest { txn_id: self.id, validate: true };
+                self.call(Request::Abort(abort)).await?;
+                self.link = None;
+                Ok(())
+            }
+        }
     }
 
     async fn call(&mut self, request: Request) -> Result<Response, Error> {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
+        let mut call = CallInFlight { txn: self, is_answered: false };
+        let outcome = call.txn.send(request).await;
+        call.is_answered = true;
+        outcome
+    }
+
+    async fn send(&mut self, request: Request) -> Result<Response, Error> {
         let mut unsent = std::mem::take(&mut self.unsent).into_iter();
         while unsent.len() > PIPELINED_CALLS {
             let earlier = unsent.by_ref().take(PIPELINED_CALLS - 1).collect();
             let Some(last) = unsent.next() else { break };
-            // Should this future be dropped here, the writes not yet sent are lost with it.
-            self.failure = Some(Error::new(
-                ErrorKind::NotFound,
-                "an earlier call of the transaction was cancelled",
-            ));
             self.pipeline(earlier, last).await?;
-            self.failure = None;
         }
         self.pipeline(unsent.collect(), request).await
     }
@@ -280,7 +297,7 @@ impl Transaction {
 
     fn release(&mut self) {
         if let Some(link) = self.link.take().filter(|_| self.id != Self::AUTOCOMMIT) {
-            link.send(Request::Abort(v1::AbortRequest { txn_id: self.id, ..Default::default() }));
+            link.send(Request::Abort(v1::AbortRequest { txn_id: self.id, validate: false }));
         }
     }
 }
@@ -288,6 +305,22 @@ impl Transaction {
 impl Drop for Transaction {
     fn drop(&mut self) {
         self.release();
+    }
+}
+
+/// Ends the transaction if the caller stops waiting, since the server may never have seen the call,
+/// or may have carried it out.
+struct CallInFlight<'t> {
+    txn: &'t mut Transaction,
+    is_answered: bool,
+}
+
+impl Drop for CallInFlight<'_> {
+    fn drop(&mut self) {
+        if !self.is_answered {
+            let why = "an earlier call of the transaction was cancelled";
+            self.txn.fail(Error::new(ErrorKind::NotFound, why));
+        }
     }
 }
 
@@ -299,4 +332,9 @@ impl std::fmt::Debug for Transaction {
 
 fn read_request<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> ReadRequest {
     ReadRequest { keys: keys.into_iter().map(copy).collect(), ..ReadRequest::default() }
+}
+
+pub(crate) fn idempotency_key(key: impl AsRef<[u8]>) -> Result<Bytes, Error> {
+    let empty = || Error::new(ErrorKind::InvalidArgument, "an idempotency key must not be empty");
+    Some(copy(key)).filter(|key| !key.is_empty()).ok_or_else(empty)
 }

@@ -160,3 +160,63 @@ async fn a_key_of_the_callers_own_holds_across_a_restart_and_over_a_write_that_n
         server.shut_down().await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn a_one_call_write_whose_reply_is_lost_is_unknown_and_not_repeated() {
+    let (server, direct) = start().await;
+    let proxy = Proxy::start(server.address()).await;
+    let client = Client::connect(&proxy.address.to_string()).await.unwrap();
+    proxy.swallows.store(true, SeqCst);
+    let hang_up = async {
+        until(&direct, |status| status.keys == 1).await;
+        proxy.hang_up.notify_one();
+    };
+    let (outcome, ()) = tokio::join!(client.add("n", 1), hang_up);
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+    assert_eq!(direct.get("n").await.unwrap().unwrap(), "1");
+}
+
+#[tokio::test]
+async fn a_one_call_write_that_the_disk_fails_is_unknown() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let data = folder.path().join("data");
+    let server = start_with(sennitdb_engine::Config::durable(&data), "127.0.0.1:0").await;
+    let client = Client::connect(&server.address().to_string()).await.unwrap();
+    client.add("n", 1).await.unwrap();
+    std::fs::remove_dir_all(&data).unwrap();
+    // The log fails when it cannot start its next file.
+    client.checkpoint().await.unwrap_err();
+    assert_eq!(client.add("n", 1).await.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+}
+
+#[tokio::test]
+async fn with_the_callers_key_a_lost_commit_is_run_again_or_stays_unknown() {
+    let patient = TransactionOptions::default();
+    let hasty = patient.clone().retry_for(std::time::Duration::ZERO);
+    for (options, loses_request, expected) in [
+        (&patient, false, Ok(None)),
+        (&patient, true, Ok(Some(2))),
+        (&hasty, false, Err(ErrorKind::OutcomeUnknown)),
+    ] {
+        let (server, direct) = start().await;
+        let proxy = Proxy::start(server.address()).await;
+        let client = Client::connect(&proxy.address.to_string()).await.unwrap();
+        let made = AtomicUsize::new(0);
+        let swallows = if loses_request { &proxy.swallows_requests } else { &proxy.swallows };
+        let commit = client.transact_once_with::<_, Error>(options, "o1", async |txn| {
+            txn.add("n", 1);
+            txn.flush().await?;
+            let attempt = made.fetch_add(1, SeqCst) + 1;
+            swallows.store(attempt == 1, SeqCst);
+            Ok(attempt)
+        });
+        let hang_up = async {
+            until(&direct, |status| swallows.load(SeqCst) && (loses_request || status.keys == 1))
+                .await;
+            direct.status().await.unwrap();
+            proxy.hang_up.notify_one();
+        };
+        assert_eq!(tokio::join!(commit, hang_up).0.map_err(|error| error.kind()), expected);
+        assert_eq!(direct.get("n").await.unwrap().unwrap(), "1");
+    }
+}

@@ -2,8 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod answers;
 mod counters;
 mod failures;
+mod idempotency;
 mod library;
 #[path = "../support/mod.rs"]
 mod support;
