@@ -8,8 +8,10 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Endpoint;
 #[cfg(feature = "tls")]
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
-use crate::{Client, Error, ErrorKind};
+use crate::{Client, Error, ErrorKind, advice};
 
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 /// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
@@ -17,6 +19,8 @@ const STREAM_WINDOW_BYTES: u32 = 1 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
 /// A server that has vanished without closing the connection is noticed after twice this.
 const KEEPALIVE: Duration = Duration::from_secs(10);
+/// A server that will not talk to this client hangs up within a round trip.
+const GREETING: Duration = Duration::from_secs(1);
 
 pub(crate) type Channel = InterceptedService<tonic::transport::Channel, Bearer>;
 
@@ -53,6 +57,7 @@ pub struct ClientBuilder {
 struct TlsSettings {
     config: ClientTlsConfig,
     has_own_roots: bool,
+    has_identity: bool,
 }
 
 impl ClientBuilder {
@@ -85,8 +90,8 @@ impl ClientBuilder {
         self
     }
 
-    /// Connects, and fails if nothing listens at the address. A token is first checked by the
-    /// first call.
+    /// Connects, and fails if nothing listens at the address or the two sides disagree about TLS.
+    /// A token is first checked by the first call.
     pub async fn connect(self) -> Result<Client, Error> {
         let bearer = self.token.as_deref().map(bearer).transpose()?;
         let connected = self
@@ -99,19 +104,43 @@ impl ClientBuilder {
             .connect()
             .await;
         let channel = connected.map_err(|cause| {
-            Error::unreachable(&format!("cannot reach a server at {}", self.address), &cause)
+            let what = format!("cannot reach a server at {}", self.address);
+            Error::unreachable(&what, &cause).advised(advice::on_handshake)
         })?;
-        Ok(Client::new(Channel::new(channel, Bearer(bearer)), self.request_bytes))
+        let client = Client::new(Channel::new(channel, Bearer(bearer)), self.request_bytes);
+        self.greet(&client).await?;
+        Ok(client)
+    }
+
+    /// A server that wants TLS, or another certificate, shows it only once the connection is used.
+    /// Left to the first call, that would be retried, or put a write in doubt.
+    async fn greet(&self, client: &Client) -> Result<(), Error> {
+        let mut health = HealthClient::new(client.channel());
+        let greeting = health.check(HealthCheckRequest::default());
+        let answer = tokio::time::timeout(GREETING.min(self.connect_timeout), greeting).await;
+        let Ok(Err(status)) = answer else { return Ok(()) };
+        let Some(cause) = std::error::Error::source(&status) else { return Ok(()) };
+        let what = format!("the server at {} hung up", self.address);
+        Err(Error::unreachable(&what, cause).advised(|_| Some(self.advice_on_hanging_up())))
+    }
+
+    fn advice_on_hanging_up(&self) -> &'static str {
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            return if tls.has_identity { advice::OTHER_IDENTITY } else { advice::IDENTITY };
+        }
+        advice::USE_TLS
     }
 
     fn endpoint(&self) -> Result<Endpoint, Error> {
         #[cfg(feature = "tls")]
-        if let Some(TlsSettings { config, has_own_roots }) = self.tls.clone() {
+        if let Some(TlsSettings { config, has_own_roots, .. }) = self.tls.clone() {
             let config = if has_own_roots { config } else { config.with_native_roots() };
             return self.parse("https")?.tls_config(config.timeout(self.connect_timeout)).map_err(
                 |cause| {
                     let cause = Error::unreachable("cannot use the certificates for TLS", &cause);
                     Error::new(ErrorKind::InvalidArgument, cause.to_string())
+                        .advised(advice::on_own_certificates)
                 },
             );
         }
@@ -138,34 +167,34 @@ impl ClientBuilder {
 impl ClientBuilder {
     /// Uses TLS, and trusts the system's certificate authorities unless [`Self::tls_ca`] is set.
     pub fn tls(self) -> Self {
-        self.with_tls(false, |config| config)
+        self.with_tls(|tls| tls)
     }
 
     /// Uses TLS, and trusts only the authorities in this PEM text.
     pub fn tls_ca(self, pem: impl AsRef<[u8]>) -> Self {
-        self.with_tls(true, |config| config.ca_certificate(Certificate::from_pem(pem)))
+        self.with_tls(|tls| TlsSettings {
+            config: tls.config.ca_certificate(Certificate::from_pem(pem)),
+            has_own_roots: true,
+            ..tls
+        })
     }
 
     /// Uses TLS, and presents this certificate. Both it and its key are PEM text.
     pub fn tls_identity(self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        self.with_tls(false, |config| config.identity(Identity::from_pem(certificate, key)))
+        self.with_tls(|tls| TlsSettings {
+            config: tls.config.identity(Identity::from_pem(certificate, key)),
+            has_identity: true,
+            ..tls
+        })
     }
 
     /// Uses TLS, and expects this name in the server's certificate instead of the address's host.
     pub fn tls_name(self, name: impl Into<String>) -> Self {
-        self.with_tls(false, |config| config.domain_name(name))
+        self.with_tls(|tls| TlsSettings { config: tls.config.domain_name(name), ..tls })
     }
 
-    fn with_tls(
-        mut self,
-        adds_roots: bool,
-        change: impl FnOnce(ClientTlsConfig) -> ClientTlsConfig,
-    ) -> Self {
-        let TlsSettings { config, has_own_roots } = self.tls.unwrap_or_default();
-        self.tls = Some(TlsSettings {
-            config: change(config),
-            has_own_roots: has_own_roots || adds_roots,
-        });
+    fn with_tls(mut self, change: impl FnOnce(TlsSettings) -> TlsSettings) -> Self {
+        self.tls = Some(change(self.tls.unwrap_or_default()));
         self
     }
 }

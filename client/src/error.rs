@@ -85,6 +85,14 @@ impl Error {
         Self::new(ErrorKind::Unavailable, format!("{what}: {cause}"))
     }
 
+    /// Adds what to do, if `advise` knows that for this message.
+    pub(crate) fn advised(mut self, advise: impl FnOnce(&str) -> Option<&'static str>) -> Self {
+        if let Some(advice) = advise(&self.message) {
+            self.message = format!("{}; {advice}", self.message.trim_end_matches('.'));
+        }
+        self
+    }
+
     /// The kind of error.
     pub fn kind(&self) -> ErrorKind {
         self.kind

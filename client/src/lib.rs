@@ -35,6 +35,7 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod advice;
 mod builder;
 mod client;
 mod error;

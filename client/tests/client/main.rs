@@ -9,3 +9,5 @@ mod idempotency;
 mod library;
 #[path = "../support/mod.rs"]
 mod support;
+#[cfg(feature = "tls")]
+mod tls;
