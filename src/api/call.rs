@@ -101,13 +101,7 @@ impl Request {
             Self::Write(mutations) | Self::WriteOnce { mutations, .. } => (&[], mutations),
             _ => (&[], &[]),
         };
-        let written = mutations.iter().filter_map(|mutation| match mutation {
-            Mutation::Put { key, .. } | Mutation::Delete { key } | Mutation::Add { key, .. } => {
-                Some(key)
-            }
-            Mutation::DeleteRange { .. } => None,
-        });
-        read.iter().chain(written).map(|key| &**key)
+        read.iter().map(|key| &**key).chain(mutations.iter().filter_map(Mutation::key))
     }
 
     pub(crate) fn is_commit(&self) -> bool {
@@ -236,6 +230,16 @@ pub enum Mutation {
         /// The amount.
         delta: i64,
     },
+}
+
+impl Mutation {
+    /// The key that it names, unless it is of a range.
+    pub(crate) fn key(&self) -> Option<&[u8]> {
+        match self {
+            Self::Put { key, .. } | Self::Delete { key } | Self::Add { key, .. } => Some(key),
+            Self::DeleteRange { .. } => None,
+        }
+    }
 }
 
 /// A read of the keys in `[start, end)`.

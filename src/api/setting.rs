@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Config, Error};
+use super::{Config, Error, memory_share};
 use crate::base::Quoted;
 
 /// A tunable of a protocol. Protocols that share an algorithm may share its settings.
@@ -61,6 +61,11 @@ impl<'a> Settings<'a> {
 
     pub(crate) fn workers(&self) -> usize {
         self.0.workers.get()
+    }
+
+    /// How much memory each worker may keep about finished transactions, if `most` would do.
+    pub(crate) fn kept_bytes(&self, most: usize) -> usize {
+        most.min(memory_share(self.0.limits.memory_bytes) / 2 / self.workers())
     }
 
     pub(crate) fn get<T: FromStr<Err: Display>>(&self, setting: &Setting) -> Result<T, Error> {

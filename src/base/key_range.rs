@@ -51,6 +51,14 @@ impl KeyRange {
         Self::new(prefix, &Blob::new(&end))
     }
 
+    pub(crate) fn end_key(&self) -> Option<&Blob> {
+        if let End::Before(end) = &self.end { Some(end) } else { None }
+    }
+
+    pub(crate) fn heap_bytes(&self) -> usize {
+        self.start.heap_bytes() + self.end_key().map_or(0, Blob::heap_bytes)
+    }
+
     #[cfg(test)]
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && self.end.is_after(key)

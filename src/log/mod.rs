@@ -46,7 +46,7 @@ pub(crate) use failure::Failure;
 pub(crate) use fake_disk::FakeDisk;
 pub(crate) use flusher::Flusher;
 pub(crate) use folder::Folder;
-pub(crate) use record::{Item, Note, encode_note, encode_record};
+pub(crate) use record::{Item, Note, encode_note, encode_record, encode_write};
 pub(crate) use recovery::recover;
 pub(crate) use redo::RedoLog;
 

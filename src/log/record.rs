@@ -1,4 +1,4 @@
-//! The encoding of one commit: its note if it has one, its writes, then an end mark.
+//! The encoding of one commit: its writes, its note if it has one, then an end mark.
 
 const END: u8 = 0;
 const PUT: u8 = 1;
@@ -24,14 +24,17 @@ pub(crate) fn encode_note(out: &mut Vec<u8>, note: &Note) {
     out.extend(note);
 }
 
-pub(crate) fn encode_record<'a>(out: &mut Vec<u8>, writes: impl Iterator<Item = Write<'a>>) {
-    for (key, value) in writes {
-        out.push(if value.is_some() { PUT } else { DELETE });
-        encode_bytes(out, key);
-        if let Some(value) = value {
-            encode_bytes(out, value);
-        }
+/// Adds to the record that the next [`encode_record`] completes.
+pub(crate) fn encode_write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
+    out.push(if value.is_some() { PUT } else { DELETE });
+    encode_bytes(out, key);
+    if let Some(value) = value {
+        encode_bytes(out, value);
     }
+}
+
+pub(crate) fn encode_record<'a>(out: &mut Vec<u8>, writes: impl Iterator<Item = Write<'a>>) {
+    writes.for_each(|(key, value)| encode_write(out, key, value));
     out.push(END);
 }
 

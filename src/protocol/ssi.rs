@@ -27,6 +27,7 @@
 use std::str::FromStr;
 
 use super::common::antidependency::{self, Certifier, Footprint, Overwrite, ReadStamp, Tracker};
+use super::common::safe_snapshot::SafeSnapshots;
 use super::common::snapshot::{self, View};
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange, Quoted};
@@ -64,6 +65,7 @@ impl FromStr for Victim {
 
 pub(crate) struct Ssi {
     tracker: Tracker,
+    safe_snapshots: SafeSnapshots,
     victim: Victim,
 }
 
@@ -131,7 +133,11 @@ impl Protocol for Ssi {
     type Marks = antidependency::Marks;
 
     fn new(settings: &Settings) -> Result<Self, Error> {
-        Ok(Self { tracker: Tracker::new(settings), victim: settings.get(&VICTIM)? })
+        Ok(Self {
+            tracker: Tracker::new(settings),
+            safe_snapshots: SafeSnapshots::new(settings),
+            victim: settings.get(&VICTIM)?,
+        })
     }
 
     fn tracked_keys(footprint: &Self::State) -> usize {
@@ -140,6 +146,14 @@ impl Protocol for Ssi {
 
     fn grant(&self, requested: Isolation) -> Isolation {
         snapshot::grant(requested)
+    }
+
+    fn is_commit_ordered(&self) -> bool {
+        false
+    }
+
+    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) {
+        self.safe_snapshots.protect(cx);
     }
 
     fn read(
@@ -223,8 +237,14 @@ impl Protocol for Ssi {
         self.tracker.close_range(cx, footprint, observed);
     }
 
-    fn staged(&self, cx: &mut Cx<Self>, footprint: &mut Self::State) {
-        self.tracker.notify_scanners(cx, footprint);
+    fn staged(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        record: &Rec<Self>,
+        _: Option<&Blob>,
+    ) {
+        self.tracker.notify_scanners(cx, footprint, record.key());
     }
 
     fn validate(
@@ -244,6 +264,11 @@ impl Protocol for Ssi {
             if out.committed <= latest_in.stamp {
                 return Err(Self::refuse_pivot(cx, out, &latest_in.key).into());
             }
+            if out.committed <= self.safe_snapshots.latest() {
+                let why =
+                    "this transaction missed the other's write, which a read-only snapshot has";
+                return Err(out.refuse(cx, DANGEROUS_STRUCTURE, why).into());
+            }
         }
         let stamp = if writes { timestamp } else { cx.txn.snapshot.unwrap_or_default() };
         let note = out.map_or(Timestamp::MAX, |out| out.committed);
@@ -251,8 +276,13 @@ impl Protocol for Ssi {
         Ok(note)
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, footprint: &mut Self::State, committed: bool) {
-        self.tracker.finish(cx, footprint, committed);
+    fn finish(
+        &self,
+        cx: &mut Cx<Self>,
+        footprint: &mut Self::State,
+        committed: bool,
+    ) -> Step<(), Self> {
+        self.tracker.finish(cx, footprint, committed)
     }
 
     fn forget(&self, record: &Rec<Self>, horizon: Timestamp) -> bool {

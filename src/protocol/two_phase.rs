@@ -135,9 +135,9 @@ impl Protocol for TwoPhase {
         self.range_locks.close(&mut held.ranges, &cx.txn.handle, observed);
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, held: &mut Held, _committed: bool) {
+    fn finish(&self, cx: &mut Cx<Self>, held: &mut Held, _committed: bool) -> Step<(), Self> {
         self.range_locks.release(&mut held.ranges);
-        held.keys.release(&cx.txn.handle);
+        held.keys.release(cx)
     }
 
     #[cfg(test)]

@@ -146,7 +146,7 @@ impl<'a> Dice<'a> {
         if levels.contains(&"serializable") && self.chance(0.1) {
             return vec![format!(
                 "t0 {}",
-                if self.chance(0.3) { self.read() } else { self.write() }
+                if self.chance(0.5) { self.read() } else { self.write() }
             )];
         }
         let read_only = self.chance(0.15);
@@ -162,7 +162,11 @@ impl<'a> Dice<'a> {
                 !read_only && self.chance(if position + 1 == length { 0.75 } else { 0.25 });
             calls.push(if writes { self.write() } else { self.read() });
         }
-        calls.push(if self.chance(0.1) { "abort" } else { "commit" }.into());
+        calls.push(match self.random.random_range(0..100) {
+            0..7 => "abort".into(),
+            7..12 => "validate".into(),
+            _ => "commit".into(),
+        });
         calls.into_iter().map(|call| format!("t{txn} {call}")).collect()
     }
 

@@ -64,7 +64,7 @@ fn each_protocol() -> impl Iterator<Item = Config> {
 /// The settings that take a protocol down other paths than its defaults do.
 const VARIANTS: &[(&str, &[(&str, &str)])] = &[
     ("ssn", &[("ssn-read-mostly-after", "0"), ("ssn-stale-after", "0")]),
-    ("ssn", &[("ssn-safe-snapshots", "false")]),
+    ("ssn", &[("ssn-safe-snapshots", "true")]),
     ("rc-ssn", &[("ssn-read-mostly-after", "1"), ("ssn-stale-after", "0")]),
     ("ssi", &[("ssi-victim", "younger")]),
     ("aocc", &[("aocc-validation", "local")]),

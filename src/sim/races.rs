@@ -58,7 +58,15 @@ fn programs(schedule: &Schedule) -> Vec<Vec<Request>> {
             programs.entry(*txn).or_insert_with(|| begin.into_iter().collect()).push(request);
         }
     }
-    programs.into_values().collect()
+    let one_calls = schedule.steps.iter().filter_map(|step| match step {
+        Step::Txn { txn: 0, ops, .. } => match &ops[0] {
+            Op::Call(Request::Read(read)) if read.unchecked => None,
+            Op::Call(request) => Some(vec![request.clone()]),
+            Op::QuitIf { .. } => None,
+        },
+        _ => None,
+    });
+    programs.into_values().chain(one_calls).collect()
 }
 
 fn race(config: &Config, schedule: &Schedule) {
@@ -107,11 +115,17 @@ fn race(config: &Config, schedule: &Schedule) {
         initial: schedule.data.clone(),
         txns: txns.concat(),
         last: sim.state(),
-        rules: vec![(0, Vec::new())],
+        rules: vec![(0, sim.rules())],
         escrows: false,
     };
     let context = format!("{} {:?}\n{schedule}\n{history}", config.protocol, config.settings);
-    assert_eq!(judge::classify(&history), None, "{context}");
+    if schedule.steps[opening..].iter().any(|step| matches!(step, Step::Rule(_))) {
+        // No client can tell which rules a transaction met.
+        let history = History { rules: vec![(0, Vec::new())], ..history.clone() };
+        assert_eq!(judge::classify(&history), None, "{context}");
+    } else {
+        assert_eq!(judge::check(&history), Ok(()), "{context}");
+    }
     assert_eq!(judge::check_bounds(&sim.rules(), &history.last), Ok(()), "{context}");
     assert_eq!(sim.restart().unwrap().rules(), sim.rules(), "{context}");
     assert_eq!(sim.leftovers(), [""; 0], "{context}");
@@ -137,16 +151,16 @@ impl Client {
             began,
             committed: None,
         };
+        let is_one_call = !matches!(program[0], Request::Begin(_));
+        let changes_rules = matches!(program[0], Request::SetRule(_) | Request::DeleteRule(_));
+        let txn_name = if is_one_call { Call::AUTOCOMMIT } else { name };
         for request in program {
-            let txn_name = if matches!(request, Request::SetRule(_) | Request::DeleteRule(_)) {
-                Call::AUTOCOMMIT
-            } else {
-                name
-            };
             let tag = Tag(txn.calls.len() as u64, name);
             self.session.submit_to(self.index, vec![Call::new(tag, txn_name, request.clone())]);
             let (position, outcome) = self.await_reply(tag, &flush);
-            txn.committed = matches!(outcome, Ok(Response::Committed)).then_some(position);
+            let commits =
+                |reply: &Response| *reply == Response::Committed || is_one_call && !changes_rules;
+            txn.committed = outcome.as_ref().is_ok_and(commits).then_some(position);
             txn.calls.push(Answered {
                 request,
                 outcome,
@@ -208,6 +222,8 @@ fn commits_that_would_close_a_cycle() {
             "data x=0 y=0 z=0 | t1 get x; put y=1; commit | t2 get y; put z=2; commit | t3 get z; put x=3; commit",
             "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t3 get y x; commit",
             "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t3 begin read-only; get y x; commit",
+            "data x=0 y=0 | t1 put y=1; commit | t2 get x y; put x=2; commit | t0 scan ..",
+            "data x=0 y=0 | t1 get y; put x=1; commit | t2 put y=2; commit | t0 get x y",
             "data x=0 y=0 | t1 get x; put y=1; commit | t2 put x=2; get y; commit | t3 put x=3 y=3; abort",
             "data x=0 | t1 add x 1; commit | t2 get x; add x 2; commit | t3 claim x; add x 4; commit",
         ]),
@@ -233,6 +249,7 @@ fn bounds_against_adds_and_changes_of_rules() {
         one_of(&[
             "data n=3 | rule n* escrow min=0 | t1 add n -2; commit | t2 add n -2; commit | t3 put n=1; commit",
             "data n=3 | rule n* reconcile min=0 | t1 add n -2; commit | t2 add n -2; commit | t3 get n; commit",
+            "data a=0 n=3 | rule n* min=0 | t1 get a; add n -2; commit | t2 put a=1 n=1; commit",
             "data n=3 | t1 add n -2; commit | t2 put n1=1; commit | rule n* min=2",
             "data n=3 | rule n* escrow | t1 add n -2; commit | t2 add n -1; commit | rule n* escrow min=1",
         ]),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::schedule::{Op, Schedule, Step, show_pairs, text};
 use super::{Outcome, Sim, State, judge};
-use crate::{Begin, Config, Error, Isolation, Mutation, Request, Response, Rule};
+use crate::{Begin, Config, Error, Isolation, Mutation, RefusalReason, Request, Response, Rule};
 
 /// Time enough for any protocol's own pauses, and too little for a wait to time out.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -49,6 +49,24 @@ pub(super) struct Answered {
 impl Observed {
     pub(super) fn error(&self) -> Option<&Error> {
         self.calls.last().and_then(|call| call.outcome.as_ref().err())
+    }
+
+    /// Whether it was told for good that the data rules out its writes.
+    pub(super) fn is_refused(&self) -> bool {
+        self.error()
+            .and_then(Error::refusal)
+            .is_some_and(|why| why.reason != RefusalReason::ReadOnly)
+    }
+
+    pub(super) fn is_validated(&self) -> bool {
+        self.calls
+            .last()
+            .is_some_and(|call| matches!(call.request, Request::Validate) && call.outcome.is_ok())
+    }
+
+    /// The number of replies, to anyone, that came before its last.
+    pub(super) fn ended(&self) -> usize {
+        self.calls.last().map_or(self.began, |call| call.answered)
     }
 }
 
@@ -317,6 +335,7 @@ impl Answered {
                 format!("[{}]", show_pairs(entries.iter().map(|e| (&e.key, &e.value))))
             }
             (_, Ok(Response::Committed)) => "commits".into(),
+            (Request::Validate, Ok(_)) => "is validated".into(),
             (_, Ok(Response::Aborted)) => "rolls back".into(),
             _ => return self.waited.then(|| format!("waits at {verb}")),
         };

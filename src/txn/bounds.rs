@@ -1,6 +1,6 @@
 //! Numbers and their bounds: deferred adds, and the checks at commit.
 
-use super::{Cx, Protocol};
+use super::{Cx, Protocol, Step};
 use crate::api::Error;
 use crate::base::{Blob, Quoted};
 use crate::rules::{Rules, Table, number};
@@ -66,39 +66,39 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// With the keys staged, applies the deferred adds to the latest values, and checks every
     /// write against the rules if they have changed or are changing.
-    pub(super) fn resolve_writes(&mut self) -> Result<(), Error> {
+    pub(super) fn resolve_writes(&mut self) -> Step<(), P> {
         if self.txn.writes.is_empty() {
             return Ok(());
         }
-        self.rules();
-        let (rules, txn) = (&self.local.rules, &mut *self.txn);
-        for (record, delta) in &txn.deltas {
-            txn.rests_on = txn.rests_on.max(record.lsn());
-            let (key, latest) = (record.key(), record.versions().newest().value);
-            txn.writes
-                .insert(record.clone(), Some(delta.apply(key, latest.as_ref(), &rules.current)?));
-        }
-        if rules.proposed.is_none()
-            && txn.checked_under.is_none_or(|version| version == rules.version)
-        {
+        let checked_under = self.txn.checked_under;
+        let have_changed = |rules: &Rules| {
+            rules.proposed.is_some()
+                || checked_under.is_some_and(|version| version != rules.version)
+        };
+        if !have_changed(self.rules()) && self.txn.deltas.is_empty() {
+            self.txn.next_write = None;
             return Ok(());
         }
-        for (record, value) in &txn.writes {
-            let (key, value) = (record.key(), value.as_ref());
-            check_write(key, value, &rules.current)?;
-            // A proposal that a reservation stands in the way of is refused, so that one may go on.
-            if !txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
-                let against_proposal = rules.strictest(key).check_value(value, (0, 0));
-                against_proposal.map_err(|why| {
-                    Error::aborted(
-                        "rule-change",
-                        key,
-                        None,
-                        format!("a rule is being set under which {why}"),
-                    )
-                })?;
+        self.each_write(|cx, record, value| {
+            let (rules, key) = (&cx.local.rules, record.key());
+            let delta = cx.txn.deltas.get(key);
+            if let Some(delta) = delta {
+                cx.txn.rests_on = cx.txn.rests_on.max(record.lsn());
+                let latest = record.versions().newest().value;
+                *value = Some(delta.apply(key, latest.as_ref(), &rules.current)?);
             }
-        }
-        Ok(())
+            if !have_changed(rules) {
+                return Ok(());
+            }
+            check_write(key, value.as_ref(), &rules.current)?;
+            // A proposal that a reservation stands in the way of is refused, so that one may go on.
+            if delta.is_some_and(|delta| delta.is_reserved) {
+                return Ok(());
+            }
+            rules.strictest(key).check_value(value.as_ref(), (0, 0)).map_err(|why| {
+                let why = format!("a rule is being set under which {why}");
+                Error::aborted("rule-change", key, None, why).into()
+            })
+        })
     }
 }

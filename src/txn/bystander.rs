@@ -1,20 +1,41 @@
 //! The reads that go past the protocol.
 //!
-//! A read-only snapshot transaction is a *bystander*. It needs only the store's versions, so the
-//! protocol never hears of its reads, and it neither aborts nor delays anyone. All other reads are
-//! handed to the [`Protocol`] hook of the same name.
+//! A *bystander* needs only the store's versions, so the protocol never hears of its reads, and it
+//! neither aborts nor waits for an open transaction. All other reads are handed to the
+//! [`Protocol`] hook of the same name.
+//!
+//! A read-only snapshot transaction is a bystander. So is a one-call read, which must be
+//! serializable, whenever its snapshot is sure to be a state of the serial order:
+//!
+//! - under a protocol that commits in serial order;
+//! - if it reads one key, since the versions of a key are always in serial order;
+//! - on its second attempt, when the protocol makes its snapshot safe. That can abort writers of
+//!   other keys, which is why the first attempt is tracked instead.
 
 use super::{Cx, Protocol, Rec, Step};
-use crate::api::{Filter, Isolation};
+use crate::api::{Filter, Request};
 use crate::base::{Blob, KeyRange};
 use crate::store::Timestamp;
 
 impl<P: Protocol> Cx<'_, P> {
+    /// Decides how an autocommit call runs if it only reads.
+    pub(super) fn note_one_call_read(&mut self, request: &Request) {
+        let is_one_key = match request {
+            Request::Read(read) if !read.for_update => read.keys.len() == 1,
+            Request::Scan(_) => false,
+            _ => return,
+        };
+        let is_safe = is_one_key || self.core.protocol.is_commit_ordered();
+        if !is_safe && self.txn.is_retry {
+            self.core.protocol.take_safe_snapshot(self);
+        }
+        (self.txn.only_reads, self.txn.is_bystander) = (true, is_safe || self.txn.is_retry);
+    }
+
     /// The transaction's snapshot, if it is a bystander.
     pub(super) fn bystander(&mut self) -> Option<Timestamp> {
-        let handle = &self.txn.handle;
-        let is_bystander = handle.read_only && handle.isolation == Isolation::Snapshot
-            || self.txn.only_reads && self.txn.finds_log_stopped;
+        let is_bystander =
+            self.txn.is_bystander || self.txn.only_reads && self.txn.finds_log_stopped;
         is_bystander.then(|| self.snapshot())
     }
 

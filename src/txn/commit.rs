@@ -2,11 +2,12 @@
 //!
 //! ```text
 //! prepare ─▶ stage keys ─▶ timestamp ─▶ validate ─▶ log ─▶ add versions ─▶ finish ─▶ unstage
-//! └ may wait on clients ┘              └ waits only on earlier commits
+//! └ may wait on clients ┘              └ waits only on earlier commits   └ see `end` ───────┘
 //! ```
 //!
 //! No lock covers this path as a whole: commits that share no key meet only at the timestamp
-//! counter and at the log's append.
+//! counter and at the log's append. Each [`Stage`] yields like a scan does, and resumes where it
+//! was, so a large commit holds up only those who want its keys.
 //!
 //! # Invariants
 //!
@@ -16,106 +17,133 @@
 //! 3. The log append is the point of no return. Before it the transaction can still abort, and
 //!    nothing of it is in the store.
 
+use std::ops::Bound::{Included, Unbounded};
 use std::time::Duration;
 
-use super::{Cx, Phase, Protocol, Receipt, Step, Stop, receipts};
+use super::{Cx, Protocol, Rec, Receipt, Step, Stop, receipts};
 use crate::api::Error;
-use crate::base::Lsn;
-use crate::log::{encode_note, encode_record};
-use crate::store::{Timestamp, Version, data_bytes, key_bytes, version_bytes};
+use crate::base::{Blob, Lsn};
+use crate::log::{encode_note, encode_record, encode_write};
+use crate::store::Timestamp;
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
 /// The most space that a worker keeps for encoding records.
 const SPARE_BYTES: usize = 64 * 1024;
+/// An upper bound on what the encoding adds to a key and its value, and to a record.
+const FRAMING_BYTES: usize = 32;
 
+/// What a transaction does next on its way out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
+    Open,
     Preparing,
     Staging,
+    Resolving,
+    Announcing,
     Validating(Timestamp),
+    Logging(Verdict),
+    /// It has committed, and only [`Cx::end`] is left.
+    Installing(Verdict),
+    Finishing,
+    Releasing,
+    Ended,
+}
+
+/// What a commit that has passed its validation puts on its versions.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Verdict {
+    pub committed: Timestamp,
+    pub note: Timestamp,
 }
 
 impl<P: Protocol> Cx<'_, P> {
-    /// After `Ok` the transaction has committed, and the caller must [`Cx::end`] it at once.
+    /// Unless it is to be tried again, the caller must then [`Cx::end`] the transaction.
     pub(crate) fn commit(&mut self, state: &mut P::State) -> Step<(), P> {
-        let (protocol, common) = (&self.core.protocol, &self.core.common);
-        let writes = self.txn.written_keys() > 0;
-        if !matches!(self.txn.stage, Stage::Validating(_)) {
-            self.check_not_doomed()?;
-        }
-
-        if self.txn.stage == Stage::Preparing {
-            if self.txn.receipt.and_then(|key| common.receipts.find(key, self.local.now)).is_some()
-            {
-                return Err(receipts::used().into());
-            }
-            self.txn.receipt.take_if(|_| self.txn.withdrawn.is_some());
-            let logs = writes || self.txn.proposal.is_some() || self.txn.receipt.is_some();
-            if logs && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
-                return Err(Stop::Sleep(BACKLOG_PAUSE));
-            }
-            protocol.prepare(self, state)?;
-            self.txn.writes.extend(self.txn.deltas.keys().map(|record| (record.clone(), None)));
-            self.txn.stage = Stage::Staging;
-        }
-        let timestamp = match self.txn.stage {
-            Stage::Validating(timestamp) => timestamp,
-            Stage::Preparing | Stage::Staging => {
-                self.stage_keys()?;
-                if let Err(error) = self.resolve_writes() {
-                    self.withdraw_over(state, error)?;
-                    return self.commit(state);
-                }
-                protocol.staged(self, state);
-                let timeline = &common.timeline;
-                let take = || if writes { timeline.next() } else { timeline.latest() };
-                self.txn.handle.start_commit(take)?
-            }
-        };
-        self.txn.stage = Stage::Validating(timestamp);
-        let note = protocol.validate(self, state, timestamp)?;
-        if writes {
-            let lsn = self.log()?;
-            self.install(timestamp, note, lsn);
-        } else if self.txn.receipt.is_some() {
-            self.txn.rests_on = self.log()?;
-        }
-        if let Some(table) = self.txn.proposal.take() {
-            self.local.logged = true;
-            self.txn.rests_on = common.rules.enact(table, common.log.as_deref())?;
-        }
-        self.txn.handle.set_phase(Phase::Committed);
-        Ok(self.txn.withdrawn.clone().unwrap_or(Ok(()))?)
-    }
-
-    /// Undoes a commit that has not taken its timestamp.
-    pub(super) fn start_over(&mut self) {
-        self.unstage();
-        self.txn.stage = Stage::Preparing;
-    }
-
-    fn unstage(&self) {
-        let me = &self.txn.handle;
-        if self.txn.stage != Stage::Preparing {
-            for record in self.txn.writes.keys() {
-                record.with(|key| {
-                    if key.committer.take_if(|committer| committer.is(me)).is_some() {
-                        record.set_staged(false);
+        let protocol = &self.core.protocol;
+        self.check_not_doomed()?;
+        loop {
+            self.txn.stage = match self.txn.stage {
+                Stage::Open => self.gather().map(|()| Stage::Preparing)?,
+                Stage::Preparing => protocol.prepare(self, state).map(|()| Stage::Staging)?,
+                Stage::Staging => self.stage_keys().map(|()| Stage::Resolving)?,
+                Stage::Resolving => match self.resolve_writes() {
+                    Err(Stop::Fail(error)) => {
+                        self.withdraw_over(state, error).map(|()| Stage::Open)?
                     }
-                });
-            }
+                    resolved => resolved.map(|()| Stage::Announcing)?,
+                },
+                Stage::Announcing => {
+                    self.each_write(|cx, record, value| {
+                        protocol.staged(cx, state, record, value.as_ref());
+                        Ok(())
+                    })?;
+                    Stage::Validating(self.take_timestamp()?)
+                }
+                Stage::Validating(committed) => {
+                    let note = protocol.validate(self, state, committed)?;
+                    Stage::Logging(Verdict { committed, note })
+                }
+                Stage::Logging(verdict) => self.log().map(|()| Stage::Installing(verdict))?,
+                Stage::Installing(_) | Stage::Finishing | Stage::Releasing | Stage::Ended => {
+                    return Ok(self.txn.withdrawn.clone().unwrap_or(Ok(()))?);
+                }
+            };
         }
+    }
+
+    /// Visits the written keys in order. If it stops, the next call goes on with the key that it
+    /// stopped at, so it must be the last thing in its stage or hook that can stop. The
+    /// transaction's `writes` are empty during the visits.
+    pub(crate) fn each_write(
+        &mut self,
+        mut visit: impl FnMut(&mut Self, &Rec<P>, &mut Option<Blob>) -> Step<(), P>,
+    ) -> Step<(), P> {
+        let (mut writes, next) = (std::mem::take(&mut self.txn.writes), self.txn.next_write.take());
+        let mut visit = |(record, value): (&Rec<P>, _)| {
+            let visited = self.spend_little().and_then(|()| visit(self, record, value));
+            visited.inspect_err(|_| self.txn.next_write = Some(record.clone()))
+        };
+        let visited = match next {
+            None => writes.iter_mut().try_for_each(&mut visit),
+            Some(next) => writes.range_mut(next..).try_for_each(&mut visit),
+        };
+        self.txn.writes = writes;
+        visited
+    }
+
+    /// Sees whether the commit may start, and lists the keys of its deferred adds among its writes.
+    fn gather(&mut self) -> Step<(), P> {
+        let (common, txn) = (&self.core.common, &mut *self.txn);
+        if txn.receipt.and_then(|key| common.receipts.find(key, self.local.now)).is_some() {
+            return Err(receipts::used().into());
+        }
+        txn.receipt.take_if(|_| txn.withdrawn.is_some());
+        let logs = txn.written_keys() > 0 || txn.proposal.is_some() || txn.receipt.is_some();
+        if logs && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
+            return Err(Stop::Sleep(BACKLOG_PAUSE));
+        }
+        let next = txn.next_write.take();
+        for (record, _) in
+            txn.deltas.range::<Rec<P>, _>((next.map_or(Unbounded, Included), Unbounded))
+        {
+            if !self.local.spend_little() {
+                txn.next_write = Some(record.clone());
+                return Err(Stop::Yield);
+            }
+            txn.writes.insert(record.clone(), None);
+        }
+        Ok(())
     }
 
     /// The wait here has no time limit, which would let a commit fail in spite of its reservation.
-    fn stage_keys(&self) -> Step<(), P> {
-        let me = &self.txn.handle;
-        self.txn.writes.keys().try_for_each(|record| {
+    fn stage_keys(&mut self) -> Step<(), P> {
+        self.txn.has_staged = true;
+        self.each_write(|cx, record, _| {
             record.with(|key| match key.committer {
-                Some(other) if !other.is(me) => Err(Stop::wait_to_stage(other, record.key())),
-                _ => {
-                    *key.committer = Some(me.clone());
+                Some(other) => Err(Stop::wait_to_stage(other, record.key())),
+                None => {
+                    *key.committer = Some(cx.txn.handle.clone());
                     record.set_staged(true);
                     Ok(())
                 }
@@ -123,18 +151,60 @@ impl<P: Protocol> Cx<'_, P> {
         })
     }
 
-    fn log(&mut self) -> Result<Lsn, Error> {
-        let (common, buffer) = (&self.core.common, &mut self.local.log_record);
-        let writes = self.txn.writes.iter().map(|(record, value)| (record.key(), value.as_deref()));
+    fn take_timestamp(&self) -> Result<Timestamp, Error> {
+        let (timeline, writes) = (&self.core.common.timeline, !self.txn.writes.is_empty());
+        self.txn.handle.start_commit(|| if writes { timeline.next() } else { timeline.latest() })
+    }
+
+    fn log(&mut self) -> Step<(), P> {
+        let common = &self.core.common;
+        if !self.txn.writes.is_empty() || self.txn.receipt.is_some() {
+            let mut record = self.encode_writes()?;
+            let appended = self.append(&mut record);
+            record.clear();
+            record.shrink_to(SPARE_BYTES);
+            self.local.log_record = record;
+            self.txn.rests_on = appended?;
+        }
+        if let Some(table) = self.txn.proposal.take() {
+            self.local.logged = true;
+            self.txn.rests_on = common.rules.enact(table, common.log.as_deref())?;
+        }
+        Ok(())
+    }
+
+    fn encode_writes(&mut self) -> Step<Vec<u8>, P> {
+        if self.core.common.log.is_none() {
+            return Ok(Vec::new());
+        }
+        let mut encoded = self.txn.half_encoded.take().unwrap_or_else(|| {
+            let mut spare = std::mem::take(&mut self.local.log_record);
+            spare.reserve(self.txn.write_bytes + (self.txn.writes.len() + 1) * FRAMING_BYTES);
+            spare
+        });
+        let visited = self.each_write(|cx, record, value| {
+            encode_write(&mut encoded, record.key(), value.as_deref());
+            cx.local.spend_on_bytes(value.as_ref().map_or(0, |value| value.len()));
+            Ok(())
+        });
+        match visited {
+            Ok(()) => Ok(encoded),
+            Err(stop) => {
+                self.txn.half_encoded = Some(encoded);
+                Err(stop)
+            }
+        }
+    }
+
+    /// Completes the record, with the receipt if there is one, and appends it.
+    fn append(&mut self, record: &mut Vec<u8>) -> Result<Lsn, Error> {
+        let common = &self.core.common;
         let committed = (!self.txn.writes.is_empty()).then(|| self.txn.handle.timestamp());
-        let append = |receipt: Option<Receipt>| {
+        let mut append = |receipt: Option<Receipt>| {
             let Some(log) = &common.log else { return Ok(Lsn::default()) };
-            receipt.into_iter().for_each(|receipt| encode_note(buffer, &receipt.to_note()));
-            encode_record(buffer, writes);
-            let appended = log.append(buffer, committed);
-            buffer.clear();
-            buffer.shrink_to(SPARE_BYTES);
-            appended
+            receipt.into_iter().for_each(|receipt| encode_note(record, &receipt.to_note()));
+            encode_record(record, std::iter::empty());
+            log.append(record, committed)
         };
         self.local.logged = true;
         match self.txn.receipt {
@@ -144,48 +214,6 @@ impl<P: Protocol> Cx<'_, P> {
                 |receipt| append(Some(receipt)),
             ),
             None => append(None),
-        }
-    }
-
-    fn install(&mut self, committed: Timestamp, note: Timestamp, lsn: Lsn) {
-        let common = &self.core.common;
-        if let Some(label) = &self.txn.handle.label {
-            common.labels.remember(committed, label);
-        }
-        let mut new_keys = 0;
-        for (record, value) in &self.txn.writes {
-            record.set_lsn(lsn);
-            let replaced =
-                record.versions().push(Version { value: value.clone(), committed, note });
-            new_keys += i64::from(value.is_some()) - i64::from(replaced.is_some());
-            let (key, value) = (record.key(), value.as_ref());
-            self.local.usage.stored += version_bytes(value);
-            self.local.usage.data += data_bytes(key, value) - key_bytes(key, replaced);
-            self.local.collector.watch(record, committed);
-        }
-        common.stats[self.local.worker].keys.add(new_keys);
-        self.txn.rests_on = lsn;
-    }
-
-    /// Releases everything that the transaction holds, and aborts it unless it has committed.
-    pub(crate) fn end(&mut self, state: &mut P::State) {
-        let committed = self.txn.handle.phase() == Phase::Committed;
-        if !committed {
-            self.txn.handle.set_phase(Phase::Aborted);
-        }
-        self.core.protocol.finish(self, state, committed);
-        if self.txn.proposal.take().is_some() {
-            self.core.common.rules.withdraw();
-        }
-        self.unstage();
-        if let Some(snapshot) = self.txn.snapshot.take() {
-            self.local.snapshots.close(&self.core.common.timeline, snapshot);
-        }
-        self.local.woken.extend(self.txn.handle.take_waiters());
-        self.refund();
-        if !committed {
-            // A doomed transaction stays until its next call, and is no longer charged.
-            (*state, self.txn.writes, self.txn.deltas, self.txn.backup) = Default::default();
         }
     }
 }

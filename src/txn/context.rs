@@ -8,13 +8,21 @@ use crate::base::{Blob, Moment};
 use crate::rules::Rules;
 use crate::store::{Collector, Snapshots, Timestamp, Version, record_bytes};
 
+/// How many keys a transaction may touch before others get their turn. Tests make it so few
+/// that their short requests yield too.
+pub(crate) const TURN_KEYS: usize = if cfg!(test) { 2 } else { 256 };
+/// Finding a key takes about as long as this many steps on keys that are at hand.
+const STEPS_PER_KEY: usize = if cfg!(test) { 4 } else { 16 };
+/// Copying this many bytes takes about as long as one such step.
+const BYTES_PER_STEP: usize = 256;
+
 /// What the transactions of one worker share.
 pub(crate) struct Local<P: Protocol> {
     pub worker: usize,
     /// The time at the start of this batch.
     pub now: Moment,
-    /// How many more keys the running transaction may touch before it yields.
-    pub budget: usize,
+    /// How many more steps the running transaction may take before it yields.
+    budget: usize,
     pub collector: Collector<KeyState<P>>,
     /// Transactions to wake, on any worker.
     pub woken: Vec<TxnId>,
@@ -44,6 +52,28 @@ impl<P: Protocol> Local<P> {
             snapshots: Snapshots::new(worker),
             log_record: Vec::new(),
         }
+    }
+
+    pub(crate) fn start_turn(&mut self) {
+        self.budget = TURN_KEYS * STEPS_PER_KEY;
+    }
+
+    /// How many more keys the running transaction may touch before it yields.
+    pub(crate) fn keys_left(&self) -> usize {
+        self.budget / STEPS_PER_KEY
+    }
+
+    fn spend(&mut self, steps: usize) -> bool {
+        self.budget.checked_sub(steps).map(|left| self.budget = left).is_some()
+    }
+
+    /// Returns false if the turn is over.
+    pub(super) fn spend_little(&mut self) -> bool {
+        self.spend(1)
+    }
+
+    pub(super) fn spend_on_bytes(&mut self, bytes: usize) {
+        self.budget = self.budget.saturating_sub(bytes / BYTES_PER_STEP);
     }
 }
 
@@ -97,7 +127,7 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// Notes that the transaction is being given a value that `writer` has not committed.
     pub(crate) fn saw_uncommitted(&mut self, key: &[u8], writer: &TxnRef<P::Shared>) {
-        self.txn.uncommitted.get_or_insert_with(|| (key.into(), writer.label.clone()));
+        self.txn.uncommitted.get_or_insert_with(|| (key.into(), writer.clone()));
     }
 
     /// Aborts `victim` over a conflict with this transaction. False if it is too late for that.
@@ -138,7 +168,11 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// Counts one key's worth of work.
     pub(crate) fn spend(&mut self) -> Step<(), P> {
-        self.local.budget = self.local.budget.checked_sub(1).ok_or(Stop::Yield)?;
-        Ok(())
+        self.local.spend(STEPS_PER_KEY).then_some(()).ok_or(Stop::Yield)
+    }
+
+    /// Counts a step on a key that the transaction already holds.
+    pub(crate) fn spend_little(&mut self) -> Step<(), P> {
+        self.local.spend_little().then_some(()).ok_or(Stop::Yield)
     }
 }

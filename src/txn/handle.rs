@@ -52,7 +52,7 @@ pub(crate) struct Handle<S> {
     pub shared: S,
     phase: AtomicU8,
     timestamp: AtomicU64,
-    /// Some transaction waits, or has waited, for this one.
+    /// Some transaction has had to wait for this one, or to abort because it was open.
     awaited: AtomicBool,
     waits: Mutex<Waits<S>>,
 }
@@ -61,7 +61,7 @@ struct Waits<S> {
     /// The edges out of this transaction in the waits-for graph.
     blockers: SmallVec<[TxnRef<S>; 2]>,
     /// Whom to wake at the end; `None` once that has been done.
-    waiters: Option<Vec<TxnId>>,
+    waiters: Option<Vec<TxnRef<S>>>,
     doom: Option<Error>,
 }
 
@@ -94,6 +94,10 @@ impl<S> Handle<S> {
         const PHASES: [Phase; 4] =
             [Phase::Active, Phase::Committing, Phase::Committed, Phase::Aborted];
         PHASES[usize::from(self.phase.load(SeqCst))]
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        matches!(self.phase(), Phase::Active | Phase::Committing)
     }
 
     pub(super) fn set_phase(&self, phase: Phase) {
@@ -156,12 +160,19 @@ impl<S> Handle<S> {
     }
 
     /// Arranges for `waiter` to be woken when this transaction ends. False if it already has.
-    pub(crate) fn wake_at_end(&self, waiter: TxnId) -> bool {
-        self.waits.lock().waiters.as_mut().map(|waiters| waiters.push(waiter)).is_some()
+    pub(crate) fn wake_at_end(&self, waiter: &TxnRef<S>) -> bool {
+        let Some(waiters) = &mut self.waits.lock().waiters else { return false };
+        // Those that have given up must not pile up on a transaction that stays open for long.
+        if waiters.len() == waiters.capacity() {
+            waiters.retain(|waiter| waiter.is_open());
+            waiters.reserve(waiters.len());
+        }
+        waiters.push(waiter.clone());
+        true
     }
 
     /// The last step of a transaction, after everything it held is released.
-    pub(super) fn take_waiters(&self) -> Vec<TxnId> {
+    pub(super) fn take_waiters(&self) -> Vec<TxnRef<S>> {
         let mut waits = self.waits.lock();
         waits.blockers.clear();
         waits.waiters.take().unwrap_or_default()
@@ -212,11 +223,24 @@ impl<S> Handle<S> {
 mod tests {
     use super::*;
 
+    fn handle(serial: u64) -> TxnRef<()> {
+        Handle::new(TxnId { worker: 0, serial }, &Begin::default(), Isolation::default())
+    }
+
+    #[test]
+    fn waiters_that_have_given_up_are_dropped() {
+        let (idle, patient) = (handle(0), handle(1));
+        assert!(idle.wake_at_end(&patient));
+        for waiter in (2..1000).map(handle) {
+            assert!(idle.wake_at_end(&waiter));
+            waiter.set_phase(Phase::Aborted);
+        }
+        let waiters = idle.take_waiters();
+        assert!(waiters.len() <= 8 && waiters[0].is(&patient));
+    }
+
     #[test]
     fn an_ended_attempt_does_not_hide_its_retry_from_the_search() {
-        let handle = |serial| {
-            Handle::<()>::new(TxnId { worker: 0, serial }, &Begin::default(), Isolation::default())
-        };
         let [me, other, ended, retry] = [1, 2, 3, 3].map(handle);
         assert!(retry.start_waiting(std::slice::from_ref(&me)).is_none());
         assert!(other.start_waiting(&[retry, ended]).is_none());

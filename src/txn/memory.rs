@@ -11,6 +11,9 @@
 //! Data, transactions and idempotency keys share the limit. The others come on top of it, and so
 //! does a reserve for transactions and their keys, so that a full store can be read and emptied.
 //!
+//! What a protocol keeps about finished transactions has a bound of its own, of at most a sixteenth
+//! of the limit.
+//!
 //! The sizes are estimates from the lengths of keys and values. Unlike the allocator's figures they
 //! fall the moment that a key is deleted, and are the same in every run.
 

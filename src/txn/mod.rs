@@ -12,10 +12,12 @@ mod charge;
 mod check;
 mod commit;
 mod context;
+mod end;
 mod handle;
 mod key_state;
 mod labels;
 mod memory;
+mod order;
 mod protocol;
 mod read;
 mod receipt;
@@ -34,7 +36,7 @@ use smallvec::SmallVec;
 
 pub(crate) use bounds::Delta;
 pub(crate) use check::check;
-pub(crate) use context::{Cx, Local};
+pub(crate) use context::{Cx, Local, TURN_KEYS};
 pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
 pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
@@ -45,7 +47,7 @@ pub(crate) use receipts::{Kept, Receipts};
 pub(crate) use shared::{Common, Core};
 pub(crate) use stats::WorkerStats;
 
-use crate::api::{Account, Entry, Error, Read, Request, Response};
+use crate::api::{Account, Entry, Error, Isolation, Request, Response};
 use crate::base::sync::Arc;
 use crate::base::{Blob, KeyRange, Lsn};
 use crate::rules::Table;
@@ -60,6 +62,10 @@ pub(crate) struct Txn<P: Protocol> {
     pub only_reads: bool,
     /// It began after the log had stopped, so the data can no longer change.
     pub finds_log_stopped: bool,
+    /// It is a one-call transaction that has been aborted and started over.
+    pub is_retry: bool,
+    /// It reads a snapshot without the protocol's knowledge.
+    is_bystander: bool,
     /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
     pub snapshot: Option<Timestamp>,
     /// The last value written to each key; `None` deletes it.
@@ -75,8 +81,8 @@ pub(crate) struct Txn<P: Protocol> {
     created_bytes: usize,
     /// The outcome may be reported once the log is durable up to here.
     pub rests_on: Lsn,
-    /// The key and the writer's label of the first uncommitted value that it was given.
-    uncommitted: Option<(Blob, Option<Arc<str>>)>,
+    /// The key and the writer of the first uncommitted value that it was given.
+    uncommitted: Option<(Blob, TxnRef<P::Shared>)>,
     /// Its commit's idempotency key.
     pub receipt: Option<Digest>,
     /// It has dropped its writes, and this is its answer if its reads can commit.
@@ -84,17 +90,37 @@ pub(crate) struct Txn<P: Protocol> {
     backup: Option<Box<backup::Backup>>,
     pub charge: charge::Charge,
     stage: commit::Stage,
+    /// Where a pass over the written keys goes on.
+    next_write: Option<Rec<P>>,
+    /// Some of its keys may be staged.
+    has_staged: bool,
+    /// Its log record, while that takes more than one turn.
+    half_encoded: Option<Vec<u8>>,
 }
 
 impl<P: Protocol> Txn<P> {
     pub(crate) fn written_keys(&self) -> usize {
-        self.writes.len()
-            + if self.stage == commit::Stage::Preparing { self.deltas.len() } else { 0 }
+        self.writes.len() + if self.stage == commit::Stage::Open { self.deltas.len() } else { 0 }
+    }
+
+    /// Whether its commit has succeeded, if perhaps without its writes. Ask before it is ended.
+    pub(crate) fn has_passed(&self) -> bool {
+        matches!(self.stage, commit::Stage::Installing(_))
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.stage == commit::Stage::Ended
+    }
+
+    pub(crate) fn is_one_call_read(&self) -> bool {
+        self.is_autocommit && self.only_reads
     }
 
     pub(crate) fn new(handle: TxnRef<P::Shared>, is_autocommit: bool, account: Account) -> Self {
         Self {
             only_reads: handle.read_only,
+            is_retry: false,
+            is_bystander: handle.read_only && handle.isolation == Isolation::Snapshot,
             handle,
             is_autocommit,
             finds_log_stopped: false,
@@ -111,7 +137,10 @@ impl<P: Protocol> Txn<P> {
             withdrawn: None,
             backup: None,
             charge: charge::Charge::new(account),
-            stage: commit::Stage::Preparing,
+            stage: commit::Stage::Open,
+            next_write: None,
+            has_staged: false,
+            half_encoded: None,
         }
     }
 }
@@ -177,7 +206,9 @@ impl<S> From<Error> for Stop<S> {
 pub(crate) struct Progress {
     /// The keys or mutations claimed so far.
     claimed: usize,
-    /// The mutations applied so far.
+    /// The order in which they are taken.
+    order: order::Order,
+    /// The keys read, or the mutations applied, so far.
     applied: usize,
     /// What is left of the range being walked, once the walk has begun.
     rest: Option<KeyRange>,
@@ -209,8 +240,9 @@ impl<P: Protocol> Cx<'_, P> {
             return Ok(Response::Aborted);
         }
         self.check_not_doomed()?;
-        self.txn.only_reads |= self.txn.is_autocommit
-            && matches!(request, Request::Scan(_) | Request::Read(Read { for_update: false, .. }));
+        if self.txn.is_autocommit && !self.txn.only_reads {
+            self.note_one_call_read(request);
+        }
         if self.txn.withdrawn.is_some() && !matches!(request, Request::Reject(_)) {
             return self.commit(state).map(|()| Response::Aborted);
         }

@@ -72,6 +72,16 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// The level to run at, never weaker than the one requested.
     fn grant(&self, requested: Isolation) -> Isolation;
 
+    /// Whether the order of the commit timestamps is always a serial order. Then every snapshot is
+    /// a state that a transaction which only reads may see, with no tracking.
+    fn is_commit_ordered(&self) -> bool {
+        true
+    }
+
+    /// For a protocol that is not commit-ordered: takes the transaction's snapshot, and sees to it
+    /// that no later commit makes it a state which no serial order has.
+    fn take_safe_snapshot(&self, _cx: &mut Cx<Self>) {}
+
     /// The value of `key`, which may be absent.
     fn read(
         &self,
@@ -174,8 +184,16 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         Ok(())
     }
 
-    /// The written keys are staged, so new readers of them wait; the timestamp is not taken yet.
-    fn staged(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) {}
+    /// Called for each written key once all are staged, so that new readers of them wait. The
+    /// timestamp is not taken yet.
+    fn staged(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _record: &Rec<Self>,
+        _value: Option<&Blob>,
+    ) {
+    }
 
     /// Decides the commit, and returns the note to store with its versions. It may wait only for
     /// commits with an earlier timestamp.
@@ -188,8 +206,16 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         Ok(Timestamp::MAX)
     }
 
-    /// Removes the transaction's marks. After a commit its versions are there and still staged.
-    fn finish(&self, _cx: &mut Cx<Self>, _state: &mut Self::State, _committed: bool) {}
+    /// Removes the transaction's marks. After a commit its versions are there and still staged. It
+    /// may yield, but neither fail nor wait.
+    fn finish(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _committed: bool,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
 
     /// Whether the record of a key without a value may go, and its stamps with it. Nobody else
     /// holds the record. No snapshot is, or will be, older than `horizon`.

@@ -13,10 +13,12 @@ impl<P: Protocol> Cx<'_, P> {
         read: &Read,
         progress: &mut Progress,
     ) -> Step<Response, P> {
+        progress.order.settle(&read.keys, |key| Some(key));
         // All claims come first: a snapshot taken after them is never too old for these keys.
         if read.for_update {
             self.check_writable()?;
-            for key in &read.keys[progress.claimed..] {
+            for taken in progress.claimed..read.keys.len() {
+                let key = &read.keys[progress.order.position(taken)];
                 self.spend()?;
                 let record = self.listed_record(key);
                 self.core.protocol.claim_for_update(self, state, &record)?;
@@ -25,14 +27,16 @@ impl<P: Protocol> Cx<'_, P> {
             }
         }
         let limit = self.core.common.limits.read_bytes;
-        let rest = &read.keys[progress.values.len()..];
+        let rest = (progress.applied..read.keys.len()).map(|taken| progress.order.position(taken));
         // The worker has fetched the keys of the first turn, along with those of other calls.
-        if !progress.values.is_empty() {
-            self.core.store.warm(rest.iter().take(self.local.budget).map(|key| &**key));
+        if progress.applied > 0 {
+            let next = rest.clone().take(self.local.keys_left());
+            self.core.store.warm(next.map(|position| &*read.keys[position]));
         }
-        for key in rest {
+        progress.values.resize(read.keys.len(), None);
+        for position in rest {
             self.spend()?;
-            let value = self.get(state, key, read.unchecked)?;
+            let value = self.get(state, &read.keys[position], read.unchecked)?;
             self.check_absent_keys()?;
             progress.reply_bytes += value.as_ref().map_or(0, |value| value.len());
             if progress.reply_bytes > limit {
@@ -40,7 +44,8 @@ impl<P: Protocol> Cx<'_, P> {
                     format!("the values of one read are over the limit of {}", size(limit));
                 return Err(Error::exhausted(message).into());
             }
-            progress.values.push(value);
+            progress.values[position] = value;
+            progress.applied += 1;
         }
         Ok(Response::Values(std::mem::take(&mut progress.values)))
     }

@@ -40,11 +40,12 @@ impl<P: Protocol> Cx<'_, P> {
             return Err(error);
         }
         // Its writer may take a long time to commit, and some levels would not wait for that.
-        if let Some((key, label)) = &self.txn.uncommitted {
+        if let Some((key, writer)) = &self.txn.uncommitted {
+            writer.note_awaited();
             let why = format!(
                 "after reading an uncommitted value of the other, this transaction failed ({error})"
             );
-            return Err(Error::aborted("uncommitted-read", key, label.clone(), why));
+            return Err(Error::aborted("uncommitted-read", key, writer.label.clone(), why));
         }
         self.withdraw(state, Err(error));
         Ok(())
@@ -53,8 +54,8 @@ impl<P: Protocol> Cx<'_, P> {
     /// Drops the writes. If the commit that follows succeeds, it ends in `outcome`.
     pub(super) fn withdraw(&mut self, state: &mut P::State, outcome: Result<(), Error>) {
         self.core.protocol.drop_writes(self, state);
-        self.start_over();
-        (self.txn.writes, self.txn.deltas) = Default::default();
+        self.txn.writes.keys().for_each(|record| self.unstage(record));
+        (self.txn.writes, self.txn.deltas, self.txn.next_write) = Default::default();
         self.txn.withdrawn = Some(outcome);
     }
 }

@@ -15,7 +15,7 @@ use std::ops::ControlFlow;
 
 use super::{Cx, Progress, Protocol, Rec, Step, Stop};
 use crate::api::{Entry, Filter, Response, Scan};
-use crate::base::{Blob, End, KeyRange};
+use crate::base::{Blob, KeyRange};
 use crate::store::warm_records;
 
 /// A page stays under the 4 MiB that a gRPC client accepts by default.
@@ -114,10 +114,9 @@ impl<P: Protocol> Cx<'_, P> {
             return Ok(false);
         }
         if !continues && self.bystander().is_none() {
-            let end = if let End::Before(end) = &range.end { Some(end) } else { None };
             let filter = walk.filter.into_iter().flat_map(|filter| [&filter.start, &filter.end]);
             self.txn.charge.extra_bytes +=
-                filter.chain(end).chain([&range.start]).map(Blob::heap_bytes).sum::<usize>();
+                range.heap_bytes() + filter.map(Blob::heap_bytes).sum::<usize>();
         }
         loop {
             let window = core.store.ordered.window(&range, reverse);
@@ -127,7 +126,13 @@ impl<P: Protocol> Cx<'_, P> {
             self.close_range(state, &observed, walk.filter);
             match (outcome, range.after(&observed, reverse)) {
                 (Ok(Row::Next), Some(next)) => range = next,
-                (Ok(_), next) => return Ok(next.is_some()),
+                (Ok(_), None) => return Ok(false),
+                (Ok(_), Some(_)) => {
+                    // The range that stays tracked ends at a copy of a stored key.
+                    self.txn.charge.extra_bytes +=
+                        self.bystander().map_or(observed.heap_bytes(), |_| 0);
+                    return Ok(true);
+                }
                 (Err(stop), next) => {
                     *rest = next;
                     return Err(stop);

@@ -18,14 +18,15 @@ impl<P: Protocol> Cx<'_, P> {
         if !mutations.is_empty() {
             self.check_writable()?;
         }
+        progress.order.settle(mutations, Mutation::key);
         // An `add` reads, which may take the snapshot. Claiming every key before that keeps the
         // snapshot from being too old for the later ones.
         if self.txn.snapshot.is_none()
             && mutations.iter().any(|m| matches!(m, Mutation::Add { .. }))
         {
-            for mutation in &mutations[progress.claimed..] {
+            for taken in progress.claimed..mutations.len() {
                 self.spend()?;
-                match mutation {
+                match &mutations[progress.order.position(taken)] {
                     Mutation::Add { key, .. } if self.defers(key) => {}
                     Mutation::Put { key, .. }
                     | Mutation::Delete { key }
@@ -35,9 +36,9 @@ impl<P: Protocol> Cx<'_, P> {
                 progress.claimed += 1;
             }
         }
-        for mutation in &mutations[progress.applied..] {
+        for taken in progress.applied..mutations.len() {
             self.spend()?;
-            self.apply(state, mutation, progress)?;
+            self.apply(state, &mutations[progress.order.position(taken)], progress)?;
             progress.applied += 1;
         }
         Ok(Response::Written)

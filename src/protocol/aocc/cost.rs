@@ -53,6 +53,8 @@ struct Traffic {
 pub(super) struct Costs {
     /// `T = N * W * c`: overlapping writers times their mean write set, times the cost of a check.
     threshold: AtomicU64,
+    /// `W`, rounded up.
+    write_set: AtomicU64,
     traffic: PerWorker<Traffic>,
     refresh: Duration,
     refreshed_us: AtomicU64,
@@ -62,6 +64,7 @@ impl Costs {
     pub(super) fn new(settings: &Settings) -> Result<Self, Error> {
         Ok(Self {
             threshold: AtomicU64::new(0),
+            write_set: AtomicU64::new(1),
             traffic: per_worker(settings),
             refresh: settings.get::<Time>(&REFRESH)?.0,
             refreshed_us: AtomicU64::new(0),
@@ -74,6 +77,12 @@ impl Costs {
 
     pub(super) fn rescan_is_cheaper(&self, rows: usize) -> bool {
         rows as u64 * RESCAN_COST < self.global()
+    }
+
+    /// The same at the commit, where the number of overlapping writers is no longer a guess.
+    pub(super) fn rescan_is_cheaper_than(&self, rows: usize, writers: u64) -> bool {
+        let writes = writers.saturating_mul(self.write_set.load(Relaxed));
+        rows as u64 * RESCAN_COST < writes.saturating_mul(WRITE_COST)
     }
 
     /// Algorithm 3. A read set alone cannot notice a phantom, so for a scan it costs infinitely.
@@ -120,6 +129,7 @@ impl Costs {
             let sum = |part: fn(&Traffic) -> u64| all.iter().map(part).sum::<u64>() as f64;
             let overlapping = sum(|t| t.overlapping) / sum(|t| t.validations).max(1.0);
             let write_set = sum(|t| t.writes) / sum(|t| t.writers).max(1.0);
+            self.write_set.store((write_set.ceil() as u64).max(1), Relaxed);
             self.threshold.store((overlapping * write_set) as u32 as u64 * WRITE_COST, Relaxed);
         }
     }

@@ -18,6 +18,8 @@
 //! - The index has no leaf versions, so a scan is always tracked as a predicate.
 //! - An interactive transaction can outlive the ring of write sets. It then validates locally,
 //!   which the store's versions allow even if it kept no rows.
+//! - It can also meet far more writers than the estimate says, so the choice is made again at the
+//!   commit, from their true number.
 //! - The serial order is that of the timestamps, so a transaction that is known to only read takes
 //!   a snapshot and validates nothing.
 
@@ -33,7 +35,7 @@ use crate::base::{Blob, KeyRange};
 use crate::store::{Timestamp, Version};
 use crate::txn::{Cx, Protocol, Rec, Step};
 use cost::{Costs, Query, Tracking};
-use ring::Ring;
+use ring::{Image, Ring};
 
 const VALIDATION: Setting = Setting::new::<Mode>(
     "aocc-validation",
@@ -81,6 +83,8 @@ pub(crate) struct State {
     scan: Scan,
     /// How many rows its predicates have been given.
     kept_rows: usize,
+    /// Its write set, on the way to the ring.
+    images: Vec<Image>,
     /// Its timestamp, once its write set is in the ring.
     validating: Option<Timestamp>,
     /// How far along the ring the last predicate has been checked.
@@ -131,7 +135,10 @@ impl Aocc {
         timestamp: Timestamp,
     ) -> Step<usize, Self> {
         let is_cheap = self.mode == Mode::Local || self.costs.rescan_is_cheaper(predicate.examined);
-        let how = if predicate.rows.is_some() && is_cheap {
+        let writers = timestamp.0 - predicate.as_of.0;
+        let has_become_cheap = self.mode == Mode::Adaptive
+            && self.costs.rescan_is_cheaper_than(predicate.examined, writers);
+        let how = if predicate.rows.is_some() && is_cheap || has_become_cheap {
             LOCAL_SCANS
         } else if self.mode != Mode::Local
             && self.ring.validate(cx, predicate, checked, timestamp)?.is_ok()
@@ -238,6 +245,17 @@ impl Protocol for Aocc {
         }
     }
 
+    fn staged(
+        &self,
+        _: &mut Cx<Self>,
+        state: &mut State,
+        record: &Rec<Self>,
+        after: Option<&Blob>,
+    ) {
+        let (key, before) = (record.key().into(), record.versions().newest().value);
+        state.images.push(Image { key, before, after: after.cloned() });
+    }
+
     /// Algorithm 2, from line 5: staging has locked the write set.
     fn validate(
         &self,
@@ -248,7 +266,7 @@ impl Protocol for Aocc {
         if state.validating.replace(timestamp).is_none() {
             let writes = cx.txn.writes.len();
             if writes > 0 {
-                self.ring.publish(cx, timestamp);
+                self.ring.publish(&cx.txn.handle, timestamp, std::mem::take(&mut state.images));
             }
             let overlapping =
                 state.reads.predicates.0.first().map(|first| timestamp.0 - first.as_of.0);
@@ -265,12 +283,13 @@ impl Protocol for Aocc {
         Ok(Timestamp::MAX)
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) -> Step<(), Self> {
         if let Some(timestamp) =
             state.validating.filter(|_| !committed && !cx.txn.writes.is_empty())
         {
             self.ring.retract(&cx.txn.handle, timestamp);
         }
+        Ok(())
     }
 
     fn collect(&self, worker: usize, horizon: Timestamp) -> bool {

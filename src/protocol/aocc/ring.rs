@@ -13,10 +13,21 @@ use crate::txn::{Cx, Phase, Protocol, Step, Stop, TxnRef};
 /// Tests use a ring that their few transactions outlive.
 const SLOTS: u64 = if cfg!(test) { 4 } else { 16_384 };
 
+/// The most memory for the write sets of one worker. Their values are counted as history.
+const MOST_BYTES: usize = 32 << 20;
+
 pub(super) struct Ring {
     slots: Box<[Mutex<Slot>]>,
-    /// The timestamps that each worker has put in the ring and not yet cleared.
-    published: PerWorker<VecDeque<Timestamp>>,
+    published: PerWorker<Published>,
+    most_bytes: usize,
+}
+
+/// The write sets that one worker has put in the ring and not yet cleared.
+#[derive(Default)]
+struct Published {
+    /// Each timestamp with the size of its set, oldest first.
+    sets: VecDeque<(Timestamp, usize)>,
+    bytes: usize,
 }
 
 #[derive(Clone, Default)]
@@ -32,10 +43,10 @@ struct WriteSet {
 }
 
 /// With both values, a write that neither enters nor leaves a filter's result is no conflict.
-struct Image {
-    key: Blob,
-    before: Option<Blob>,
-    after: Option<Blob>,
+pub(super) struct Image {
+    pub key: Blob,
+    pub before: Option<Blob>,
+    pub after: Option<Blob>,
 }
 
 /// The ring no longer holds every write set that is needed.
@@ -46,6 +57,7 @@ impl Ring {
         Self {
             slots: (0..SLOTS).map(|_| Mutex::default()).collect(),
             published: per_worker(settings),
+            most_bytes: settings.kept_bytes(MOST_BYTES),
         }
     }
 
@@ -54,31 +66,38 @@ impl Ring {
     }
 
     /// Adds the write set of a transaction whose keys are staged.
-    pub(super) fn publish<P: Protocol<Shared = ()>>(&self, cx: &Cx<P>, timestamp: Timestamp) {
-        let images = cx.txn.writes.iter().map(|(record, after)| Image {
-            key: record.key().into(),
-            before: record.versions().newest().value,
-            after: after.clone(),
-        });
-        let write_set =
-            Some(Arc::new(WriteSet { txn: cx.txn.handle.clone(), images: images.collect() }));
+    pub(super) fn publish(&self, txn: &TxnRef<()>, timestamp: Timestamp, images: Vec<Image>) {
+        let bytes = images.iter().map(|image| size_of::<Image>() + image.key.heap_bytes()).sum();
+        let write_set = Some(Arc::new(WriteSet { txn: txn.clone(), images }));
         let mut slot = self.slot(timestamp).lock();
         if slot.timestamp < timestamp {
             *slot = Slot { timestamp, write_set };
         }
         drop(slot);
-        let mut published = self.published[cx.local.worker].lock();
-        // The slot of an entry that falls out here has been written again since.
-        published.pop_front_if(|oldest| {
-            oldest.0 + SLOTS < timestamp.0 && self.slot(*oldest).lock().timestamp > *oldest
-        });
-        published.push_back(timestamp);
+        let mut published = self.published[txn.id.worker].lock();
+        published.sets.push_back((timestamp, bytes));
+        published.bytes += bytes;
+        self.clear(&mut published, Timestamp(timestamp.0.saturating_sub(SLOTS)));
+    }
+
+    /// Drops a worker's write sets up to `time`, and further ones while they take too much memory.
+    fn clear(&self, published: &mut Published, time: Timestamp) {
+        while let Some((timestamp, bytes)) = published
+            .sets
+            .pop_front_if(|(oldest, _)| *oldest <= time || published.bytes > self.most_bytes)
+        {
+            published.bytes -= bytes;
+            let mut slot = self.slot(timestamp).lock();
+            if slot.timestamp == timestamp {
+                slot.write_set = None;
+            }
+        }
     }
 
     /// Frees the images of a transaction that has aborted.
     pub(super) fn retract(&self, txn: &TxnRef<()>, timestamp: Timestamp) {
         let mut slot = self.slot(timestamp).lock();
-        if slot.timestamp == timestamp {
+        if slot.timestamp == timestamp && slot.write_set.is_some() {
             slot.write_set = Some(Arc::new(WriteSet { txn: txn.clone(), images: Vec::new() }));
         }
     }
@@ -123,13 +142,8 @@ impl Ring {
     /// Drops the write sets that are older than every open scan. Returns whether none is left.
     pub(super) fn collect(&self, worker: usize, horizon: Timestamp) -> bool {
         let mut published = self.published[worker].lock();
-        while let Some(timestamp) = published.pop_front_if(|timestamp| *timestamp <= horizon) {
-            let mut slot = self.slot(timestamp).lock();
-            if slot.timestamp == timestamp {
-                slot.write_set = None;
-            }
-        }
-        published.is_empty()
+        self.clear(&mut published, horizon);
+        published.sets.is_empty()
     }
 
     #[cfg(test)]

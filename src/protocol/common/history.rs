@@ -15,6 +15,8 @@
 //! The thesis has no scans. Here a scan is a read of a range: it follows the writers of the rows
 //! that it passes, and each later write into the range follows it, be the key old or new.
 
+use std::collections::BTreeMap;
+
 use smallvec::SmallVec;
 
 use super::lock::Lock;
@@ -22,7 +24,7 @@ use super::ranges::{RangeSet, RangeTable};
 use crate::api::Error;
 use crate::base::Blob;
 use crate::store::Timestamp;
-use crate::txn::{self, Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
+use crate::txn::{self, Cx, Phase, Protocol, Rec, Step, Stop, TxnId, TxnRef};
 
 const CASCADE: &str = "cascade";
 
@@ -72,9 +74,11 @@ pub(crate) struct History<S> {
 struct Write<S> {
     txn: TxnRef<S>,
     value: Option<Blob>,
-    /// Those that read the value before it was committed.
-    dependents: Vec<TxnRef<S>>,
+    dependents: Dependents<S>,
 }
+
+/// The open transactions that read a value before it was committed.
+type Dependents<S> = BTreeMap<TxnId, TxnRef<S>>;
 
 impl<S> Default for History<S> {
     fn default() -> Self {
@@ -106,8 +110,14 @@ impl<S> History<S> {
         self.writes.extract_if(..last, |write| is_committed(write)).for_each(drop);
     }
 
+    /// Removes every access of `txn`, and returns the dependents of its write.
+    fn remove(&mut self, txn: &TxnRef<S>) -> Dependents<S> {
+        self.readers.retain(|reader| !reader.is(txn));
+        self.withdraw(txn)
+    }
+
     /// Removes the write of `txn`, and returns its dependents.
-    fn withdraw(&mut self, txn: &TxnRef<S>) -> Vec<TxnRef<S>> {
+    fn withdraw(&mut self, txn: &TxnRef<S>) -> Dependents<S> {
         let position = self.writes.iter().position(|write| write.txn.is(txn));
         position.map(|position| self.writes.remove(position).dependents).unwrap_or_default()
     }
@@ -120,6 +130,7 @@ pub(crate) struct Seen<S> {
     pub value: Option<Blob>,
     /// Who wrote it, if that transaction is still in the history.
     pub writer: Option<TxnRef<S>>,
+    pub is_committed: bool,
 }
 
 /// The writer of an uncommitted value that was read, and its key.
@@ -157,12 +168,15 @@ impl<P: Historian> Accesses<P> {
             let latest =
                 history.writes.iter_mut().rfind(|write| write.txn.phase() != Phase::Aborted);
             let writer = latest.as_ref().map(|write| write.txn.clone());
-            let value = match latest.filter(|write| write.txn.phase() != Phase::Committed) {
+            let uncommitted = latest.filter(|write| write.txn.phase() != Phase::Committed);
+            let is_committed = uncommitted.is_none();
+            let value = match uncommitted {
                 None => cx.version(record, Timestamp::MAX, |_| {}).value,
                 Some(write) => {
                     cx.saw_uncommitted(record.key(), &write.txn);
-                    if trace != Trace::Nothing && !write.dependents.iter().any(|txn| txn.is(&me)) {
-                        write.dependents.push(me.clone());
+                    if trace != Trace::Nothing
+                        && write.dependents.insert(me.id, me.clone()).is_none()
+                    {
                         self.sources.push((P::name(&write.txn), record.clone()));
                     }
                     write.value.clone()
@@ -173,7 +187,7 @@ impl<P: Historian> Accesses<P> {
                 history.readers.push(me);
                 self.keys.push(record.clone());
             }
-            Ok(Seen { value, writer })
+            Ok(Seen { value, writer, is_committed })
         })
     }
 
@@ -221,11 +235,11 @@ impl<P: Historian> Accesses<P> {
             key.marks.writes.push(Write {
                 txn: me.clone(),
                 value: value.cloned(),
-                dependents: Vec::new(),
+                dependents: Dependents::new(),
             });
             Ok((predecessors, misled))
         })?;
-        for reader in misled {
+        for reader in misled.into_values() {
             let why = "this transaction read an uncommitted value that the other then replaced";
             cx.doom(&reader, "intermediate-read", record.key(), why);
         }
@@ -254,26 +268,50 @@ impl<P: Historian> Accesses<P> {
         cascade.map_or(Ok(open), Err)
     }
 
-    /// Aborts the readers of this transaction's values, which will never be committed. Returns how
-    /// many there were.
-    pub(crate) fn cascade(&self, cx: &mut Cx<P>) -> usize {
-        let mut aborted = 0;
+    /// Takes back this transaction's values and aborts their readers, which `counter` counts.
+    pub(crate) fn withdraw(&self, cx: &mut Cx<P>, counter: usize) {
         for record in &self.keys {
-            for reader in record.with(|key| key.marks.withdraw(&cx.txn.handle)) {
-                aborted += usize::from(cx.doom(&reader, CASCADE, record.key(), CASCADED));
-            }
+            let misled = record.with(|key| key.marks.withdraw(&cx.txn.handle));
+            Self::cascade(cx, record, misled, counter);
         }
-        aborted
     }
 
-    /// Takes the transaction out of every history.
-    pub(crate) fn erase(&mut self, me: &TxnRef<P::Shared>, scans: &RangeTable<P::Shared>) {
-        for record in self.keys.drain(..) {
-            record.with(|key| {
-                key.marks.readers.retain(|reader| !reader.is(me));
-                key.marks.withdraw(me);
-            });
+    fn cascade(cx: &mut Cx<P>, record: &Rec<P>, misled: Dependents<P::Shared>, counter: usize) {
+        for reader in misled.into_values() {
+            let is_aborted = cx.doom(&reader, CASCADE, record.key(), CASCADED);
+            cx.count(counter, is_aborted.into());
         }
+    }
+
+    /// Takes a transaction that is ending out of every history. If it has aborted, so do the
+    /// readers of its values, which `counter` counts.
+    pub(crate) fn finish(
+        &mut self,
+        cx: &mut Cx<P>,
+        scans: &RangeTable<P::Shared>,
+        counter: usize,
+    ) -> Step<(), P> {
+        while let Some(record) = self.keys.pop() {
+            let dependents = record.with(|key| key.marks.remove(&cx.txn.handle));
+            if !dependents.is_empty() && cx.txn.handle.phase() == Phase::Aborted {
+                Self::cascade(cx, &record, dependents, counter);
+            }
+            cx.spend_little()?;
+        }
+        while let Some((_, record)) = self.sources.pop() {
+            let me = cx.txn.handle.id;
+            record.with(|key| {
+                key.marks.writes.iter_mut().for_each(|w| drop(w.dependents.remove(&me)))
+            });
+            cx.spend_little()?;
+        }
+        scans.release(&mut self.ranges);
+        Ok(())
+    }
+
+    /// Takes a transaction that has committed earlier out of every history.
+    pub(crate) fn erase(mut self, me: &TxnRef<P::Shared>, scans: &RangeTable<P::Shared>) {
+        self.keys.iter().for_each(|record| drop(record.with(|key| key.marks.remove(me))));
         scans.release(&mut self.ranges);
     }
 }

@@ -8,12 +8,15 @@
 //! S:1 S:2 | X:3 S:4 S:5 X:6       1 and 2 hold it; 3 waits for both, 4 and 5 for 3, 6 for 3 to 5
 //! ```
 //!
-//! A waiter waits for the nearest conflicting requests ahead of it. Each of those either gets the
-//! lock and keeps it to its end, or aborts, so the right moment to look again is when they end.
+//! A waiter waits for the conflicting requests ahead of it, up to the nearest exclusive one, which
+//! stands for all that it waits for itself. Each of those either gets the lock and keeps it to its
+//! end, or aborts, so the right moment to look again is when they end. The waiter is woken by the
+//! exclusive one first: if that aborts, the requests that it stood for must show in the waits-for
+//! graph at once.
 
 use smallvec::SmallVec;
 
-use crate::txn::{Marks, Protocol, Rec, Step, Stop, TxnRef};
+use crate::txn::{Cx, Marks, Protocol, Rec, Step, Stop, TxnRef};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -81,7 +84,7 @@ impl<S> Lock<S> {
         (position, own.is_none())
     }
 
-    /// The conflicting requests ahead of `position`, nearest first, up to the first exclusive one.
+    /// The conflicting requests ahead of `position`, from the nearest exclusive one on.
     fn blockers(&self, position: usize) -> Blockers<S> {
         let Request { txn: me, mode, .. } = &self.queue[position];
         let mut blockers = Blockers::new();
@@ -93,6 +96,7 @@ impl<S> Lock<S> {
                 break;
             }
         }
+        blockers.reverse();
         blockers
     }
 }
@@ -150,9 +154,12 @@ impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
         })
     }
 
-    pub(crate) fn release(&mut self, me: &TxnRef<P::Shared>) {
-        for record in self.0.drain(..) {
+    pub(crate) fn release(&mut self, cx: &mut Cx<P>) -> Step<(), P> {
+        while let Some(record) = self.0.pop() {
+            let me = &cx.txn.handle;
             record.with(|key| key.marks.as_mut().queue.retain(|request| !request.txn.is(me)));
+            cx.spend_little()?;
         }
+        Ok(())
     }
 }

@@ -5,6 +5,7 @@ pub(super) mod history;
 mod interval_tree;
 pub(super) mod lock;
 pub(super) mod ranges;
+pub(super) mod safe_snapshot;
 pub(super) mod snapshot;
 pub(super) mod validation;
 

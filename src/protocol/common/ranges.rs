@@ -40,6 +40,10 @@ impl RangeSet {
         self.observed.is_empty()
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &KeyRange> {
+        self.observed.iter().map(|(range, _)| range)
+    }
+
     pub(crate) fn covers(&self, key: &[u8]) -> bool {
         let started = self.observed.partition_point(|(range, _)| *range.start <= *key);
         self.observed[..started].last().is_some_and(|(range, _)| range.end.is_after(key))

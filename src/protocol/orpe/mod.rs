@@ -24,7 +24,8 @@
 //! - It ignores reads of R and E keys. Here that takes an `unchecked` read.
 //! - There only the transactions that update a key can lose it. Here so can those that read it,
 //!   but a key that nobody updates stays in O: locking it would make its readers deadlock.
-//! - Reads may follow writes, writes may be blind, and scans are validated like O reads.
+//! - Reads may follow writes, writes may be blind, and a scan is validated like O reads. It locks
+//!   none of its rows, whatever their class.
 
 mod adaptation;
 mod escrow;
@@ -177,7 +178,14 @@ impl Orpe {
     }
 
     /// Gives the adaptation a sample, unless the key's class is fixed.
-    fn observe(&self, cx: &mut Cx<Self>, state: &State, record: &Rec<Self>, lost: bool) {
+    fn observe(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &State,
+        record: &Rec<Self>,
+        lost: bool,
+        is_written: bool,
+    ) {
         let (key, now) = (record.key(), cx.local.now);
         let declared = declared_class(cx, key);
         if declared.is_some_and(|class| class != KeyClass::Optimistic) {
@@ -185,7 +193,7 @@ impl Orpe {
         }
         let sample = || {
             let since = state.locked.get(key).copied().flatten().or(state.first_read);
-            let is_update = cx.txn.writes.contains_key(key) && state.reads.keys.contains(key);
+            let is_update = is_written && state.reads.keys.contains(key);
             Sample {
                 lost,
                 is_update,
@@ -207,7 +215,8 @@ impl Orpe {
             && let Some(record) =
                 error.conflict().and_then(|conflict| cx.core.store.find(&conflict.key))
         {
-            self.observe(cx, state, &record, true);
+            let is_written = cx.txn.writes.contains_key(record.key());
+            self.observe(cx, state, &record, true, is_written);
         }
         step
     }
@@ -365,22 +374,14 @@ impl Protocol for Orpe {
     /// A write respects a lock that someone holds. An add to a key that its rule makes class R or E
     /// does not wait, since nothing but a bound may fail it.
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
-        let unreserved =
-            cx.txn.deltas.iter().filter(|(_, delta)| !delta.is_reserved).map(|(record, _)| record);
-        let is_locked = |record: &&Rec<Self>| {
-            state.locked.contains_key(record.key()) || queue_length(record) > 0
-        };
-        let mut locked: Vec<_> =
-            cx.txn.writes.keys().chain(unreserved).filter(is_locked).cloned().collect();
-        locked.sort_unstable();
-        for record in &locked {
-            let is_reconciled = cx.txn.deltas.contains_key(record.key())
-                && declared_class(cx, record.key()) == Some(KeyClass::Reconcile);
-            if !is_reconciled {
-                self.lock_within_barrier(cx, state, record)?;
-            }
-        }
-        Ok(())
+        cx.each_write(|cx, record, _| {
+            let key = record.key();
+            let delta = cx.txn.deltas.get(key).copied();
+            let waits = !delta.is_some_and(|delta| delta.is_reserved)
+                && (state.locked.contains_key(key) || queue_length(record) > 0)
+                && (delta.is_none() || declared_class(cx, key) != Some(KeyClass::Reconcile));
+            if waits { self.lock_within_barrier(cx, state, record) } else { Ok(()) }
+        })
     }
 
     fn is_in_the_way(state: &State) -> bool {
@@ -399,32 +400,36 @@ impl Protocol for Orpe {
         let reads = state.reads.keys.validate(cx, timestamp);
         self.blame(cx, state, reads)?;
         state.reads.predicates.validate(cx, timestamp)?;
-        let rules = cx.rules().clone();
-        for (record, value) in &cx.txn.writes {
+        cx.each_write(|cx, record, value| {
             let key = record.key();
-            if !cx.txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
-                let own = state.reservations.get(key).copied().unwrap_or_default();
-                let others = record.with(|latched| latched.marks.reservations.without(own));
-                let tolerated = others.tolerate(key, value.as_ref(), rules.strictest(key));
-                tolerated
-                    .inspect_err(|_| record.with(|latched| latched.marks.is_contested = true))?;
+            if cx.txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
+                return Ok(());
             }
-        }
+            let own = state.reservations.get(key).copied().unwrap_or_default();
+            let others = record.with(|latched| latched.marks.reservations.without(own));
+            let tolerated = others.tolerate(key, value.as_ref(), cx.rules().strictest(key));
+            Ok(tolerated
+                .inspect_err(|_| record.with(|latched| latched.marks.is_contested = true))?)
+        })?;
         Ok(Timestamp::MAX)
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
-        for (record, own) in &state.reservations {
-            record.with(|key| key.marks.reservations = key.marks.reservations.without(*own));
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) -> Step<(), Self> {
+        while let Some((record, own)) = state.reservations.pop_first() {
+            record.with(|key| key.marks.reservations = key.marks.reservations.without(own));
+            cx.spend_little()?;
         }
-        state.locks.release(&cx.txn.handle);
-        if committed {
-            let unwritten =
-                state.locked.keys().filter(|record| !cx.txn.writes.contains_key(record.key()));
-            let used: smallvec::SmallVec<[_; 4]> =
-                cx.txn.writes.keys().chain(unwritten).cloned().collect();
-            used.iter().for_each(|record| self.observe(cx, state, record, false));
+        state.locks.release(cx)?;
+        if !committed {
+            return Ok(());
         }
+        cx.each_write(|cx, record, _| {
+            self.observe(cx, state, record, false, true);
+            state.locked.remove(record.key());
+            Ok(())
+        })?;
+        state.locked.keys().for_each(|record| self.observe(cx, state, record, false, false));
+        Ok(())
     }
 
     #[cfg(test)]

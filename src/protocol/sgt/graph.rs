@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, HashMap};
 
 use crate::base::Blob;
-use crate::base::sync::{Arc, AtomicBool, Mutex, SeqCst};
+use crate::base::sync::{Arc, AtomicBool, AtomicU64, Mutex, SeqCst};
 use crate::protocol::common::history::Conflict;
+use crate::store::Timestamp;
 use crate::txn::{Phase, TxnId, TxnRef};
 
 #[derive(Default)]
@@ -15,6 +16,8 @@ pub(crate) struct Node {
     incoming: Mutex<BTreeMap<(TxnId, Conflict), Edge>>,
     /// Some edge has started here. Until then the node can lie on no cycle.
     has_outgoing: AtomicBool,
+    /// See [`Node::overtaken_at`]. The bits are inverted, so that the default means never.
+    overtaken_at: AtomicU64,
 }
 
 #[derive(Clone)]
@@ -43,6 +46,19 @@ impl Node {
 
     fn is_gone(&self, phase: Phase) -> bool {
         phase == Phase::Aborted || phase == Phase::Committed && self.incoming.lock().is_empty()
+    }
+
+    /// A time at or before the first commit of a writer that must come after this transaction.
+    pub(super) fn overtaken_at(&self) -> Timestamp {
+        Timestamp(!self.overtaken_at.load(SeqCst))
+    }
+
+    pub(super) fn overtake(&self, time: Timestamp) {
+        self.overtaken_at.fetch_max(!time.0, SeqCst);
+    }
+
+    pub(super) fn in_degree(&self) -> usize {
+        self.incoming.lock().len()
     }
 
     pub(super) fn incoming(&self) -> Vec<Edge> {

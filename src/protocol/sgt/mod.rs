@@ -23,23 +23,22 @@
 //! The last row is ours, since the thesis has no scans; a repeatable-read scan counts as a read of
 //! each row. A key has one uncommitted writer at a time, and waiting for it is an edge as well.
 //!
-//! Under the *early commit rule* (section 4.5.2) a weak transaction does not wait for edges that
-//! its own level ignores. It then stays in the graph and the histories, since a stricter ancestor
-//! could still close a cycle through it, until its worker finds that all its ancestors have ended.
+//! Under the [`early`] commit rule a weak transaction does not wait for stricter readers.
 
+mod early;
 mod graph;
 
-use std::collections::VecDeque;
 use std::str::FromStr;
 
 use super::common::history::{Accesses, Conflict, Historian, History, Trace};
 use super::common::lock::{Locks, Mode};
 use super::common::ranges::RangeTable;
-use super::common::{PerWorker, per_worker};
+use super::common::safe_snapshot::SafeSnapshots;
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
+use crate::txn::{Cx, Protocol, Rec, Step, Stop, TxnRef};
+use early::Lingering;
 use graph::{Edge, Node};
 
 pub(super) type Plain = Sgt<false>;
@@ -56,13 +55,12 @@ const EARLY_COMMIT: Setting = Setting::new::<bool>(
     "Whether a weak transaction commits without waiting for stricter readers",
 );
 
+const OVERTAKEN: &str = "overtaken";
+
 const CYCLE_CHECKS: usize = 0;
 const CASCADES: usize = 1;
 const COMMIT_WAITS: usize = 2;
 const EARLY_COMMITS: usize = 3;
-
-/// A worker that keeps this many committed transactions in the graph lets no more commit early.
-const MOST_LINGERING: usize = if cfg!(test) { 2 } else { 4096 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Search {
@@ -84,8 +82,8 @@ impl FromStr for Search {
 
 pub(crate) struct Sgt<const MIXED: bool> {
     scans: RangeTable<Node>,
-    /// The transactions that committed early and are still in the graph.
-    lingering: PerWorker<VecDeque<(TxnRef<Node>, Accesses<Self>)>>,
+    lingering: Lingering<MIXED>,
+    safe_snapshots: SafeSnapshots,
     search: Search,
     early_commit: bool,
 }
@@ -96,6 +94,10 @@ pub(crate) struct State<const MIXED: bool> {
     locks: Locks<Sgt<MIXED>>,
     /// Its edges have been replaced by shortcuts, which no longer tell reads from writes.
     has_prepared: bool,
+    /// The edges into it, as of its last write.
+    edges: usize,
+    /// It may have read a commit that is later than one which has overtaken it.
+    has_read_late: bool,
 }
 
 impl<const MIXED: bool> Historian for Sgt<MIXED> {
@@ -146,6 +148,10 @@ impl<const MIXED: bool> Sgt<MIXED> {
         Err(Error::aborted("cycle", key, edge.from.label.clone(), why))
     }
 
+    fn is_overtaken(cx: &Cx<Self>) -> bool {
+        MIXED && cx.txn.handle.shared.overtaken_at() < Timestamp::MAX
+    }
+
     fn read_record(
         &self,
         cx: &mut Cx<Self>,
@@ -161,6 +167,11 @@ impl<const MIXED: bool> Sgt<MIXED> {
             _ => Trace::Value,
         };
         let seen = state.accesses.read(cx, record, trace)?;
+        if !seen.is_committed && cx.txn.is_one_call_read() {
+            let why = "a one-call read does not wait for its writer";
+            return Err(Error::aborted("uncommitted-read", record.key(), None, why).into());
+        }
+        state.has_read_late |= !seen.is_committed || Self::is_overtaken(cx);
         if let Some(writer) = seen.writer.filter(|_| trace != Trace::Nothing) {
             self.add_edge(cx, writer, Conflict::WriteRead, record.key())?;
         }
@@ -179,7 +190,7 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
     const COUNTERS: &'static [&'static str] =
         &["cycle-checks", "cascades", "commit-waits", "early-commits"];
     const ABORT_RULES: &'static [&'static str] =
-        &["cycle", "cascade", "intermediate-read", "uncommitted-read"];
+        &["cycle", "cascade", "intermediate-read", "uncommitted-read", OVERTAKEN];
 
     type State = State<MIXED>;
     type Shared = Node;
@@ -189,18 +200,27 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
     fn new(settings: &Settings) -> Result<Self, Error> {
         Ok(Self {
             scans: RangeTable::new(),
-            lingering: per_worker(settings),
+            lingering: Lingering::new(settings),
+            safe_snapshots: SafeSnapshots::new(settings),
             search: settings.get(&SEARCH)?,
-            early_commit: settings.get(&EARLY_COMMIT)?,
+            early_commit: MIXED && settings.get::<bool>(&EARLY_COMMIT)?,
         })
     }
 
     fn tracked_keys(state: &Self::State) -> usize {
-        state.accesses.len()
+        state.accesses.len() + state.edges
     }
 
     fn grant(&self, requested: Isolation) -> Isolation {
         if MIXED && requested != Isolation::Snapshot { requested } else { Isolation::Serializable }
+    }
+
+    fn is_commit_ordered(&self) -> bool {
+        !self.early_commit
+    }
+
+    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) {
+        self.safe_snapshots.protect(cx);
     }
 
     fn read(
@@ -237,6 +257,7 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
     ) -> Step<(), Self> {
         for (predecessor, conflict) in state.accesses.write(cx, &self.scans, record, value)? {
             self.add_edge(cx, predecessor, conflict, record.key())?;
+            state.edges = cx.txn.handle.shared.in_degree();
         }
         Ok(())
     }
@@ -263,12 +284,12 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         observed: &KeyRange,
         _: Option<&Filter>,
     ) {
+        state.has_read_late |= Self::is_overtaken(cx);
         self.scans.close(&mut state.accesses.ranges, &cx.txn.handle, observed);
     }
 
     fn drop_writes(&self, cx: &mut Cx<Self>, state: &mut Self::State) {
-        let cascades = state.accesses.cascade(cx);
-        cx.count(CASCADES, cascades);
+        state.accesses.withdraw(cx, CASCADES);
         if !state.has_prepared {
             let node = &cx.txn.handle.shared;
             let mut edges = node.incoming();
@@ -277,23 +298,17 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         }
     }
 
-    /// Waits until no edge leads in, or under the early commit rule no relevant one from an open
-    /// transaction.
+    /// Waits until no edge leads in from an open transaction, or under the early commit rule no
+    /// relevant one.
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut Self::State) -> Step<(), Self> {
         let me = cx.txn.handle.clone();
         let incoming = me.shared.incoming();
-        let ancestors = graph::open_ancestors(incoming.clone());
-        let may_be_early = !ancestors.is_empty()
-            && self.early_commit
-            && me.isolation != Isolation::Serializable
-            && self.lingering[cx.local.worker].lock().len() < MOST_LINGERING;
+        let may_be_early =
+            self.early_commit && !incoming.is_empty() && self.lingering.has_room(cx.local.worker);
         let holds_back = |edge: &&Edge| {
-            !may_be_early
-                || is_relevant(edge.conflict, me.isolation)
-                    && matches!(edge.from.phase(), Phase::Active | Phase::Committing)
+            edge.from.is_open() && (!may_be_early || is_relevant(edge.conflict, me.isolation))
         };
-        let awaited: Vec<&Edge> =
-            if may_be_early { &incoming } else { &ancestors }.iter().filter(holds_back).collect();
+        let awaited: Vec<&Edge> = incoming.iter().filter(holds_back).collect();
         // Only now, so that a writer that has just aborted is not taken for one that committed.
         state.accesses.unconfirmed(cx)?;
         if let Some(first) = awaited.first() {
@@ -301,41 +316,61 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
             let blockers = awaited.iter().map(|edge| edge.from.clone()).collect();
             return Err(Stop::wait_for_all(blockers, &first.key));
         }
+        let mut ancestors = graph::open_ancestors(incoming);
+        if !may_be_early {
+            let why =
+                "this transaction stayed open while too many that must come after it committed";
+            ancestors.retain(|edge| !cx.doom(&edge.from, OVERTAKEN, &edge.key, why));
+        }
+        for edge in ancestors.iter().filter(|_| !cx.txn.writes.is_empty()) {
+            edge.from.shared.overtake(Timestamp(cx.core.common.timeline.latest().0 + 1));
+        }
         // Edges straight from the open ancestors keep paths through committed nodes short.
         me.shared.set_incoming(ancestors);
         state.has_prepared = true;
         Ok(())
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool) {
-        let me = cx.txn.handle.clone();
-        if committed && !me.shared.incoming().is_empty() {
+    /// A safe snapshot comes after the commits that it contains, and before all others. So a
+    /// transaction cannot both come before one of the former and be, or have read, one of the latter.
+    fn validate(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        _: Timestamp,
+    ) -> Step<Timestamp, Self> {
+        if Self::is_overtaken(cx)
+            && (state.has_read_late || !cx.txn.writes.is_empty())
+            && cx.txn.handle.shared.overtaken_at() <= self.safe_snapshots.latest()
+        {
+            let why = "this transaction missed a commit that a one-call read has seen";
+            return Err(Error::aborted_without_key(OVERTAKEN, why).into());
+        }
+        Ok(Timestamp::MAX)
+    }
+
+    fn finish(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        committed: bool,
+    ) -> Step<(), Self> {
+        state.locks.release(cx)?;
+        if committed && cx.txn.handle.shared.in_degree() > 0 {
             cx.count(EARLY_COMMITS, 1);
-            let accesses = std::mem::take(&mut state.accesses);
-            self.lingering[cx.local.worker].lock().push_back((me.clone(), accesses));
-        } else {
-            me.shared.set_incoming(Vec::new());
+            self.lingering.add(cx, std::mem::take(&mut state.accesses));
+            return Ok(());
         }
-        if !committed {
-            self.drop_writes(cx, state);
-        }
-        state.accesses.erase(&me, &self.scans);
-        state.locks.release(&me);
+        cx.txn.handle.shared.set_incoming(Vec::new());
+        state.accesses.finish(cx, &self.scans, CASCADES)
     }
 
     fn collect(&self, worker: usize, _: Timestamp) -> bool {
-        let mut lingering = self.lingering[worker].lock();
-        while let Some((txn, mut accesses)) = lingering
-            .pop_front_if(|(txn, _)| graph::open_ancestors(txn.shared.incoming()).is_empty())
-        {
-            txn.shared.set_incoming(Vec::new());
-            accesses.erase(&txn, &self.scans);
-        }
-        lingering.is_empty()
+        self.lingering.collect(worker, &self.scans)
     }
 
     #[cfg(test)]
     fn is_clean(&self) -> bool {
-        self.scans.is_empty() && self.lingering.iter().all(|lingering| lingering.lock().is_empty())
+        self.scans.is_empty() && self.lingering.is_empty()
     }
 }

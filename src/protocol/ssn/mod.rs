@@ -27,23 +27,24 @@
 //! version and may overwrite any, which suits write-heavy loads but makes long readers abort.
 
 mod read_mostly;
-mod safe_snapshot;
+mod read_only;
 
 use super::common::antidependency::{self, Certifier, Edge, Footprint, Tracker};
+use super::common::safe_snapshot::SafeSnapshots;
 use super::common::snapshot::{self, View};
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange, Quoted};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Protocol, Rec, Step};
+use crate::txn::{Cx, Handle, Protocol, Rec, Step};
 use read_mostly::ReadMostly;
-use safe_snapshot::SafeSnapshots;
+use read_only::{LONG_READS, Protected, SAFE_SNAPSHOTS};
 
 pub(super) type OverSnapshots = Ssn<true>;
 pub(super) type OverReadCommitted = Ssn<false>;
 
 pub(crate) struct Ssn<const SNAPSHOTS: bool> {
     tracker: Tracker,
-    uses_safe_snapshots: bool,
+    protected: Protected,
     safe_snapshots: SafeSnapshots,
     read_mostly: ReadMostly,
 }
@@ -52,6 +53,8 @@ pub(crate) struct Ssn<const SNAPSHOTS: bool> {
 pub(crate) struct State<const SNAPSHOTS: bool> {
     footprint: Footprint<Ssn<SNAPSHOTS>>,
     reader: read_mostly::Reader,
+    /// How many keys and rows it has read, if it is read-only.
+    reads: usize,
 }
 
 /// About the key's newest version.
@@ -102,8 +105,10 @@ impl<const SNAPSHOTS: bool> Ssn<SNAPSHOTS> {
     /// The view of a transaction whose reads need no tracking, or `None` if they do.
     fn untracked(&self, cx: &mut Cx<Self>) -> Option<View> {
         View::if_weak(cx).or_else(|| {
-            (cx.txn.handle.read_only && self.uses_safe_snapshots).then(|| {
-                self.safe_snapshots.take(cx);
+            (cx.txn.handle.read_only && self.protected == Protected::All).then(|| {
+                if cx.txn.snapshot.is_none() {
+                    self.safe_snapshots.protect(cx);
+                }
                 View::Snapshot
             })
         })
@@ -112,8 +117,22 @@ impl<const SNAPSHOTS: bool> Ssn<SNAPSHOTS> {
     /// The time that a tracked read is as of. Over read committed the snapshot is taken all the
     /// same, to keep the versions that overwrite what is read.
     fn read_time(cx: &mut Cx<Self>) -> Timestamp {
-        cx.snapshot();
-        Self::BASE.time(cx)
+        let snapshot = cx.snapshot();
+        if cx.txn.only_reads { snapshot } else { Self::BASE.time(cx) }
+    }
+
+    /// Shows writers the snapshot of a read-only transaction, and guards it once that is long.
+    fn protect_reader(&self, cx: &mut Cx<Self>, state: &mut State<SNAPSHOTS>) {
+        if cx.txn.handle.read_only && self.protected == Protected::Long {
+            if state.reads == 0 {
+                let snapshot = cx.snapshot();
+                cx.txn.handle.shared.publish(snapshot, Timestamp::MAX);
+            }
+            state.reads += 1;
+            if state.reads == LONG_READS {
+                self.safe_snapshots.protect(cx);
+            }
+        }
     }
 }
 
@@ -125,7 +144,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         "the Serial Safety Net over read committed"
     };
     const SETTINGS: &'static [Setting] =
-        &[safe_snapshot::ENABLED, read_mostly::AFTER_READS, read_mostly::STALE_AFTER];
+        &[SAFE_SNAPSHOTS, read_mostly::AFTER_READS, read_mostly::STALE_AFTER];
     const ABORT_RULES: &'static [&'static str] = &["exclusion-window", "write-conflict"];
 
     type State = State<SNAPSHOTS>;
@@ -136,7 +155,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
     fn new(settings: &Settings) -> Result<Self, Error> {
         Ok(Self {
             tracker: Tracker::new(settings),
-            uses_safe_snapshots: settings.get(&safe_snapshot::ENABLED)?,
+            protected: settings.get(&SAFE_SNAPSHOTS)?,
             safe_snapshots: SafeSnapshots::new(settings),
             read_mostly: ReadMostly::new(settings)?,
         })
@@ -150,6 +169,14 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         snapshot::grant(requested)
     }
 
+    fn is_commit_ordered(&self) -> bool {
+        false
+    }
+
+    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) {
+        self.safe_snapshots.protect(cx);
+    }
+
     /// `ssn_read` in Algorithm 1.
     fn read(
         &self,
@@ -161,6 +188,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
             return view.read(cx, key);
         }
         let (time, began) = (Self::read_time(cx), cx.snapshot());
+        self.protect_reader(cx, state);
         self.read_mostly.count_read(&mut state.reader, &cx.txn.handle);
         let value = state.footprint.read(cx, key, time, |stamps, version| {
             let bit = self.read_mostly.bit(&state.reader, version, began);
@@ -213,6 +241,7 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
             return view.read_row(cx, record);
         }
         let time = Self::read_time(cx);
+        self.protect_reader(cx, state);
         let value = state.footprint.read_row(cx, record, time)?;
         self.test_window(cx, &state.footprint, None)?;
         Ok(value)
@@ -228,9 +257,15 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         self.tracker.close_range(cx, &mut state.footprint, observed);
     }
 
-    fn staged(&self, cx: &mut Cx<Self>, state: &mut Self::State) {
-        self.tracker.notify_scanners(cx, &mut state.footprint);
-        self.read_mostly.notify(cx, &mut state.footprint);
+    fn staged(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        record: &Rec<Self>,
+        _: Option<&Blob>,
+    ) {
+        self.tracker.notify_scanners(cx, &mut state.footprint, record.key());
+        self.read_mostly.notify(cx, &mut state.reader, &mut state.footprint, record);
     }
 
     /// Algorithm 3.
@@ -246,7 +281,10 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         // Without a successor the window is empty, whatever the predecessors are.
         if let Some(successor) = &footprint.successors.lowest {
             sstamp = sstamp.min(successor.note);
-            let mut overwritten = self.tracker.find_readers(cx, footprint, cstamp, |_| false)?;
+            let would_doom = |open: &Handle<antidependency::Shared>| {
+                open.read_only && self.protected == Protected::Long && sstamp <= open.shared.stamp()
+            };
+            let mut overwritten = self.tracker.find_readers(cx, footprint, cstamp, would_doom)?;
             for record in cx.txn.writes.keys() {
                 overwritten.raise(record.versions().newest_time(), record.key());
             }
@@ -259,9 +297,14 @@ impl<const SNAPSHOTS: bool> Protocol for Ssn<SNAPSHOTS> {
         Ok(sstamp)
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, state: &mut Self::State, committed: bool) {
-        self.read_mostly.finish(&state.reader, committed.then(|| cx.txn.handle.shared.stamp()));
-        self.tracker.finish(cx, &mut state.footprint, committed);
+    fn finish(
+        &self,
+        cx: &mut Cx<Self>,
+        state: &mut Self::State,
+        committed: bool,
+    ) -> Step<(), Self> {
+        self.read_mostly.finish(&mut state.reader, committed.then(|| cx.txn.handle.shared.stamp()));
+        self.tracker.finish(cx, &mut state.footprint, committed)
     }
 
     fn forget(&self, record: &Rec<Self>, horizon: Timestamp) -> bool {

@@ -15,7 +15,7 @@ use crate::api::{Error, Setting, Settings};
 use crate::base::sync::{AtomicBool, Mutex, SeqCst};
 use crate::protocol::common::antidependency::{Certifier, Footprint, Shared};
 use crate::store::{Timestamp, Version};
-use crate::txn::{Cx, TxnRef};
+use crate::txn::{Cx, Rec, TxnRef};
 
 pub(super) const AFTER_READS: Setting = Setting::new::<AfterReads>(
     "ssn-read-mostly-after",
@@ -62,6 +62,8 @@ struct Slot {
 pub(super) struct Reader {
     reads: usize,
     slot: Option<usize>,
+    /// The slots that its own commit has accounted for.
+    notified: u64,
 }
 
 impl ReadMostly {
@@ -94,33 +96,31 @@ impl ReadMostly {
         reader.slot.filter(|_| is_stale).map(|slot| 1 << slot)
     }
 
-    /// Accounts for the untracked readers of the staged keys.
+    /// Accounts for the untracked readers of a staged key.
     pub(super) fn notify<P: Certifier<Stamps = super::Stamps>>(
         &self,
         cx: &Cx<P>,
+        me: &mut Reader,
         footprint: &mut Footprint<P>,
+        record: &Rec<P>,
     ) {
         if !self.ever_used.load(SeqCst) {
             return;
         }
-        let mut visited = 0;
-        for record in cx.txn.writes.keys() {
-            let bits = record.with(|key| key.stamps.untracked_readers) & !visited;
-            visited |= bits;
-            for index in (0..SLOTS)
-                .take_while(|index| bits >> index != 0)
-                .filter(|index| bits >> index & 1 == 1)
-            {
-                let slot = self.slots[index].lock();
-                footprint.unmarked_readers.raise(slot.last_cstamp, record.key());
-                slot.occupant.iter().for_each(|reader| footprint.notify(cx, reader, record.key()));
-            }
+        let bits = record.with(|key| key.stamps.untracked_readers) & !me.notified;
+        me.notified |= bits;
+        for index in
+            (0..SLOTS).take_while(|index| bits >> index != 0).filter(|index| bits >> index & 1 == 1)
+        {
+            let slot = self.slots[index].lock();
+            footprint.unmarked_readers.raise(slot.last_cstamp, record.key());
+            slot.occupant.iter().for_each(|reader| footprint.notify(cx, reader, record.key()));
         }
     }
 
     /// Frees the slot. `stamp` is the transaction's if it has committed.
-    pub(super) fn finish(&self, reader: &Reader, stamp: Option<Timestamp>) {
-        if let Some(index) = reader.slot {
+    pub(super) fn finish(&self, reader: &mut Reader, stamp: Option<Timestamp>) {
+        if let Some(index) = reader.slot.take() {
             let mut slot = self.slots[index].lock();
             *slot = Slot {
                 occupant: None,

@@ -110,7 +110,7 @@ impl Historian for WaitHit {
 
 impl State {
     fn follow(&mut self, predecessors: Predecessors<Enrolment>, key: &[u8]) {
-        let open = predecessors.into_iter().filter(|(txn, _)| txn.phase() == Phase::Active);
+        let open = predecessors.into_iter().filter(|(txn, _)| txn.is_open());
         self.upon_write.extend(open.map(|(txn, _)| (WaitHit::name(&txn), key.into())));
     }
 }
@@ -151,7 +151,7 @@ impl WaitHit {
         cx.count(WAITS, 1);
         state.cycle =
             Some(WaitCycle { began, delta, ends: now.after(delta), awaited: awaited.len() });
-        Err(if writer.wake_at_end(cx.txn.handle.id) { Stop::Sleep(delta) } else { Stop::Yield })
+        Err(if writer.wake_at_end(&cx.txn.handle) { Stop::Sleep(delta) } else { Stop::Yield })
     }
 }
 
@@ -242,8 +242,7 @@ impl Protocol for WaitHit {
     }
 
     fn drop_writes(&self, cx: &mut Cx<Self>, state: &mut State) {
-        let cascades = state.accesses.cascade(cx);
-        cx.count(CASCADES, cascades);
+        state.accesses.withdraw(cx, CASCADES);
         state.upon_write.clear();
     }
 
@@ -256,18 +255,20 @@ impl Protocol for WaitHit {
             let why = "this transaction used the key before the other wrote it, and the other reached its commit first";
             let hit = cx.doom(&predecessor, "hit", &key, why);
             cx.count(HITS, hit.into());
+            // One that is entering its commit must get the earlier timestamp.
+            if predecessor.phase() == Phase::Committing {
+                predecessor.timestamp();
+            }
         }
         Ok(())
     }
 
-    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) {
-        if !committed {
-            self.drop_writes(cx, state);
-        }
-        state.accesses.erase(&cx.txn.handle, &self.scans);
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, _: bool) -> Step<(), Self> {
+        state.accesses.finish(cx, &self.scans, CASCADES)?;
         if let Some(began) = state.began {
             self.lists.terminate(Self::name(&cx.txn.handle), began);
         }
+        Ok(())
     }
 
     fn collect(&self, worker: usize, _: Timestamp) -> bool {

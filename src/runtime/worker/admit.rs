@@ -38,9 +38,10 @@ impl<P: Protocol> Worker<P> {
         if let Some(serial) = known
             && matches!(request, Request::Abort)
             && !self.open[&serial].calls.is_empty()
-            && self.interrupt(serial, "its client aborted it")
+            && self.open[&serial].last_word.is_none()
         {
-            known = None;
+            self.interrupt(serial, "its client aborted it");
+            known = known.filter(|serial| self.open.contains_key(serial));
         }
         if let Some(serial) = known {
             return self.enqueue(serial, outlet, tag, request);
@@ -135,14 +136,12 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
-    /// Ends a transaction now, unless it has a commit to run. Returns whether it did.
-    pub(super) fn interrupt(&mut self, serial: u64, why: &str) -> bool {
-        let interrupts = self.queued_commit(serial).is_none();
-        if interrupts {
+    /// Starts to end a transaction now, unless it has a commit to run.
+    pub(super) fn interrupt(&mut self, serial: u64, why: &str) {
+        if self.queued_commit(serial).is_none() {
             self.refuse_calls(serial, 0, &ended(why));
             self.fail(serial, ended(why));
         }
-        interrupts
     }
 
     fn queued_commit(&self, serial: u64) -> Option<usize> {

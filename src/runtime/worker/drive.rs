@@ -1,18 +1,24 @@
 //! Running a transaction's calls, parking it, and ending it.
 
+use std::time::Duration;
+
 use super::inspect::OPERATOR;
-use super::open::{TURN_KEYS, Waited};
+use super::open::{LastWord, Waited};
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::api::{Call, Error, ErrorKind, Response};
-use crate::txn::{ENGINE_ABORT_RULES, Phase, Protocol, Stop, Wait};
+use crate::base::Moment;
+use crate::txn::{ENGINE_ABORT_RULES, Protocol, Stop, TURN_KEYS, Wait};
 
-/// A guest leaves a larger transaction alone, since its commit does not yield.
+/// A guest leaves a larger transaction alone, since appending its log record does not yield.
 const GUEST_WRITE_BYTES: usize = 64 * 1024;
 
 impl<P: Protocol> Worker<P> {
     /// Runs the transaction's calls until it has none left, must stop, or ends.
     pub(super) fn drive(&mut self, serial: u64) {
         let Some(open) = self.open.get_mut(&serial) else { return };
+        if open.last_word.is_some() {
+            return self.wind_up(serial);
+        }
         let activity = loop {
             let is_large = open.txn.write_bytes > GUEST_WRITE_BYTES;
             if let Some(keys) = self.guest_keys.as_mut().filter(|keys| **keys == 0 || is_large) {
@@ -21,7 +27,7 @@ impl<P: Protocol> Worker<P> {
             }
             let step = open.run(&self.core, &mut self.local);
             if let (Some(keys), Some(_)) = (&mut self.guest_keys, &step) {
-                *keys = keys.saturating_sub(TURN_KEYS - self.local.budget);
+                *keys = keys.saturating_sub(TURN_KEYS - self.local.keys_left());
             }
             match step {
                 None => {
@@ -71,7 +77,7 @@ impl<P: Protocol> Worker<P> {
             return self
                 .fail(serial, Error::aborted(DEADLOCK, &wait.key, rival.label.clone(), why));
         }
-        if !first.wake_at_end(me.id) {
+        if !first.wake_at_end(me) {
             me.stop_waiting();
             return self.set_activity(serial, Activity::Ready);
         }
@@ -96,12 +102,19 @@ impl<P: Protocol> Worker<P> {
         // Whatever else stands in the way of a commit, its client most needs to know this.
         let duplicate = (self.open.get(&serial))
             .and_then(|open| self.duplicate_of(&open.calls.front()?.1, open.txn.receipt));
-        let Some(open) = self.open.get_mut(&serial) else { return };
+        let Some(open) = self.open.get_mut(&serial).filter(|open| open.last_word.is_none()) else {
+            return;
+        };
         if let Some((duplicate, lsn)) = duplicate {
             open.txn.rests_on = lsn;
             return self.conclude(serial, Ok(duplicate));
         }
         if let Some(conflict) = error.conflict() {
+            // Its second attempt cannot lose, so this is only a change of method.
+            if open.txn.is_one_call_read() && !open.txn.is_retry && conflict.rule != OPERATOR {
+                open.restart(&self.core, &mut self.local);
+                return self.set_activity(serial, Activity::Ready);
+            }
             let (common, now) = (&self.core.common, self.local.now);
             debug_assert!([P::ABORT_RULES, ENGINE_ABORT_RULES].concat().contains(&conflict.rule));
             common.stats[self.local.worker].count_abort(conflict.rule);
@@ -127,30 +140,38 @@ impl<P: Protocol> Worker<P> {
 
     /// Ends the transaction, and answers its current call, if it has one, with `result`.
     fn conclude(&mut self, serial: u64, result: Result<Response, Error>) {
+        let Some(open) = self.open.get_mut(&serial) else { return };
+        self.slow.note(open, &result, self.local.now);
+        // A refusal and a duplicate are statements about the data, just as a commit is.
+        let is_verdict = open.txn.has_passed()
+            || result.as_ref().is_ok_and(|response| *response != Response::Aborted)
+            || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
+        let committed = open.txn.has_passed() && open.txn.withdrawn.is_none();
+        open.last_word = Some(LastWord { reply: open.answer(result), is_verdict, committed });
+        self.wind_up(serial);
+    }
+
+    /// Spends a turn on ending a transaction whose outcome is decided, and after the last tells it.
+    pub(super) fn wind_up(&mut self, serial: u64) {
         let Some(mut open) = self.open.remove(&serial) else { return };
-        self.slow.note(&open, &result, self.local.now);
-        open.end(&self.core, &mut self.local);
+        if !open.end_some(&self.core, &mut self.local) {
+            open.txn.handle.stop_waiting();
+            open.expires = Moment(Duration::MAX);
+            self.open.insert(serial, open);
+            return self.set_activity(serial, Activity::Ready);
+        }
         self.names.remove(&(open.outlet.session, open.name));
         self.alarms.remove(&(open.alarm, serial));
         self.free_slot(&open.outlet.account);
-        let has_passed = open.txn.handle.phase() == Phase::Committed;
-        let committed = has_passed && open.txn.withdrawn.is_none();
-        self.core.common.stats[self.local.worker].commits.add(committed.into());
-
-        // A refusal and a duplicate are statements about the data, just as a commit is.
-        let is_verdict = has_passed
-            || result.as_ref().is_ok_and(|response| *response != Response::Aborted)
-            || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
-        let Some(reply) = open.answer(result) else { return };
-        if is_verdict {
-            self.outbox.send_settled(
-                &open.outlet,
-                reply,
-                open.txn.rests_on,
-                committed.then_some(open.began),
-            );
-        } else {
-            self.outbox.send(&open.outlet, reply);
+        if let Some(LastWord { reply: Some(reply), is_verdict, committed }) = open.last_word.take()
+        {
+            self.core.common.stats[self.local.worker].commits.add(committed.into());
+            if is_verdict {
+                let began = committed.then_some(open.began);
+                self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on, began);
+            } else {
+                self.outbox.send(&open.outlet, reply);
+            }
         }
         for (tag, request) in open.calls.drain(..) {
             self.admit(&open.outlet, Call::new(tag, open.name, request));

@@ -196,6 +196,9 @@ impl<P: Protocol> Worker<P> {
         for serial in serials {
             self.refuse_calls(serial, 0, &Error::stopping());
             self.fail(serial, Error::stopping());
+            while self.open.contains_key(&serial) {
+                self.wind_up(serial);
+            }
         }
     }
 }

@@ -14,10 +14,6 @@ use crate::txn::{
     Core, Cx, Digest, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId,
 };
 
-/// How many keys a transaction may touch before others get their turn. Tests make it so few
-/// that their short requests yield too.
-pub(super) const TURN_KEYS: usize = if cfg!(test) { 2 } else { 256 };
-
 pub(super) struct Open<P: Protocol> {
     pub txn: Txn<P>,
     state: P::State,
@@ -36,7 +32,8 @@ pub(super) struct Open<P: Protocol> {
     result: Option<Response>,
     /// How often an autocommit call has been started over.
     retries: u32,
-    has_ended: bool,
+    /// Set once its outcome is decided. It then only lets go of what it holds.
+    pub last_word: Option<LastWord>,
     pub activity: Activity,
     pub began: Moment,
     pub expires: Moment,
@@ -44,6 +41,14 @@ pub(super) struct Open<P: Protocol> {
     pub waited: Option<Waited>,
     /// The transaction's entry among the worker's alarms. It is never after its deadline.
     pub alarm: Moment,
+}
+
+/// The outcome of a transaction, which its client hears once nothing of it is in the way any more.
+pub(super) struct LastWord {
+    pub reply: Option<Reply>,
+    /// It is a statement about the data, and so waits for the log.
+    pub is_verdict: bool,
+    pub committed: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +99,7 @@ impl<P: Protocol> Open<P> {
             charge: PageCharge::default(),
             result: None,
             retries: 0,
-            has_ended: false,
+            last_word: None,
             activity: Activity::Idle(now),
             began: now,
             expires: now.after(begin.timeout.map_or(lifetime, |timeout| timeout.min(lifetime))),
@@ -130,7 +135,7 @@ impl<P: Protocol> Open<P> {
     ) -> Option<Step<Response, P>> {
         let autocommit = self.is_autocommit();
         let (_, request) = self.calls.front()?;
-        local.budget = TURN_KEYS;
+        local.start_turn();
         if matches!(request, Request::Backup) {
             self.expires = Moment(Duration::MAX);
         }
@@ -181,12 +186,16 @@ impl<P: Protocol> Open<P> {
         self.calls.pop_front().map(|(tag, _)| Reply { tag, result, _charge: charge })
     }
 
-    /// Releases everything, once. A transaction that was doomed between calls is ended at once,
+    /// Spends one turn on ending the transaction, and returns whether that was enough.
+    pub(super) fn end_some(&mut self, core: &Core<P>, local: &mut Local<P>) -> bool {
+        local.start_turn();
+        Cx { core, local, txn: &mut self.txn }.end(&mut self.state)
+    }
+
+    /// Releases everything now. A transaction that was doomed between calls is ended at once,
     /// and stays here only to give its next call the reason.
     pub(super) fn end(&mut self, core: &Core<P>, local: &mut Local<P>) {
-        if !std::mem::replace(&mut self.has_ended, true) {
-            Cx { core, local, txn: &mut self.txn }.end(&mut self.state);
-        }
+        while !self.end_some(core, local) {}
     }
 
     /// Aborts an autocommit attempt and sets up the next. Returns how long to pause before it.
@@ -199,7 +208,7 @@ impl<P: Protocol> Open<P> {
             self.outlet.account.clone(),
         );
         (self.state, self.progress, self.charge) = Default::default();
-        (self.result, self.waited, self.has_ended) = (None, None, false);
+        (self.result, self.waited, self.txn.is_retry) = (None, None, true);
         self.retries += 1;
         // The serial number scatters the retries of calls that keep defeating each other.
         let scatter =
@@ -211,7 +220,7 @@ impl<P: Protocol> Open<P> {
     /// When the worker must next look at the transaction if nothing else happens.
     pub(super) fn deadline(&self, limits: &Limits) -> Moment {
         match self.activity {
-            Activity::Idle(since) if self.caller().has_hung_up() && !self.has_ended => {
+            Activity::Idle(since) if self.caller().has_hung_up() && !self.txn.has_ended() => {
                 self.expiry(limits).min(since.max(self.looked_at).after(LOOK_PAUSE))
             }
             _ => self.expiry(limits),

@@ -94,3 +94,26 @@ fn an_autocommit_scan_is_not_starved_by_writers() {
     sim.flush();
     assert!(sim.reply(scan).unwrap().is_ok());
 }
+
+#[test]
+fn the_choice_is_made_again_at_the_commit_from_the_writers_that_were_met() {
+    for (writers, expected) in [(2, "global-validations"), (30, "local-scan-validations")] {
+        let mut sim = loaded(&[]);
+        sim.ok(1, "begin; scan k00..k05");
+        (0..writers).for_each(|_| _ = sim.ok(0, "put w=0"));
+        sim.ok(1, "commit");
+        let counters = sim.machine.shared.status().protocol_counters;
+        assert_eq!((counters[expected], counters["ring-outlived"]), (1, 0));
+    }
+}
+
+#[test]
+fn write_sets_beyond_their_share_of_memory_are_dropped_and_the_scan_is_run_again() {
+    let mut config = with_settings("aocc", &[("aocc-validation", "global")]);
+    config.limits.memory_bytes = 256 * 1024;
+    let mut sim = Sim::new(config);
+    sim.ok(1, "begin; scan a..b");
+    (0..2).for_each(|_| _ = sim.ok(0, &format!("put {}=0", "w".repeat(5000))));
+    sim.ok(1, "commit");
+    assert_eq!(sim.machine.shared.status().protocol_counters["ring-outlived"], 1);
+}

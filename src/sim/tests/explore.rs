@@ -174,6 +174,22 @@ fn the_judge_refuses_forged_histories() {
 }
 
 #[test]
+fn the_judge_refuses_a_refusal_that_no_order_explains() {
+    let script = "data a=50 b=50 c=100\n rule c* min=0\n t1 get a\n t2 put a=20 b=80; commit\n t1 get b; add c -130";
+    let honest = run(&crate::sim::config("ssn"), &Schedule::parse(script)).unwrap();
+    assert!(honest.txns[0].is_refused());
+    assert_eq!(judge::check(&honest), Ok(()));
+
+    let mut mixed_reads = honest.clone();
+    mixed_reads.txns[0].calls[2].outcome = Ok(crate::Response::Values(vec![Some("80".into())]));
+    let mut possible_write = honest;
+    possible_write.txns[0].calls[3].request = crate::sim::schedule::request("add c -100");
+    for forged in [mixed_reads, possible_write] {
+        assert_eq!(judge::check(&forged), Err("no order explains the end of t1".into()));
+    }
+}
+
+#[test]
 fn the_example_protocol_of_the_manual_is_serializable() {
     let random = (0..3000).map(|seed| generate::random(seed, &["serializable"]));
     let (_, committed) = explore(&super::config("example"), generate::triples().chain(random));

@@ -91,3 +91,42 @@ fn keys_are_kept_for_their_window_and_rather_refused_than_forgotten_early() {
         }
     }
 }
+
+#[test]
+fn an_order_that_exists_is_a_duplicate_at_its_begin_and_never_out_of_stock() {
+    for mut sim in each_protocol().map(Sim::new) {
+        sim.ok(0, "put stock=1; rule stock* min=0");
+        for twin in [2, 3] {
+            sim.ok(twin, "begin key=o1");
+        }
+        assert_eq!(sim.ok(1, "begin key=o1; add stock -1; commit"), "Committed");
+        let again = sim.try_calls(1, "begin key=o1").unwrap();
+        assert_eq!(again, Response::DuplicateBegin { first_wrote: true });
+        // These began before the key was used.
+        match sim.try_calls(2, "add stock -1; commit") {
+            Ok(duplicate) => assert_eq!(show(&duplicate), "Duplicate"),
+            Err(error) => assert_eq!(error.conflict().unwrap().rule, "duplicate"),
+        }
+        assert_eq!(rule(Some(sim.try_calls(3, "get stock; validate"))), "duplicate");
+        sim.refused(1, "begin key=o2; commit key=o3", ErrorKind::InvalidArgument);
+        sim.refused(1, "begin key=o2; add stock -1; commit", ErrorKind::FailedPrecondition);
+        assert_eq!(sim.ok(1, "begin key=o2; commit key=o2"), "Committed");
+        sim.assert_clean();
+    }
+}
+
+#[test]
+fn a_one_call_write_with_a_key_takes_effect_once() {
+    for mut sim in each_protocol().map(Sim::new) {
+        sim.ok(0, "put stock=1; rule stock* min=0");
+        let twins = [0, 0].map(|txn| sim.send(txn, "once o1 add stock -1 sold 1 x 1"));
+        sim.settle();
+        let outcomes = twins.map(|tag| sim.reply(tag).unwrap().unwrap());
+        let duplicate = Response::DuplicateWrite { first_wrote: true };
+        assert!(outcomes.contains(&Response::Written) && outcomes.contains(&duplicate));
+        let mut sim = sim.restart().unwrap();
+        assert_eq!(sim.try_calls(0, "once o1 add stock -1").unwrap(), duplicate);
+        sim.refused(1, "begin; once o2 add sold 1", ErrorKind::InvalidArgument);
+        assert_eq!(sim.ok(0, "get stock sold"), "0 1");
+    }
+}

@@ -1,5 +1,6 @@
 //! Tests of the whole engine, driven step by step.
 
+mod abandoned;
 mod adaptation;
 mod aocc;
 mod backup;
@@ -9,10 +10,13 @@ mod explore;
 mod failed_disk;
 mod idempotency;
 mod janitor;
+mod large;
 mod memory;
+mod one_call;
 mod readers;
 mod receipts;
 mod recovery;
+mod refusals;
 mod rules;
 mod scripts;
 mod uncommitted;

@@ -116,3 +116,69 @@ fn a_guest_does_short_work_and_leaves_long_work_to_the_workers_thread() {
         assert!(is_short || sim.reply(last).unwrap().is_ok());
     }
 }
+
+#[test]
+fn a_deadlock_behind_a_waiter_that_has_aborted_is_found_at_once() {
+    let mut sim = Sim::new(config("2pl"));
+    sim.ok(4, "begin; put m=4");
+    sim.ok(1, "begin; get k");
+    for (txn, call) in [(2, "put k=2"), (3, "get k")] {
+        sim.send(txn, &format!("begin; {call}"));
+        sim.settle();
+    }
+    sim.send(4, "put k=4");
+    sim.settle();
+    sim.ok(2, "abort");
+    assert_eq!(rule(Some(sim.try_calls(1, "put m=1"))), "deadlock");
+}
+
+#[test]
+fn calls_that_list_the_same_keys_in_different_orders_do_not_deadlock() {
+    for config in each_protocol() {
+        for calls in [
+            ["get a b", "get b a"],
+            ["claim a b", "claim b a"],
+            ["put a=1 b=1", "put b=2 a=2"],
+            ["add a 1 b 1", "add b 1 a 1"],
+        ] {
+            let mut sim = Sim::new(config.clone());
+            sim.ok(0, "rule * pessimistic");
+            // It makes both wait, so that each would get its first key at the same time.
+            sim.ok(3, "begin; claim a b");
+            for (txn, call) in (1..).zip(calls) {
+                sim.send(txn, &format!("begin; {call}; commit"));
+            }
+            sim.settle();
+            sim.ok(3, "abort");
+            let status = sim.machine.shared.status();
+            let deadlocks = ["deadlock", "cycle"].map(|rule| status.aborts.contains_key(rule));
+            assert_eq!(
+                (deadlocks, status.open_transactions),
+                ([false; 2], 0),
+                "{} {calls:?}",
+                config.protocol
+            );
+        }
+    }
+}
+
+#[test]
+fn keys_are_taken_in_key_order_but_mean_what_the_call_listed() {
+    let mut sim = Sim::new(config("rc-ssn"));
+    let calls = ["put c=1 a=1", "add c 1", "clear a..c", "put b=3", "add a 4", "put b=5"];
+    let mutations = calls.into_iter().flat_map(|call| match request(call) {
+        crate::Request::Write(mutations) => mutations,
+        _ => unreachable!(),
+    });
+    sim.call(0, crate::Request::Write(mutations.collect())).unwrap();
+    assert_eq!(sim.ok(0, "get c x a b a"), "2 - 4 5 4");
+}
+
+#[test]
+fn under_orpe_a_scan_locks_no_pessimistic_row_and_is_validated_instead() {
+    let mut sim = Sim::new(config("orpe"));
+    sim.ok(0, "put p=1; rule p* pessimistic");
+    sim.ok(1, "begin; scan p*; put q=1");
+    sim.ok(2, "begin; add p 1; commit");
+    assert_eq!(rule(Some(sim.try_calls(1, "commit"))), "stale-read");
+}

@@ -30,10 +30,10 @@ impl<P: Certifier> Footprint<P> {
     }
 
     /// Completes `successors` with every overwriter that commits before `timestamp`.
-    pub(crate) fn find_successors(&mut self, cx: &Cx<P>, timestamp: Timestamp) -> Step<(), P> {
-        let me = &cx.txn.handle;
-        for (record, read) in &self.reads {
-            record.settle_before(me, timestamp)?;
+    pub(crate) fn find_successors(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
+        for (record, read) in &self.reads[self.revisited..] {
+            cx.spend_little()?;
+            record.settle_before(&cx.txn.handle, timestamp)?;
             let mut skipped = Skipped::default();
             record.versions().as_of(*read, |newer| {
                 if newer.committed <= timestamp {
@@ -41,8 +41,9 @@ impl<P: Certifier> Footprint<P> {
                 }
             });
             skipped.add_to::<P>(&mut self.successors, record.key());
+            self.revisited += 1;
         }
-        let mut notices = me.shared.notices.lock();
+        let mut notices = cx.txn.handle.shared.notices.lock();
         if let Some((writer, key)) =
             notices.undecided.iter().find(|(writer, _)| writer.is_committing_by(timestamp))
         {
@@ -55,12 +56,15 @@ impl<P: Certifier> Footprint<P> {
 }
 
 impl Tracker {
-    /// Leaves a notice with each scanner of the staged keys. Doing so before the timestamp is taken
+    /// Leaves a notice with each scanner of a staged key. Doing so before the timestamp is taken
     /// means that a scanner with a later timestamp is sure to find it.
-    pub(crate) fn notify_scanners<P: Certifier>(&self, cx: &Cx<P>, footprint: &mut Footprint<P>) {
-        for key in cx.txn.writes.keys().map(|record| record.key()) {
-            self.ranges.covering(key, |scanner| footprint.notify(cx, &scanner.txn, key));
-        }
+    pub(crate) fn notify_scanners<P: Certifier>(
+        &self,
+        cx: &Cx<P>,
+        footprint: &mut Footprint<P>,
+        key: &[u8],
+    ) {
+        self.ranges.covering(key, |scanner| footprint.notify(cx, &scanner.txn, key));
     }
 
     /// The latest stamp among the transactions that read what this one overwrites and committed
@@ -91,11 +95,11 @@ impl Tracker {
         for (reader, key) in &footprint.notified {
             consider(&mut latest, reader, key)?;
         }
-        let range_floor = Timestamp(self.range_floor.load(SeqCst));
         for record in cx.txn.writes.keys() {
             let key = record.key();
+            latest.raise(self.range_stamp(key), key);
             record.with(|latched| {
-                latest.raise(range_floor.max(*latched.stamps.as_mut()), key);
+                latest.raise(*latched.stamps.as_mut(), key);
                 latched
                     .marks
                     .readers
@@ -112,13 +116,13 @@ impl Tracker {
     /// Turns the marks of a committed transaction into stamps, and drops those of an aborted one.
     pub(crate) fn finish<P: Certifier>(
         &self,
-        cx: &Cx<P>,
+        cx: &mut Cx<P>,
         footprint: &mut Footprint<P>,
         committed: bool,
-    ) {
-        let me = &cx.txn.handle;
-        let stamp = if committed { me.shared.stamp() } else { Timestamp::NEVER };
-        for (record, _) in footprint.reads.drain(..) {
+    ) -> Step<(), P> {
+        let stamp = if committed { cx.txn.handle.shared.stamp() } else { Timestamp::NEVER };
+        while let Some((record, _)) = footprint.reads.pop() {
+            let me = &cx.txn.handle;
             record.with(|key| {
                 // The mark is gone if the version has been overwritten, and needs no stamp.
                 if let Some(position) = key.marks.readers.iter().position(|reader| reader.is(me)) {
@@ -127,22 +131,26 @@ impl Tracker {
                     *latest = stamp.max(*latest);
                 }
             });
+            cx.spend_little()?;
         }
-        if committed {
-            // The keys are still staged, so nobody has read the new versions yet.
-            for record in cx.txn.writes.keys() {
-                record.with(|key| {
-                    key.marks.readers.clear();
-                    *key.stamps = P::Stamps::default();
-                });
-            }
-        }
-        if committed && !footprint.ranges.is_empty() {
-            let ranges = std::mem::take(&mut footprint.ranges);
-            self.retired[cx.local.worker].lock().push_back((stamp, ranges));
+        // In this order, so that a writer that misses a range sees its stamp.
+        for range in footprint.ranges.iter().filter(|_| committed) {
+            let mut stamps = self.range_stamps[cx.local.worker].lock();
+            self.raise_range_floor(stamps.add(range, stamp, self.generation_bytes));
         }
         self.ranges.release(&mut footprint.ranges);
-        footprint.locks.release(me);
-        *me.shared.notices.lock() = Notices::default();
+        footprint.locks.release(cx)?;
+        *cx.txn.handle.shared.notices.lock() = Notices::default();
+        if !committed {
+            return Ok(());
+        }
+        // The keys are still staged, so nobody has read the new versions yet.
+        cx.each_write(|_, record, _| {
+            record.with(|key| {
+                key.marks.readers.clear();
+                *key.stamps = P::Stamps::default();
+            });
+            Ok(())
+        })
     }
 }

@@ -11,7 +11,7 @@
 //! | the read is      | the overwriter is later, and sees | the reader is later, and sees      |
 //! | ---------------- | --------------------------------- | ---------------------------------- |
 //! | of a key         | the reader's mark, or its stamp   | the newer version, at its commit   |
-//! | of a range       | the range in the table            | a notice that the overwriter left  |
+//! | of a range       | the range, or its stamp           | a notice that the overwriter left  |
 //!
 //! A reader that comes to a key after it was staged waits for the commit and sees the version.
 //! A scan may get a notice for a key of its open window that it then does not reach, or reads only
@@ -24,13 +24,13 @@
 
 mod commit;
 mod edges;
-
-use std::collections::VecDeque;
+mod range_stamps;
 
 use smallvec::SmallVec;
 
 use edges::Skipped;
 pub(crate) use edges::{Edge, Overwrite, Shared, Successors};
+use range_stamps::{GENERATION_BYTES, RangeStamps};
 
 use super::lock::{Lock, Locks};
 use super::ranges::{RangeSet, RangeTable};
@@ -40,9 +40,6 @@ use crate::base::sync::{AtomicU64, SeqCst};
 use crate::base::{Blob, KeyRange};
 use crate::store::{Timestamp, Version};
 use crate::txn::{self, Cx, Protocol, Rec, Step, Stop, TxnRef};
-
-/// The most committed scanners that a worker keeps. Beyond it the oldest go into the floor early.
-const MOST_RETIRED: usize = if cfg!(test) { 2 } else { 1024 };
 
 /// A protocol built on this module. Its stamps hold the read stamp of the key's newest version.
 pub(crate) trait Certifier:
@@ -92,6 +89,8 @@ pub(crate) struct Footprint<P: Protocol> {
     pub locks: Locks<P>,
     /// Each marked key with the commit time of the version read.
     reads: Vec<(Rec<P>, Timestamp)>,
+    /// How many of them its commit has looked at again.
+    revisited: usize,
     ranges: RangeSet,
     /// It has seen a key absent, so it may depend on a delete whose record is gone.
     saw_absence: bool,
@@ -110,6 +109,7 @@ impl<P: Protocol> Default for Footprint<P> {
         Self {
             locks: Locks::default(),
             reads: Vec::new(),
+            revisited: 0,
             ranges: RangeSet::default(),
             saw_absence: false,
             newest_read: Timestamp::NEVER,
@@ -178,10 +178,11 @@ impl<P: Certifier> Footprint<P> {
 
 /// The reads that no record carries.
 pub(crate) struct Tracker {
+    /// The ranges of open transactions.
     ranges: RangeTable<Shared>,
-    /// The ranges of committed transactions, each set with its stamp.
-    retired: PerWorker<VecDeque<(Timestamp, RangeSet)>>,
-    /// At or after the stamp of every range that has left the table.
+    range_stamps: PerWorker<RangeStamps>,
+    generation_bytes: usize,
+    /// At or after every stamp that has left `range_stamps`. It is raised under their lock.
     range_floor: AtomicU64,
     /// At or after the stamp and the delete of every record that has been removed.
     absence_floor: AtomicU64,
@@ -191,7 +192,8 @@ impl Tracker {
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             ranges: RangeTable::new(),
-            retired: per_worker(settings),
+            range_stamps: per_worker(settings),
+            generation_bytes: settings.kept_bytes(2 * GENERATION_BYTES) / 2,
             range_floor: AtomicU64::new(0),
             absence_floor: AtomicU64::new(0),
         }
@@ -233,20 +235,26 @@ impl Tracker {
 
     /// See [`Protocol::collect`].
     pub(crate) fn collect(&self, worker: usize, horizon: Timestamp) -> bool {
-        let mut retired = self.retired[worker].lock();
-        while let Some(&(stamp, _)) = retired.front()
-            && (stamp <= horizon || retired.len() > MOST_RETIRED)
-            && let Some((_, mut ranges)) = retired.pop_front()
-        {
-            // In this order, so that a writer that misses the range sees the floor.
-            self.range_floor.fetch_max(stamp.0, SeqCst);
-            self.ranges.release(&mut ranges);
+        let mut stamps = self.range_stamps[worker].lock();
+        self.raise_range_floor(stamps.expire(horizon));
+        stamps.is_empty()
+    }
+
+    fn raise_range_floor(&self, dropped: Timestamp) {
+        if dropped > Timestamp::NEVER {
+            self.range_floor.fetch_max(dropped.0, SeqCst);
         }
-        retired.is_empty()
+    }
+
+    /// At or after the stamp of every scan of `key` that has left the table.
+    fn range_stamp(&self, key: &[u8]) -> Timestamp {
+        let kept = self.range_stamps.iter().map(|stamps| stamps.lock().at(key)).max();
+        // The floor comes last, so that a stamp that is dropped meanwhile is not missed.
+        kept.unwrap_or_default().max(Timestamp(self.range_floor.load(SeqCst)))
     }
 
     #[cfg(test)]
     pub(crate) fn is_clean(&self) -> bool {
-        self.ranges.is_empty()
+        self.ranges.is_empty() && self.range_stamps.iter().all(|stamps| stamps.lock().is_empty())
     }
 }
