@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use sennitdb_client::{Client, Error, Outcome, Transaction, TransactionOptions};
+use sennitdb_client::{Client, Error, Transaction, TransactionOptions};
 
 #[derive(clap::Args, Clone, Default)]
 pub(crate) struct Once {
@@ -13,7 +13,7 @@ pub(crate) struct Once {
 
 /// What to tell the user of a write that was not made again.
 pub(crate) const DUPLICATE: &str =
-    "duplicate: a write with this idempotency key has taken effect, so this one changed nothing";
+    "duplicate: a write with this idempotency key has taken effect, and was not made again";
 
 impl Once {
     /// Runs `body` and commits it. Returns `None` for a duplicate.
@@ -23,14 +23,9 @@ impl Once {
         options: TransactionOptions,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, Error> + Clone,
     ) -> Result<Option<T>, Error> {
-        let Some(key) = &self.idempotency_key else {
-            return client.transact_with(&options, body).await.map(Some);
-        };
-        let mut txn = client.begin_with(&options);
-        let result = body(&mut txn).await;
-        match txn.commit_once(key.as_encoded_bytes()).await? {
-            Outcome::Committed => result.map(Some),
-            Outcome::Duplicate => Ok(None),
+        match &self.idempotency_key {
+            Some(key) => client.transact_once_with(&options, key.as_encoded_bytes(), body).await,
+            None => client.transact_with(&options, body).await.map(Some),
         }
     }
 }

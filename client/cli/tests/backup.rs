@@ -56,6 +56,22 @@ async fn a_backup_under_load_restores_to_one_consistent_state_with_its_rules() {
 }
 
 #[tokio::test]
+async fn a_server_that_has_lost_its_folder_still_gives_what_it_acknowledged() {
+    let folder = TempDir::new().unwrap();
+    let folder = folder.path().to_str().unwrap();
+    let (server, client) = serve(&format!("{folder}/data")).await;
+    let address = &server.address().to_string();
+    succeed(address, "put k 1").await;
+    std::fs::remove_dir_all(format!("{folder}/data")).unwrap();
+    until(&client, |status| !status.failure.is_empty()).await;
+    let (code, _, errors) = run(address, &["put", "k", "2"]).await;
+    assert!(code == 2 && errors.contains("outcome is unknown"), "{errors}");
+    assert_eq!(succeed(address, "export --format csv").await, "key,value\nk,1\n");
+    let report = succeed(address, &format!("backup {folder}/file")).await;
+    assert_eq!(report, "backed up 1 key and 0 rules\n");
+}
+
+#[tokio::test]
 async fn nothing_is_overwritten_unasked_or_with_a_damaged_backup() {
     let folder = TempDir::new().unwrap();
     let folder = folder.path().to_str().unwrap();
