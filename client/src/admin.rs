@@ -78,7 +78,8 @@ impl Client {
     pub async fn backup(
         &self,
     ) -> Result<impl Stream<Item = Result<Bytes, Error>> + Send + Unpin + use<>, Error> {
-        let pieces = unwrap(self.admin().backup(v1::BackupRequest {}).await)?;
+        let pieces =
+            unwrap(self.admin().backup(v1::BackupRequest { with_idempotency_keys: true }).await)?;
         Ok(pieces.map_ok(|piece| piece.data).map_err(Error::from_status))
     }
 

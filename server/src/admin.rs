@@ -161,8 +161,15 @@ impl Admin for AdminService {
     }
 
     async fn backup(&self, request: Request<BackupRequest>) -> Reply<BoxStream<BackupResponse>> {
-        let pieces = crate::backup::start(self.unary.clone(), Caller::of(&request)?).await?;
+        let (caller, with_keys) = (Caller::of(&request)?, request.get_ref().with_idempotency_keys);
+        let pieces = crate::backup::start(self.unary.clone(), caller, with_keys).await?;
         tracing::info!("started a backup");
+        if !with_keys && self.engine.status().idempotency_keys > 0 {
+            tracing::warn!(
+                "the backup leaves out the idempotency keys, since its client did not ask for \
+                 them; upgrade the client, or set with_idempotency_keys"
+            );
+        }
         Ok(Response::new(Box::pin(pieces)))
     }
 }

@@ -18,6 +18,8 @@ struct Backup {
     unary: Arc<Unary>,
     caller: Caller,
     txn: u64,
+    /// What asks the engine for a piece.
+    request: Request,
 }
 
 impl Backup {
@@ -28,7 +30,7 @@ impl Backup {
     /// The next piece, and the backup itself unless that was the last.
     async fn advance(self) -> Result<(Bytes, Option<Self>), Status> {
         self.caller.lease.check()?;
-        let Response::Backup { bytes, more } = self.run(Request::Backup).await? else {
+        let Response::Backup { bytes, more } = self.run(self.request.clone()).await? else {
             return Err(Status::internal("the engine's reply does not match the call"));
         };
         // The file is whole only with its last piece, which waits until all of it is durable.
@@ -48,8 +50,10 @@ impl Drop for Backup {
 pub(crate) async fn start(
     unary: Arc<Unary>,
     caller: Caller,
+    with_keys: bool,
 ) -> Result<impl Stream<Item = Result<BackupResponse, Status>>, Status> {
-    let backup = Backup { unary, caller, txn: rand::random_range(1..=u64::MAX) };
+    let request = if with_keys { Request::BackupWithKeys } else { Request::Backup };
+    let backup = Backup { unary, caller, request, txn: rand::random_range(1..=u64::MAX) };
     let mut begin = Begin::default();
     (begin.read_only, begin.label) = (true, Some("backup".into()));
     backup.run(Request::Begin(begin)).await?;

@@ -76,17 +76,14 @@ impl From<Tag> for Slip {
 }
 
 impl SessionStream {
-    pub(crate) fn new(
-        engine: &Engine,
-        Caller { connection, grant, .. }: Caller,
-        requests: Reader,
-    ) -> Self {
+    pub(crate) fn new(engine: &Engine, caller: Caller, requests: Reader) -> Self {
+        let (account, Caller { connection, grant, .. }) = (caller.account(), caller);
         // The channel is bounded by `unanswered`, since every reply answers a call.
         let (sender, replies) = mpsc::unbounded_channel();
         let unanswered = Arc::new(connection.unanswered.charge(0));
         let untaken = Arc::new(connection.untaken.charge(0));
         let (kept, values) = (unanswered.clone(), untaken.clone());
-        let session = engine.session_as(&connection.account, move |batch| {
+        let session = engine.session_as(&account, move |batch| {
             values.add(batch.iter().map(value_bytes).sum());
             let _ = (&kept, sender.send(batch));
         });

@@ -78,7 +78,7 @@ impl Unary {
         let id = self.last_call.fetch_add(1, Relaxed) + 1;
         let (waiter, reply) = oneshot::channel();
         self.waiters.insert(id, (waiter, caller.connection.unanswered.charge(weight)));
-        self.session.submit_as(&caller.connection.account, [Call::new(Tag(id, 0), txn, request)]);
+        self.session.submit_as(&caller.account(), [Call::new(Tag(id, 0), txn, request)]);
 
         let mut cancellation = AbortOnDrop { unary: self, txn };
         let reply = reply.await.map_err(|_| Status::unavailable("the server is shutting down"))?;

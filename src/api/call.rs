@@ -79,6 +79,9 @@ pub enum Request {
     CommitOnce(Blob),
     /// Reads the next piece of a backup, in a read-only transaction that does nothing else. The
     /// backup counts once that has committed. The limit on its lifetime does not apply.
+    ///
+    /// It leaves out the idempotency keys, so that every release can read it. Prefer
+    /// [`Request::BackupWithKeys`].
     Backup,
     /// A [`Request::Write`] that takes effect once, as [`Request::CommitOnce`] does. If the key is
     /// used, the answer is [`Response::DuplicateWrite`]. Only as an autocommit call.
@@ -91,6 +94,8 @@ pub enum Request {
     /// Rolls back, and succeeds only if the transaction could have committed without its writes.
     /// What it has read is then as true as after a commit.
     Validate,
+    /// [`Request::Backup`], with the idempotency keys of the commits that the backup holds.
+    BackupWithKeys,
 }
 
 impl Request {

@@ -12,6 +12,7 @@ use crate::api::Error;
 use crate::base::Lsn;
 
 pub(super) const FORMAT: Format = Format { magic: *b"SENNITBK", version: 3 };
+const WITHOUT_NOTES: Format = Format { version: 2, ..FORMAT };
 const PIECE_BYTES: usize = if cfg!(test) { 24 } else { 1 << 20 };
 /// A restored folder starts this far beyond the log that it replaces, so that no recovery can take
 /// the two for one.
@@ -27,8 +28,9 @@ pub(crate) struct BackupWriter {
 }
 
 impl BackupWriter {
-    pub(crate) fn new() -> Self {
-        let (framer, header) = Framer::new(FORMAT, Lsn(0));
+    pub(crate) fn new(has_notes: bool) -> Self {
+        let format = if has_notes { FORMAT } else { WITHOUT_NOTES };
+        let (framer, header) = Framer::new(format, Lsn(0));
         Self { framer: Some(framer), header, frame: empty_frame(), entries: 0 }
     }
 

@@ -282,7 +282,7 @@ impl fmt::Display for Op {
                 vec![Some(format!("once {} {write}", text(key)))]
             }
             Self::Call(Request::Validate) => vec![flag(true, "validate")],
-            Self::Call(Request::Backup) => vec![flag(true, "backup")],
+            Self::Call(Request::Backup | Request::BackupWithKeys) => vec![flag(true, "backup")],
             Self::Call(Request::Commit) => vec![flag(true, "commit")],
             Self::Call(Request::Abort | Request::Reject(_)) => vec![flag(true, "abort")],
         };

@@ -20,15 +20,15 @@ pub(super) struct Backup {
     rest: Option<KeyRange>,
     /// The last receipt that was looked at.
     receipt: Option<Digest>,
-    /// How many receipts had been issued before the snapshot.
-    issued: u64,
+    /// How many receipts had been issued before the snapshot, if it is to have receipts.
+    issued: Option<u64>,
 }
 
 impl<P: Protocol> Cx<'_, P> {
-    pub(super) fn back_up(&mut self) -> Step<Response, P> {
+    pub(super) fn back_up(&mut self, with_receipts: bool) -> Step<Response, P> {
         let mut backup = match self.txn.backup.take() {
             Some(backup) => backup,
-            None => Box::new(self.start_backup()?),
+            None => Box::new(self.start_backup(with_receipts)?),
         };
         let more = self.fill(&mut backup);
         let piece = more.map(|more| Response::Backup { bytes: backup.writer.take(more), more });
@@ -36,11 +36,11 @@ impl<P: Protocol> Cx<'_, P> {
         piece
     }
 
-    fn start_backup(&mut self) -> Result<Backup, Error> {
+    fn start_backup(&mut self, with_receipts: bool) -> Result<Backup, Error> {
         if !self.txn.handle.read_only || self.txn.snapshot.is_some() {
             return Err(Error::precondition("a backup needs a read-only transaction of its own"));
         }
-        let issued = self.core.common.receipts.issued();
+        let issued = with_receipts.then(|| self.core.common.receipts.issued());
         // The rules must be those of the snapshot, or the data might break them.
         let table = loop {
             if let Some(table) = self.core.common.surviving_rules() {
@@ -53,7 +53,7 @@ impl<P: Protocol> Cx<'_, P> {
             self.local.snapshots.close(&self.core.common.timeline, snapshot);
             self.txn.snapshot = None;
         };
-        let mut writer = BackupWriter::new();
+        let mut writer = BackupWriter::new(with_receipts);
         writer.push(rules::KEY, &table.encode());
         Ok(Backup { writer, rest: Some(KeyRange::default()), receipt: None, issued })
     }
@@ -68,6 +68,7 @@ impl<P: Protocol> Cx<'_, P> {
             cx.value(record, snapshot)?.inspect(|value| writer.push(record.key(), value));
             Ok(ControlFlow::Continue(()))
         })?;
+        let Some(issued) = *issued else { return Ok(rest.is_some()) };
         while !writer.is_full() {
             let receipts = common.receipts.after(*receipt);
             if receipts.is_empty() {
@@ -76,7 +77,7 @@ impl<P: Protocol> Cx<'_, P> {
             for (digest, kept) in receipts {
                 self.spend()?;
                 let is_lost = common.failure().is_some() && kept.lsn > common.settled();
-                if kept.is_in(snapshot, *issued) && !is_lost {
+                if kept.is_in(snapshot, issued) && !is_lost {
                     writer.push_note(&kept.receipt(digest).to_note());
                     self.txn.rests_on = self.txn.rests_on.max(kept.lsn);
                 }

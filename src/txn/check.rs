@@ -26,6 +26,7 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
         | Request::Commit
         | Request::CommitOnce(_)
         | Request::Backup
+        | Request::BackupWithKeys
         | Request::Validate
         | Request::Abort
         | Request::Reject(_) => Ok(()),

@@ -273,7 +273,8 @@ impl<P: Protocol> Cx<'_, P> {
                 self.withdraw(state, Ok(()));
                 self.commit(state).map(|()| Response::Aborted)
             }
-            Request::Backup => self.back_up(),
+            Request::Backup => self.back_up(false),
+            Request::BackupWithKeys => self.back_up(true),
             Request::SetRule(rule) => self
                 .change_rules(&rule.prefix, |table| table.set(rule), progress)
                 .map(|()| Response::Written),

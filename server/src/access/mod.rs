@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
+use sennitdb_engine::Account;
 use tokio::sync::watch;
 use tonic::Status;
 
@@ -44,12 +45,24 @@ pub(crate) struct Caller {
     pub lease: Lease,
     /// A secret of the credential's.
     mask: u64,
+    /// Other tokens need their share of what this one could use up.
+    has_rivals: bool,
 }
 
 impl Caller {
     pub(crate) fn of<T>(request: &tonic::Request<T>) -> Result<Self, Status> {
         let caller = request.extensions().get().cloned();
         caller.ok_or_else(|| Status::internal("the request did not pass the gate"))
+    }
+
+    /// What its transactions and idempotency keys are charged to.
+    pub(crate) fn account(&self) -> Account {
+        let account = &self.connection.account;
+        if self.has_rivals {
+            account.on_behalf_of(self.mask.to_le_bytes())
+        } else {
+            account.clone()
+        }
     }
 
     /// The engine's name for the transaction of a unary call. Under another credential the same id
@@ -111,7 +124,13 @@ impl Access {
     ) -> Result<Caller, Status> {
         let Some((_, tokens)) = &self.tokens else {
             let mask = self.masks.hash_one(connection.certificate.get());
-            return Ok(Caller { connection, grant: self.everything.clone(), lease, mask });
+            return Ok(Caller {
+                connection,
+                grant: self.everything.clone(),
+                lease,
+                mask,
+                has_rivals: false,
+            });
         };
         let header = headers.get(http::header::AUTHORIZATION);
         let (scheme, secret) =
@@ -125,6 +144,12 @@ impl Access {
         let found = tokens.find(secret.trim());
         let found = found.ok_or_else(|| Status::unauthenticated("the token is not known"))?;
         lease.token = Some(found.in_force.subscribe());
-        Ok(Caller { connection, grant: found.grant.clone(), lease, mask: found.mask })
+        Ok(Caller {
+            connection,
+            grant: found.grant.clone(),
+            lease,
+            mask: found.mask,
+            has_rivals: tokens.are_several(),
+        })
     }
 }

@@ -84,6 +84,10 @@ impl Tokens {
     }
 
     /// Every digest is compared in full, whichever matches.
+    pub(super) fn are_several(&self) -> bool {
+        self.0.len() > 1
+    }
+
     pub(super) fn find(&self, secret: &str) -> Option<&Token> {
         let (digest, mut found) = (Sha256::digest(secret), u64::MAX);
         for (known, index) in self.0.iter().zip(0..) {

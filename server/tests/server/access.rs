@@ -12,7 +12,7 @@ use tonic::{Code, Request};
 use crate::calls::*;
 use crate::harness::{Process, program};
 
-const TOKENS: &str = r#"
+pub(crate) const TOKENS: &str = r#"
 [[token]]
 secret = "secret-of-the-admin"
 role = "admin"

@@ -192,8 +192,16 @@ impl Process {
     }
 
     pub(crate) fn peak_resident_bytes(&self) -> usize {
+        self.memory("VmHWM:")
+    }
+
+    pub(crate) fn resident_bytes(&self) -> usize {
+        self.memory("VmRSS:")
+    }
+
+    fn memory(&self, field: &str) -> usize {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let kib = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
+        let kib = status.split_once(field).unwrap().1.split_whitespace().next().unwrap();
         kib.parse::<usize>().unwrap() * 1024
     }
 

@@ -8,6 +8,8 @@ mod command_line;
 mod crashes;
 mod harness;
 mod health;
+mod idempotency;
+mod idle;
 mod layers;
 mod limits;
 mod observing;

@@ -136,7 +136,7 @@ impl<P: Protocol> Open<P> {
         let autocommit = self.is_autocommit();
         let (_, request) = self.calls.front()?;
         local.start_turn();
-        if matches!(request, Request::Backup) {
+        if matches!(request, Request::Backup | Request::BackupWithKeys) {
             self.expires = Moment(Duration::MAX);
         }
         let mut cx = Cx { core, local, txn: &mut self.txn };

@@ -15,7 +15,8 @@ impl Sim {
         self.ok(txn, "begin read-only");
         let mut file = Vec::new();
         loop {
-            let Ok(Response::Backup { bytes, more }) = self.call(txn, Request::Backup) else {
+            let Ok(Response::Backup { bytes, more }) = self.call(txn, Request::BackupWithKeys)
+            else {
                 panic!("the backup failed");
             };
             file.extend(bytes);
@@ -89,7 +90,7 @@ fn a_backup_has_the_key_of_a_commit_that_had_yet_to_reach_the_log_at_its_start()
     for mut sim in each_variant().map(Sim::new) {
         sim.ok(2, "begin read-only");
         overtaken += usize::from(sim.start_slow_commit("put z=1", "commit key=slow").1);
-        let mut tag = sim.submit(2, Request::Backup);
+        let mut tag = sim.submit(2, Request::BackupWithKeys);
         sim.machine.workers[0].step();
         let mut file = Vec::new();
         loop {
@@ -99,7 +100,7 @@ fn a_backup_has_the_key_of_a_commit_that_had_yet_to_reach_the_log_at_its_start()
             if !more {
                 break;
             }
-            tag = sim.submit(2, Request::Backup);
+            tag = sim.submit(2, Request::BackupWithKeys);
         }
         let mut restored = sim.restored(&file);
         assert_eq!(
@@ -119,7 +120,10 @@ fn a_backup_may_outlast_the_lifetime_of_a_transaction_but_needs_one_of_its_own()
     assert_eq!(sim.restored(&file).state(), sim.state());
     for begin in ["begin", "begin read-only; get k10"] {
         sim.ok(1, begin);
-        assert_eq!(sim.call(1, Request::Backup).unwrap_err().kind(), ErrorKind::FailedPrecondition);
+        assert_eq!(
+            sim.call(1, Request::BackupWithKeys).unwrap_err().kind(),
+            ErrorKind::FailedPrecondition
+        );
     }
 }
 

@@ -1,7 +1,6 @@
 //! The `sennitdb-server` program.
 
-#![forbid(unsafe_code)]
-
+mod allocator;
 mod config_file;
 mod log;
 mod machine;
@@ -17,9 +16,6 @@ use log::Log;
 use sennitdb_server::{Config, Server};
 use settings::Settings;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let log = Log::start().expect("a new process can start a thread");
@@ -43,11 +39,15 @@ fn run(settings: &Settings, log: &Arc<Log>) -> Result<(), Box<dyn Error>> {
     config.connections = machine::make_room_for(config.connections);
     config.dropped_log_lines = Some(log.dropped_lines.clone());
     let files = Vec::from_iter(access_files(&config).cloned());
+    config.engine.release_memory = Some(allocator::release);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(settings.network_threads())
         .thread_name("sennitdb-net")
+        // What the recovering thread has allocated can be given back only once it has ended.
+        .thread_keep_alive(std::time::Duration::from_millis(100))
         .enable_all()
         .build()?;
+    runtime.spawn(allocator::release_on_network_threads());
     let outcome = runtime.block_on(async {
         let hangups = signal(SignalKind::hangup())?;
         let mut terminate = signal(SignalKind::terminate())?;
