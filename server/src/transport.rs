@@ -104,7 +104,9 @@ impl Transport {
             Err((error, socket)) => {
                 match connection.began_with_tls() {
                     Some(false) => self.failed_handshakes.plain_on_a_tls_port(peer),
-                    _ => self.failed_handshakes.explain(peer, &error),
+                    Some(true) => self.failed_handshakes.explain(peer, &error),
+                    // Load balancers probe a port by connecting and leaving.
+                    None => {}
                 }
                 return linger(socket).await;
             }

@@ -9,6 +9,9 @@ use parking_lot::Mutex;
 use tokio_rustls::rustls::{CertificateError, Error};
 
 pub(super) const KEY_TYPES: &str = "use P-256, P-384, Ed25519, or RSA of 2048 to 4096 bits";
+const GAVE_UP: &str = "the client refused the server's certificate, or could not use its own; it \
+    must trust the server's authority, connect to a name in the subjectAltName of an unexpired \
+    certificate, and have no key but P-256, P-384, Ed25519 or RSA";
 /// Clients try again at once, so each cause is logged at most once in this time.
 const QUIET: Duration = Duration::from_secs(10);
 
@@ -22,8 +25,8 @@ impl FailedHandshakes {
     pub(crate) fn explain(&self, peer: SocketAddr, error: &io::Error) {
         match error.get_ref().and_then(|cause| cause.downcast_ref()) {
             Some(cause) => self.log(peer, on(cause), Some(cause)),
-            // Load balancers probe a port by connecting and leaving.
-            None => tracing::debug!(%peer, %error, "a client left during the TLS handshake"),
+            // Many clients leave without an alert.
+            None => self.log(peer, GAVE_UP, None),
         }
     }
 
@@ -53,10 +56,7 @@ pub(super) fn on(error: &Error) -> &'static str {
             "the client sent no certificate; give it one that tls-client-ca has signed, for a key \
              that is P-256, P-384, Ed25519 or RSA"
         }
-        Error::AlertReceived(_) => {
-            "the client refused the server's certificate; it must trust that certificate's \
-             authority, and connect before it expires to a name in its subjectAltName"
-        }
+        Error::AlertReceived(_) => GAVE_UP,
         Error::NoApplicationProtocol => "the client does not offer HTTP/2; this port serves gRPC",
         Error::PeerIncompatible(_) => {
             "the client must offer TLS 1.2 or 1.3, with ciphers that suit the server's key"

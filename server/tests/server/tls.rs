@@ -4,6 +4,7 @@ use std::error::Error;
 use std::path::Path;
 use std::sync::Arc;
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::crypto::ring;
@@ -99,6 +100,22 @@ async fn a_failed_handshake_is_logged_with_what_to_do_but_not_every_time() {
         assert!(server.log().matches(advice).count() < TRIES / 2);
     }
     connect(&server, "ca.pem", Some("leaf.pem")).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_client_that_leaves_in_mid_handshake_is_logged_but_a_probe_is_not() {
+    let server = start("leaf.pem", "ca.pem");
+    for sent in [&[][..], &[22, 3, 1]] {
+        let mut socket = TcpStream::connect(&server.address).await.unwrap();
+        socket.write_all(sent).await.unwrap();
+        socket.shutdown().await.unwrap();
+        socket.read_to_end(&mut Vec::new()).await.unwrap();
+        if !sent.is_empty() {
+            server.logs(&socket.local_addr().unwrap().to_string(), 1).await;
+        }
+    }
+    let log = server.log();
+    assert!(log.matches("WARN").count() == 1 && log.contains("could not use its own"), "{log}");
 }
 
 #[tokio::test]
