@@ -1,5 +1,6 @@
 //! Prometheus metrics over HTTP. They name no key and no label.
 
+use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -10,7 +11,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use prometheus::proto::{self, Metric, MetricFamily, MetricType};
 use prometheus::{TEXT_FORMAT, TextEncoder};
-use sennitdb_engine::{Engine, Histogram};
+use sennitdb_engine::{Engine, Histogram, protocols};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
@@ -85,6 +86,11 @@ fn families(metrics: &Metrics) -> Vec<MetricFamily> {
         ("history", status.history_bytes),
         ("transactions", status.transaction_bytes),
     ];
+    // Prometheus misses the first rise of a counter that it has not seen at 0.
+    let running = protocols().iter().filter(|protocol| protocol.name == config.protocol);
+    let unfired = running.flat_map(|protocol| protocol.abort_rules()).map(|rule| (rule, 0));
+    let mut aborts = BTreeMap::from_iter(unfired);
+    aborts.extend(status.aborts);
     let limit = Some(config.limits.memory_bytes).filter(|bytes| *bytes < usize::MAX);
     let families = [
         numbers("info", "The server's version and main settings.", [(about, 1.0)]),
@@ -97,7 +103,7 @@ fn families(metrics: &Metrics) -> Vec<MetricFamily> {
         numbers(
             "aborts_total",
             "Attempts that lost a conflict.",
-            by("rule", Vec::from_iter(status.aborts)),
+            by("rule", Vec::from_iter(aborts)),
         ),
         numbers("expired_total", "Transactions that outlasted a time limit.", one(status.expired)),
         numbers(

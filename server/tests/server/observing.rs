@@ -61,3 +61,20 @@ async fn every_line_of_the_json_log_is_an_object() {
         (&"slow transaction".into(), &"two\nlines \x1b[2J".into())
     );
 }
+
+#[tokio::test]
+async fn every_counter_starts_at_zero() {
+    for protocol in sennitdb_engine::protocols() {
+        let flags = ["--metrics-listen=127.0.0.1:0", "--protocol", protocol.name];
+        let server = Process::with_files(&[], &flags);
+        let page = server.fetch("/metrics").await;
+        let aborts = protocol.abort_rules().map(|rule| format!("aborts_total{{rule=\"{rule}\"}}"));
+        let events = server.status().await.protocol_counters.into_keys();
+        let events = events.map(|event| format!("protocol_events_total{{event=\"{event}\"}}"));
+        let plain = ["commits", "expired", "checkpoints", "dropped_log_lines"];
+        assert!(page.contains("\nsennitdb_aborts_total{rule=\"wait-timeout\"} 0"), "{page}");
+        for name in aborts.chain(events).chain(plain.map(|name| format!("{name}_total"))) {
+            assert_eq!(metric(&page, &name), 0.0, "{name}");
+        }
+    }
+}
