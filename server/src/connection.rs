@@ -214,6 +214,7 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
+        self.connection.account.hang_up();
         let mut register = self.connection.all.register.lock();
         register.open.remove(&self.connection.number);
         register.strangers.remove(&self.connection.number);

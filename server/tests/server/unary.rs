@@ -166,6 +166,51 @@ async fn a_call_past_its_deadline_ends_its_transaction() {
 }
 
 #[tokio::test]
+async fn a_holder_whose_connection_has_gone_gives_way_to_a_waiter() {
+    for protocol in sennitdb_engine::protocols() {
+        let flags = ["--wait-timeout=5m", "--idle-timeout=5m", "--protocol", protocol.name];
+        let server = Process::start(&flags);
+        let db = &mut server.database().await;
+        for waits_first in [false, true] {
+            let mut holder = Some(server.database().await);
+            let txn = begin(holder.as_mut().unwrap(), "").await;
+            write(holder.as_mut().unwrap(), txn, &[add("n", 1)]).await.unwrap();
+            if !waits_first {
+                holder = None;
+                server.until(|status| status.connections == 2).await;
+            }
+            let leave = async move {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+                drop(holder);
+            };
+            let ten = [put("n", "10")];
+            let waiter = tokio::time::timeout(Duration::from_secs(20), write(db, 0, &ten));
+            tokio::join!(waiter, leave).0.expect(protocol.name).unwrap();
+            assert_eq!(read(db, 0, &["n"]).await.unwrap(), ["10"]);
+            db.abort(AbortRequest { txn_id: txn, ..Default::default() }).await.unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_transaction_outlives_its_connection_and_holds_its_keys_over_the_next() {
+    let server = Process::start(&["--wait-timeout=2s", "--idle-timeout=5m"]);
+    let mut first = server.database().await;
+    let txn = begin(&mut first, "").await;
+    write(&mut first, txn, &[add("n", 1)]).await.unwrap();
+    drop(first);
+    server.until(|status| status.connections == 1).await;
+    // Longer than a holder in somebody's way would last.
+    tokio::time::sleep(Duration::from_millis(1500)).await;
+    let db = &mut server.database().await;
+    write(db, txn, &[add("n", 1)]).await.unwrap();
+    let rival = begin(db, "").await;
+    assert_fails(write(db, rival, &[put("n", "10")]).await, Code::Aborted, "wait-timeout");
+    commit(db, txn).await.unwrap();
+    assert_eq!(read(db, 0, &["n"]).await.unwrap(), ["2"]);
+}
+
+#[tokio::test]
 async fn a_deadline_that_passes_in_the_server_is_reported_as_one() {
     let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
     let db = &mut server.database().await;
