@@ -13,9 +13,10 @@ use rand::rngs::SmallRng;
 use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 
-use super::Args;
+use super::args::Args;
+use super::connection::{Connection, Fault};
 use super::pacing::Pacing;
-use super::target::{Connection, Fault, Target};
+use super::target::Target;
 use super::workload::{Ending, Turn, Workload};
 use crate::common::progress::progress_bar;
 use crate::common::stop::Stop;

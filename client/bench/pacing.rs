@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 use rand_distr::Exp1;
 
-use super::Args;
+use super::args::Args;
 
 pub(super) enum Pacing {
     /// Closed loop: after the last one has ended, and a pause of this mean length.

@@ -5,8 +5,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::Args;
-use super::args::spelling;
+use super::args::{Args, spelling};
 use super::driver::Tally;
 use super::workload::Audit;
 use crate::common::text::{count, counts, one_line};

@@ -153,17 +153,6 @@ fn main() -> ExitCode {
     }
 }
 
-/// The arguments of this `bench` command with one more flag, which overrides an earlier one.
-fn bench_args_with(flag: &str) -> Result<bench::Args, String> {
-    match Cli::try_parse_from(std::env::args_os().chain([flag.into()])) {
-        Ok(Cli { command: Command::Bench(args), .. }) => Ok(*args),
-        Ok(_) => Err("the command is not bench".into()),
-        Err(error) => {
-            Err(error.to_string().lines().next().unwrap_or_default().replace("error: ", ""))
-        }
-    }
-}
-
 fn is_closed_pipe(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::BrokenPipe
 }

@@ -8,11 +8,13 @@ mod ranking;
 use std::io::{self, Write};
 
 use anyhow::{Context, Result, anyhow, bail};
+use clap::{Args as _, Command, FromArgMatches};
 use sennitdb_engine::protocols;
 
-use super::args::spelling;
+use super::args::{Args, spelling};
+use super::report::Report;
+use super::run::run_once;
 use super::target::{Inexpressible, peer_name};
-use super::{Args, run_once};
 use crate::common::login::Login;
 use crate::common::stop::Stop;
 use crate::common::text::{count, one_line};
@@ -23,7 +25,7 @@ struct Entrant {
     name: String,
     peer: Option<String>,
     /// Its runs at each point of the sweep.
-    runs: Vec<Vec<super::Report>>,
+    runs: Vec<Vec<Report>>,
 }
 
 pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
@@ -143,9 +145,20 @@ fn points(args: &Args) -> Result<Vec<(String, Args)>> {
     let point = |value: &str| {
         let flag =
             if is_setting { format!("--set={name}={value}") } else { format!("--{name}={value}") };
-        let args =
-            crate::bench_args_with(&flag).map_err(|why| anyhow!("cannot sweep {name}: {why}"))?;
+        let args = args_with(&flag).map_err(|why| anyhow!("cannot sweep {name}: {why}"))?;
         args.check_workload_flags().map(|()| (value.to_owned(), args))
     };
     values.split(',').map(str::trim).map(point).collect()
+}
+
+/// Parses the command line again with one more flag, which overrides an earlier one.
+fn args_with(flag: &str) -> Result<Args, String> {
+    let bench = Args::augment_args(Command::new("bench"));
+    let program = Login::augment_args(Command::new("sennitdb")).subcommand(bench);
+    let parsed = program
+        .try_get_matches_from(std::env::args_os().chain([flag.into()]))
+        .and_then(|line| Args::from_arg_matches(line.subcommand_matches("bench").unwrap_or(&line)));
+    parsed.map_err(|error| {
+        error.to_string().lines().next().unwrap_or_default().replace("error: ", "")
+    })
 }

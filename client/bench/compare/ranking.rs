@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::bench::Report;
+use crate::bench::report::Report;
 use crate::common::text::{count, one_line, table};
 
 /// A contender this close to the best is tied with it, however steady its rounds were.

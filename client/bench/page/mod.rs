@@ -7,8 +7,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::Report;
 use super::compare::{Comparison, Contender, Point};
+use super::report::Report;
 use crate::common::output::NewFile;
 use crate::common::text::one_line;
 use plots::Series;

@@ -14,8 +14,10 @@ use tempfile::TempDir;
 use tokio::sync::oneshot;
 use tonic::async_trait;
 
-use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target, private, successor};
-use crate::bench::Args;
+use super::contract::Target;
+use super::private;
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Change, Connection, Fault, Mode, Row, Span, successor};
 
 /// In the second word of a tag, marks the call whose reply a connection waits for.
 const LAST: u64 = 1;

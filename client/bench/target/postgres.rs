@@ -17,8 +17,9 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Config, NoTls, Statement};
 use tonic::async_trait;
 
-use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target, floor};
-use crate::bench::Args;
+use super::contract::{Target, floor};
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Change, Connection, Fault, Mode, Row, Span};
 use crate::common::keyspace::Keyspace;
 
 const LEVELS: [&str; 3] = ["SERIALIZABLE", "REPEATABLE READ", "READ COMMITTED"];

@@ -11,9 +11,10 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::task::JoinHandle;
 use tonic::async_trait;
 
+use super::contract::Target;
 use super::server::Remote;
-use super::{Connection, Target};
-use crate::bench::Args;
+use crate::bench::args::Args;
+use crate::bench::connection::Connection;
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
 

@@ -10,7 +10,8 @@ use redis::{AsyncConnectionConfig, Client, RedisError, Value, cmd, pipe};
 use sennitdb_client::Rule;
 use tonic::async_trait;
 
-use super::{Change, Connection, Fault, Mode, Row, Span, Target, floor};
+use super::contract::{Target, floor};
+use crate::bench::connection::{Change, Connection, Fault, Mode, Row, Span};
 use crate::common::keyspace::Keyspace;
 
 /// For each key, the arguments are a command, its operand, and a floor or nothing.

@@ -12,9 +12,10 @@ use sennitdb_client::{
 use tonic::async_trait;
 use tonic::transport::{Channel, Endpoint};
 
+use super::contract::Target;
 use super::unary::Unary;
-use super::{Access, Change, Connection, Fault, Mode, Row, Span, Target};
-use crate::bench::Args;
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Change, Connection, Fault, Mode, Row, Span};
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
 

@@ -6,7 +6,7 @@ use sennitdb_proto::v1::{self, BeginRequest, Failure, Isolation, Mutation, mutat
 use tonic::transport::Channel;
 use tonic::{Code, Status, async_trait};
 
-use super::{Access, Change, Connection, Fault, Mode, Row, Span};
+use crate::bench::connection::{Access, Change, Connection, Fault, Mode, Row, Span, successor};
 
 pub(super) struct Unary {
     client: DatabaseClient<Channel>,
@@ -81,7 +81,7 @@ impl Connection for Unary {
             rows.extend(page.entries.into_iter().map(|entry| (entry.key, entry.value)));
             match rows.last().filter(|_| page.more && request.limit > 0) {
                 Some((key, _)) if reverse => request.end = key.clone(),
-                Some((key, _)) => request.start = super::successor(key),
+                Some((key, _)) => request.start = successor(key),
                 None => break,
             }
         }

@@ -5,12 +5,13 @@
 
 use rand::prelude::*;
 
+use super::contract::{Ending, Turn, Workload};
+use super::findings::Audit;
 use super::ledger::Ledger;
-use super::rows::{decode_number, encode_number, read_numbers};
+use super::rows::read_numbers;
 use super::transfer::Move;
-use super::{Audit, Ending, Turn, Workload};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Row};
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Row, decode_number, encode_number};
 use crate::common::keyspace::Keyspace;
 
 const SECURITIES: u32 = 100;

@@ -4,11 +4,12 @@
 use rand::prelude::*;
 use sennitdb_client::{KeyClass, Rule};
 
+use super::contract::{Ending, Turn, Workload};
+use super::findings::Audit;
 use super::ledger::Ledger;
-use super::rows::{encode_number, read_numbers};
-use super::{Audit, Ending, Turn, Workload};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Row};
+use super::rows::read_numbers;
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Row, decode_number, encode_number};
 use crate::common::keyspace::Keyspace;
 
 pub(crate) struct HotCounter {
@@ -72,7 +73,7 @@ impl Workload for HotCounter {
     }
 
     async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {
-        let left = super::decode_number(txn.read_alone(self.counter.key(0)).await?.as_ref())?;
+        let left = decode_number(txn.read_alone(self.counter.key(0)).await?.as_ref())?;
         if left < 0 {
             return Ok(Err(format!("the counter has fallen to {left}")));
         }

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
-use super::rows::{decode_number, encode_number, read_each};
-use super::{Audit, Ending, Findings};
-use crate::bench::target::{Connection, Fault, Row};
+use super::contract::Ending;
+use super::findings::{Audit, Findings};
+use super::rows::read_each;
+use crate::bench::connection::{Connection, Fault, Row, decode_number, encode_number};
 use crate::common::keyspace::Keyspace;
 use crate::common::text::{count, escape};
 

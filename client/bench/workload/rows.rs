@@ -1,20 +1,13 @@
 //! How workloads store rows: a counter as a decimal number, which `add` understands, and any other
 //! row as 64-bit fields followed by filler up to the row's size in its specification.
 
-use anyhow::anyhow;
 use bytes::Bytes;
 
-use crate::bench::target::{Access, Connection, Fault, Row, Span, successor};
+use crate::bench::connection::{
+    Access, Connection, Fault, Row, Span, decode_number, malformed, successor,
+};
 
 const AUDITED_AT_ONCE: usize = 1_000;
-
-pub(super) fn encode_number(number: i64) -> Bytes {
-    Bytes::copy_from_slice(number.to_string().as_bytes())
-}
-
-pub(crate) fn decode_number(value: Option<&Bytes>) -> Result<i64, Fault> {
-    value.and_then(|bytes| str::from_utf8(bytes).ok()?.parse().ok()).ok_or_else(malformed)
-}
 
 pub(super) fn encode_fields<const N: usize>(fields: [i64; N], size: usize) -> Bytes {
     let mut row = Vec::with_capacity(size.max(8 * N));
@@ -26,10 +19,6 @@ pub(super) fn encode_fields<const N: usize>(fields: [i64; N], size: usize) -> By
 pub(super) fn decode_fields<const N: usize>(value: Option<&Bytes>) -> Result<[i64; N], Fault> {
     let (words, _) = value.ok_or_else(malformed)?.as_chunks();
     Ok(words.first_chunk::<N>().ok_or_else(malformed)?.map(i64::from_le_bytes))
-}
-
-fn malformed() -> Fault {
-    Fault::Fatal(anyhow!("a row of the workload is missing or malformed"))
 }
 
 /// Reads keys that all hold numbers, in one round trip.

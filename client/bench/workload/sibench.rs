@@ -3,11 +3,12 @@
 
 use rand::prelude::*;
 
+use super::contract::{Ending, Turn, Workload};
+use super::findings::Audit;
 use super::ledger::Ledger;
-use super::rows::{decode_number, under};
-use super::{Audit, Ending, Turn, Workload};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Row};
+use super::rows::under;
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Row, decode_number};
 use crate::common::keyspace::Keyspace;
 
 pub(crate) struct SiBench {

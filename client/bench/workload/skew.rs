@@ -1,4 +1,4 @@
-//! The skewed choices of keys that benchmarks specify.
+//! The random choices that benchmarks specify, most of them skewed.
 
 use anyhow::Result;
 use rand::prelude::*;
@@ -33,6 +33,21 @@ impl Zipfian {
 /// `NURand(A, 0, count - 1)` of TPC-C (clause 2.1.6), which TATP uses too. `shift` is its constant C.
 pub(super) fn non_uniform(a: u32, shift: u32, count: u32, random: &mut SmallRng) -> u32 {
     ((random.random_range(0..=a) | random.random_range(0..count)) + shift) % count
+}
+
+/// One of `choices`, each as often as its weight says.
+pub(super) fn weighted<T: Copy>(choices: &[(u32, T)], random: &mut SmallRng) -> T {
+    choices.choose_weighted(random, |choice| choice.0).unwrap_or(&choices[0]).1
+}
+
+/// A number below `count` other than `first`.
+pub(super) fn another(first: u32, count: u32, random: &mut SmallRng) -> u32 {
+    (first + random.random_range(1..count)) % count
+}
+
+/// A generator for one part of the data, the same whenever it is made.
+pub(super) fn part_random(seed: u64, part: u64) -> SmallRng {
+    SmallRng::seed_from_u64(seed.rotate_left(40) ^ part)
 }
 
 #[cfg(test)]

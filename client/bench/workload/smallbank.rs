@@ -9,11 +9,13 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use rand::prelude::*;
 
+use super::contract::{Ending, Turn, Workload};
+use super::findings::Audit;
 use super::ledger::Ledger;
-use super::rows::{encode_number, read_numbers};
-use super::{Audit, Ending, Turn, Workload, another};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Row};
+use super::rows::read_numbers;
+use super::skew::another;
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Row, encode_number};
 use crate::common::keyspace::Keyspace;
 
 const OPENING_BALANCE: i64 = 10_000;

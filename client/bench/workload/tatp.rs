@@ -9,11 +9,12 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use bytes::Bytes;
 use rand::prelude::*;
 
-use super::rows::{decode_fields, encode_fields, encode_number, read_each, read_numbers};
-use super::skew::non_uniform;
-use super::{Audit, Ending, Findings, Turn, Workload, part_random, weighted};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Row};
+use super::contract::{Ending, Turn, Workload};
+use super::findings::{Audit, Findings};
+use super::rows::{decode_fields, encode_fields, read_each, read_numbers};
+use super::skew::{non_uniform, part_random, weighted};
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Row, encode_number};
 use crate::common::keyspace::Keyspace;
 use crate::common::text::count;
 

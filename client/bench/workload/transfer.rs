@@ -2,11 +2,13 @@
 
 use rand::prelude::*;
 
+use super::contract::{Ending, Turn, Workload};
+use super::findings::Audit;
 use super::ledger::Ledger;
 use super::rows::read_numbers;
-use super::{Audit, Ending, Turn, Workload, another};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Row};
+use super::skew::another;
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Row};
 use crate::common::keyspace::Keyspace;
 
 pub(crate) struct Transfer {

@@ -22,11 +22,12 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 use sennitdb_client::Isolation;
 
+use super::contract::{Ending, Turn, Workload};
+use super::findings::{Audit, Findings};
 use super::rows::{decode_fields, encode_fields, read_each};
-use super::skew::Zipfian;
-use super::{Audit, Ending, Findings, Turn, Workload, weighted};
-use crate::bench::Args;
-use crate::bench::target::{Access, Connection, Fault, Mode, Row, Span};
+use super::skew::{Zipfian, weighted};
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Connection, Fault, Mode, Row, Span};
 use crate::common::keyspace::{Keyspace, LARGEST_PART};
 use crate::common::text::count;
 

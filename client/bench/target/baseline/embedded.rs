@@ -8,8 +8,10 @@ use bytes::Bytes;
 use tempfile::TempDir;
 use tonic::async_trait;
 
-use crate::bench::Args;
-use crate::bench::target::{Access, Change, Connection, Fault, Mode, Row, Span, Target, private};
+use crate::bench::args::Args;
+use crate::bench::connection::{Access, Change, Connection, Fault, Mode, Row, Span};
+use crate::bench::target::contract::Target;
+use crate::bench::target::private;
 
 /// A store in its serializable mode.
 pub(super) trait Store: Sized + Send + Sync + 'static {

@@ -16,9 +16,10 @@ use tonic::codegen::BoxStream;
 use tonic::transport::server::{Server, TcpIncoming};
 use tonic::{Request, Response, Status, Streaming, async_trait};
 
+use crate::bench::connection::Connection;
+use crate::bench::target::contract::Target;
 use crate::bench::target::private::Background;
 use crate::bench::target::server::Streamed;
-use crate::bench::target::{Connection, Target};
 
 const WAVE_CALLS: usize = 32;
 

@@ -8,8 +8,8 @@ mod surrealmx;
 
 use anyhow::{Result, bail};
 
-use super::{Needs, Target};
-use crate::bench::Args;
+use super::contract::{Needs, Target};
+use crate::bench::args::Args;
 use embedded::Embedded;
 
 pub(super) async fn open(name: &str, args: &Args, needs: &Needs) -> Result<Box<dyn Target>> {

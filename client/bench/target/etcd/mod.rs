@@ -15,7 +15,10 @@ use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::{Channel, Endpoint};
 
-use super::{Change, Connection, Fault, Mode, Row, Span, Target, floor, successor};
+use super::contract::{Target, floor};
+use crate::bench::connection::{
+    Change, Connection, Fault, Mode, Row, Span, decode_number, successor,
+};
 use crate::common::keyspace::Keyspace;
 use messages::*;
 
@@ -158,8 +161,7 @@ impl Swapper {
             Change::Put(key, value) => Ok(put(key, value)),
             Change::Delete(key) => Ok(delete(key, Bytes::new())),
             Change::Add(key, delta) => {
-                let sum = crate::bench::workload::decode_number(values.next().flatten().as_ref())?
-                    + delta;
+                let sum = decode_number(values.next().flatten().as_ref())? + delta;
                 let fits = floor(&self.rules, &key).is_none_or(|floor| sum >= floor);
                 fits.then(|| put(key, sum.to_string().into())).ok_or(Fault::Bound)
             }

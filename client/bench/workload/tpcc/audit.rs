@@ -3,13 +3,13 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Tpcc;
 use super::schema::{
     Activity, DISTRICTS, History, Line, OPENING_PAYMENT, OPENING_STOCK, Order, Stock, Table,
 };
-use crate::bench::target::{Connection, Fault, Row};
-use crate::bench::workload::rows::{decode_number, scan_all};
-use crate::bench::workload::{Audit, Findings};
+use super::state::Tpcc;
+use crate::bench::connection::{Connection, Fault, Row, decode_number};
+use crate::bench::workload::findings::{Audit, Findings};
+use crate::bench::workload::rows::scan_all;
 
 /// What the history and the delivered orders say of one customer.
 #[derive(Clone, Copy, Default)]

@@ -1,16 +1,24 @@
 //! The random inputs of TPC-C's transactions (clauses 2.4.1 to 2.8.1).
 
 use anyhow::{Result, ensure};
+use clap::ValueEnum;
 use rand::prelude::*;
 
-use super::Mix;
 use super::schema::DISTRICTS;
-use crate::bench::Args;
-use crate::bench::workload::skew::non_uniform;
-use crate::bench::workload::{another, part_random, weighted};
+use crate::bench::args::Args;
+use crate::bench::workload::skew::{another, non_uniform, part_random, weighted};
 
 /// A last name is three syllables out of ten, so it is known by its number.
 const LAST_NAMES: u32 = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(super) enum Mix {
+    Standard,
+    CreditCheck,
+    StockLevel,
+    Reward,
+    Classes,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Inputs {

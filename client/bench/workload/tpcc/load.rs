@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use rand::prelude::*;
 
-use super::Tpcc;
 use super::schema::{
     Activity, DISTRICTS, History, Line, OPENING_PAYMENT, OPENING_STOCK, Order, Stock, Table,
 };
-use crate::bench::target::Row;
-use crate::bench::workload::part_random;
-use crate::bench::workload::rows::{encode_fields, encode_number};
+use super::state::Tpcc;
+use crate::bench::connection::{Row, encode_number};
+use crate::bench::workload::rows::encode_fields;
+use crate::bench::workload::skew::part_random;
 
 impl Tpcc {
     /// The orders of a district that have been delivered before the run: the first 70%.

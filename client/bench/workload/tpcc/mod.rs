@@ -17,67 +17,19 @@ mod audit;
 mod inputs;
 mod load;
 mod schema;
+mod state;
 mod transactions;
 
-use std::sync::atomic::{AtomicI64, AtomicU32};
-
 use anyhow::Result;
-use clap::ValueEnum;
 use rand::prelude::*;
 use sennitdb_client::{KeyClass, Rule};
 
-use super::{Audit, Ending, Turn, Workload};
-use crate::bench::Args;
-use crate::bench::target::{Connection, Fault, Row};
-use crate::common::keyspace::Keyspace;
+use super::contract::{Ending, Turn, Workload};
+use super::findings::Audit;
+use crate::bench::connection::{Connection, Fault, Row};
 use inputs::{Inputs, Job};
-use schema::{DISTRICTS, Keys};
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Mix {
-    Standard,
-    CreditCheck,
-    StockLevel,
-    Reward,
-    Classes,
-}
-
-pub(crate) struct Tpcc {
-    keys: Keys,
-    inputs: Inputs,
-    seed: u64,
-    /// Numbers the rows of the history table.
-    last_history: AtomicU32,
-    acknowledged: Acknowledged,
-}
-
-/// Totals of the commits that were acknowledged.
-#[derive(Default)]
-struct Acknowledged {
-    orders: AtomicI64,
-    paid: AtomicI64,
-    deliveries: AtomicI64,
-    /// The change to the stock counters of the `classes` mix.
-    stock: AtomicI64,
-}
-
-impl Tpcc {
-    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Result<Self> {
-        let inputs = Inputs::new(args)?;
-        let last_history = AtomicU32::new(inputs.customers);
-        Ok(Self {
-            keys: Keys(keyspace.clone()),
-            inputs,
-            seed: args.seed,
-            last_history,
-            acknowledged: Acknowledged::default(),
-        })
-    }
-
-    fn counts_stock(&self) -> bool {
-        self.inputs.mix == Mix::Classes
-    }
-}
+use schema::DISTRICTS;
+pub(crate) use state::Tpcc;
 
 impl Workload for Tpcc {
     type Job = Job;

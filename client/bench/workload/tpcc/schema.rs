@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use crate::bench::target::Fault;
+use crate::bench::connection::Fault;
 use crate::bench::workload::rows::{decode_fields, encode_fields};
 use crate::common::keyspace::Keyspace;
 

@@ -7,14 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
-use super::Tpcc;
 use super::inputs::{Customer, Job, Kind, Wanted};
 use super::schema::{Activity, DISTRICTS, History, Line, Order, Stock, Table};
-use crate::bench::target::{Access, Connection, Fault, Span};
-use crate::bench::workload::Ending;
-use crate::bench::workload::rows::{
-    decode_fields, decode_number, encode_number, read_numbers, under,
-};
+use super::state::Tpcc;
+use crate::bench::connection::{Access, Connection, Fault, Span, decode_number, encode_number};
+use crate::bench::workload::contract::Ending;
+use crate::bench::workload::rows::{decode_fields, read_numbers, under};
 
 const BONUS: i64 = 500;
 /// A deck's four restockings of 20 items then replace a little more than its New Orders take.

@@ -1,0 +1,147 @@
+//! The small transaction interface between workloads and targets.
+
+use std::fmt;
+
+use anyhow::{Result, anyhow};
+use bytes::Bytes;
+use sennitdb_client::Isolation;
+use tonic::async_trait;
+
+/// A key and its value.
+pub(crate) type Row = (Bytes, Bytes);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Access {
+    #[default]
+    ReadWrite,
+    ReadOnly,
+    /// It writes every key that it reads, so locking those rows makes it serializable at any level.
+    WritesWhatItReads,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Mode {
+    pub access: Access,
+    /// `None` for the level of the run.
+    pub isolation: Option<Isolation>,
+}
+
+pub(crate) enum Change {
+    Put(Bytes, Bytes),
+    Delete(Bytes),
+    /// To a decimal number that exists.
+    Add(Bytes, i64),
+}
+
+/// The first `limit` keys in `[start, end)`, or with `reverse` the last.
+#[derive(Clone)]
+pub(crate) struct Span {
+    pub start: Bytes,
+    pub end: Bytes,
+    pub limit: u32,
+    pub reverse: bool,
+}
+
+/// Why an attempt at a transaction failed.
+pub(crate) enum Fault {
+    /// It lost a conflict, by the named rule, and may be retried.
+    Conflict(String),
+    /// It would have broken a bound.
+    Bound,
+    /// The run cannot go on.
+    Fatal(anyhow::Error),
+}
+
+impl From<Fault> for anyhow::Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Conflict(rule) => {
+                anyhow!("a transaction that should have run alone was aborted ({rule})")
+            }
+            Fault::Bound => anyhow!("the workload's data breaks a bound"),
+            Fault::Fatal(error) => error,
+        }
+    }
+}
+
+impl Fault {
+    /// From an error of SennitDB.
+    pub(super) fn new(rule: Option<&str>, is_precondition: bool, error: impl fmt::Display) -> Self {
+        match rule {
+            Some(rule) => Self::Conflict(rule.into()),
+            None if is_precondition => Self::Bound,
+            None => Self::Fatal(anyhow!("{error}")),
+        }
+    }
+}
+
+/// One session, which runs transactions one after the other.
+///
+/// The methods that are not `async` send nothing; a target pipelines them with the next that is.
+/// A transaction changes a key at most once, and does not rely on reading its own changes.
+#[async_trait]
+pub(crate) trait Connection: Send {
+    fn begin(&mut self, mode: Mode);
+
+    async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault>;
+
+    async fn scan(&mut self, span: Span) -> Result<Vec<Row>, Fault>;
+
+    fn change(&mut self, change: Change);
+
+    async fn commit(&mut self) -> Result<(), Fault>;
+
+    /// Ends the transaction, if one is still open.
+    async fn rollback(&mut self) -> Result<(), Fault>;
+
+    /// Reads one key as a whole transaction, in one round trip.
+    async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault>;
+
+    /// Whether a transaction of bounded adds runs on the server as one script, which cannot abort.
+    fn runs_scripts(&self) -> bool {
+        false
+    }
+
+    /// Stores new rows in a transaction of their own.
+    async fn load(&mut self, rows: Vec<Row>) -> Result<(), Fault> {
+        self.begin(Mode::default());
+        rows.into_iter().for_each(|(key, value)| self.change(Change::Put(key, value)));
+        self.commit().await
+    }
+}
+
+impl dyn Connection + '_ {
+    pub(super) fn start(&mut self, access: Access) {
+        self.begin(Mode { access, isolation: None });
+    }
+
+    pub(super) fn put(&mut self, key: Bytes, value: Bytes) {
+        self.change(Change::Put(key, value));
+    }
+
+    pub(super) fn delete(&mut self, key: Bytes) {
+        self.change(Change::Delete(key));
+    }
+
+    pub(super) fn add(&mut self, key: Bytes, delta: i64) {
+        self.change(Change::Add(key, delta));
+    }
+}
+
+/// The first key after `key`.
+pub(super) fn successor(key: &[u8]) -> Bytes {
+    [key, &[0]].concat().into()
+}
+
+/// As the decimal text that [`Change::Add`] works on.
+pub(super) fn encode_number(number: i64) -> Bytes {
+    Bytes::copy_from_slice(number.to_string().as_bytes())
+}
+
+pub(super) fn decode_number(value: Option<&Bytes>) -> Result<i64, Fault> {
+    value.and_then(|bytes| str::from_utf8(bytes).ok()?.parse().ok()).ok_or_else(malformed)
+}
+
+pub(super) fn malformed() -> Fault {
+    Fault::Fatal(anyhow!("a row of the workload is missing or malformed"))
+}
