@@ -73,8 +73,6 @@ max_wal_size = 16GB
 checkpoint_timeout = 1h
 max_pred_locks_per_transaction = 4096
 max_pred_locks_per_page = 64
-# SennitDB finds a deadlock at once, so PostgreSQL should not have to wait a second for it.
-deadlock_timeout = 10ms
 # Otherwise each serialization failure is written to the server's log.
 log_min_messages = fatal
 jit = off

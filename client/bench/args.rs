@@ -11,6 +11,7 @@ use sennitdb_client::Isolation;
 const LOAD: &str = "Load";
 const WORKLOAD: &str = "For some workloads";
 const PRIVATE: &str = "For the targets local and engine";
+const PEER: &str = "For PostgreSQL, Redis and etcd";
 const COMPARE: &str = "Comparing";
 
 #[derive(Clone, clap::Args)]
@@ -114,6 +115,14 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR", help_heading = PRIVATE)]
     pub temp_dir: Option<PathBuf>,
 
+    /// How the peer runs a transaction [default: interactive, or both with --compare]
+    #[arg(long, value_name = "FORM", help_heading = PEER)]
+    pub form: Option<Form>,
+    /// How many of the sessions the peer serves at once, while the rest queue; best tries the powers
+    /// of two first [default: all, or best with --compare]
+    #[arg(long, value_name = "N|best", value_parser = clients, help_heading = PEER)]
+    pub clients: Option<Clients>,
+
     /// Runs every protocol, and any peers, in interleaved rounds, and ranks them
     #[arg(long, help_heading = COMPARE)]
     pub compare: bool,
@@ -157,6 +166,21 @@ pub(crate) enum Level {
     ReadUncommitted,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Form {
+    /// The client reads, decides and writes, as it does with SennitDB
+    Interactive,
+    /// A function, a pipelined script, or batched compare-and-swap; for smallbank, transfer and
+    /// hot-counter
+    Best,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Clients {
+    Best,
+    Count(u32),
+}
+
 impl From<Level> for Isolation {
     fn from(level: Level) -> Self {
         match level {
@@ -189,6 +213,14 @@ impl Args {
         self.keys.unwrap_or(if self.workload == WorkloadName::Sibench { 100 } else { 100_000 })
     }
 
+    /// How many sessions the target serves at once.
+    pub(super) fn client_count(&self) -> u32 {
+        match self.clients {
+            Some(Clients::Count(count)) => count.min(self.sessions),
+            _ => self.sessions,
+        }
+    }
+
     /// The mix named by `--mix`, or the first of `M`.
     pub(super) fn mix<M: ValueEnum>(&self) -> Result<M> {
         let mixes = M::value_variants();
@@ -210,6 +242,9 @@ impl Args {
     /// Flags that would be ignored are refused, so that no figure is credited to them.
     pub(super) fn check_workload_flags(&self) -> Result<()> {
         use WorkloadName::*;
+        if self.clients == Some(Clients::Best) && self.rate.is_some() {
+            bail!("--clients best looks for the highest rate, which --rate fixes; give a number");
+        }
         let mix = self.mix.as_deref().unwrap_or_default().to_lowercase();
         let is = |workload| self.workload == workload;
         let flags = [
@@ -249,6 +284,13 @@ fn number(text: &str, most: f64) -> Result<f64, String> {
 
 fn share(text: &str) -> Result<f64, String> {
     number(text, 1.0)
+}
+
+fn clients(text: &str) -> Result<Clients, &'static str> {
+    let count = text.parse().ok().filter(|count| *count > 0).map(Clients::Count);
+    count
+        .or((text == "best").then_some(Clients::Best))
+        .ok_or("expected best or a number above zero")
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

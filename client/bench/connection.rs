@@ -75,6 +75,31 @@ impl Fault {
     }
 }
 
+/// A workload's transactions as code that a server runs, over tables of numbers.
+#[derive(Clone, Copy)]
+pub(crate) struct Procedure {
+    /// For Redis. It takes the places as `KEYS` and the numbers as `ARGV`.
+    pub lua: &'static str,
+    /// For PostgreSQL. It creates the tables, each named by its letter, and the function.
+    pub sql: &'static str,
+    pub function: &'static str,
+    /// The function takes the places' rows and then the numbers, this many in all.
+    pub arguments: usize,
+}
+
+/// Where a number is kept.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub table: u8,
+    pub row: u32,
+}
+
+#[async_trait]
+pub(crate) trait Caller: Send {
+    /// Runs the procedure as one transaction. Returns its results, or `None` if it rolled back.
+    async fn call(&mut self, places: &[Place], numbers: &[i64]) -> Result<Option<Vec<i64>>, Fault>;
+}
+
 /// One session, which runs transactions one after the other.
 ///
 /// The methods that are not `async` send nothing; a target pipelines them with the next that is.
@@ -97,9 +122,9 @@ pub(crate) trait Connection: Send {
     /// Reads one key as a whole transaction, in one round trip.
     async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault>;
 
-    /// Whether a transaction of bounded adds runs on the server as one script, which cannot abort.
-    fn runs_scripts(&self) -> bool {
-        false
+    /// Present if the target runs the workload's [`Procedure`], which then makes every change.
+    fn caller(&mut self) -> Option<&mut dyn Caller> {
+        None
     }
 
     /// Stores new rows in a transaction of their own.

@@ -56,6 +56,12 @@ pub(super) struct Driver<'a> {
     pub stop: &'a Stop,
 }
 
+/// A session's connection. The wait for a shared one counts as latency.
+enum Seat {
+    Own(Box<dyn Connection>),
+    Shared(Arc<tokio::sync::Mutex<Box<dyn Connection>>>),
+}
+
 /// What the sessions of one run share.
 struct Shared<W> {
     workload: Arc<W>,
@@ -89,16 +95,26 @@ impl Driver<'_> {
         target.loaded().await.map(|()| true)
     }
 
+    /// One for each session.
+    async fn seats(&self, target: &dyn Target) -> Result<Vec<Seat>> {
+        let (sessions, mut connections) = (self.args.sessions as usize, Vec::new());
+        for _ in 0..self.args.client_count() {
+            connections.push(target.connect().await?);
+        }
+        if connections.len() == sessions {
+            return Ok(connections.into_iter().map(Seat::Own).collect());
+        }
+        let shared = Vec::from_iter(connections.into_iter().map(|own| Arc::new(own.into())));
+        Ok(shared.into_iter().cycle().take(sessions).map(Seat::Shared).collect())
+    }
+
     pub(super) async fn run<W: Workload>(
         &self,
         target: &dyn Target,
         workload: &Arc<W>,
     ) -> Result<Tally> {
         let Args { sessions, duration, warm_up, seed, .. } = *self.args;
-        let mut connections = Vec::new();
-        for _ in 0..sessions {
-            connections.push(target.connect().await?);
-        }
+        let seats = self.seats(target).await?;
         let started = Instant::now();
         let shared = Arc::new(Shared {
             workload: workload.clone(),
@@ -114,9 +130,8 @@ impl Driver<'_> {
         });
         let mut seeds = SmallRng::seed_from_u64(seed);
         let mut lanes = Vec::from_iter((0..self.args.threads()).map(|_| Vec::new()));
-        for (session, connection) in (0..).zip(connections) {
-            let running =
-                shared.clone().session(session, connection, SmallRng::from_rng(&mut seeds));
+        for (session, seat) in (0..).zip(seats) {
+            let running = shared.clone().session(session, seat, SmallRng::from_rng(&mut seeds));
             lanes[session as usize % self.args.threads()].push(running);
         }
         let mut running = JoinSet::new();
@@ -205,7 +220,7 @@ impl<W: Workload> Shared<W> {
     async fn session(
         self: Arc<Self>,
         session: u32,
-        mut connection: Box<dyn Connection>,
+        mut seat: Seat,
         mut random: SmallRng,
     ) -> Result<()> {
         loop {
@@ -233,7 +248,15 @@ impl<W: Workload> Shared<W> {
                     let since = arrival.map_or(now, |arrival| now.min(arrival + rounding));
                     let began = &self.began[session as usize];
                     *began.lock() = Some(since);
-                    self.complete(session, &job, &mut *connection, since)
+                    let mut turn;
+                    let connection = match &mut seat {
+                        Seat::Own(connection) => connection,
+                        Seat::Shared(connection) => {
+                            turn = connection.lock().await;
+                            &mut *turn
+                        }
+                    };
+                    self.complete(session, &job, &mut **connection, since)
                         .await
                         .inspect_err(|_| self.over.set())?;
                     *began.lock() = None;

@@ -8,6 +8,7 @@
 //! ```
 
 mod args;
+mod clients;
 mod compare;
 mod connection;
 mod driver;

@@ -16,6 +16,8 @@ pub(super) struct Report {
     pub target: String,
     isolation: String,
     sessions: u32,
+    /// How many of the sessions the target served at once.
+    pub clients: u32,
     keys: u32,
     seconds: f64,
     commits: u64,
@@ -55,6 +57,7 @@ impl Report {
         let (commits, aborts): (u64, u64) =
             (tally.commits_by_slice.iter().sum(), tally.aborts.values().sum());
         let attempts = commits + tally.rollbacks + aborts;
+        let clients = args.client_count();
         let quantiles = [0.5, 0.9, 0.99, 0.999, 1.0];
         let [p50, p90, p99, p999, max] =
             quantiles.map(|q| tally.latencies.value_at_quantile(q) as f64 / 1000.0);
@@ -63,9 +66,14 @@ impl Report {
             .filter(|(index, _)| tally.slice * (index + 1) <= tally.elapsed);
         Self {
             workload: spelling(&args.workload),
-            target,
+            target: if clients < args.sessions {
+                format!("{target} serving {clients} at once")
+            } else {
+                target
+            },
             isolation: spelling(&args.isolation),
             sessions: args.sessions,
+            clients,
             keys: args.keys(),
             seconds,
             commits,

@@ -1,20 +1,39 @@
 //! One run: load a workload's data on a target, drive it, audit it, remove it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
-use super::args::{Args, WorkloadName, spelling};
-use super::driver::Driver;
+use super::args::{Args, Clients, WorkloadName, spelling};
+use super::clients;
+use super::driver::{Driver, Tally};
 use super::report::Report;
-use super::target;
+use super::target::{self, Target};
 use super::workload::*;
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
 use crate::common::stop::Stop;
 
-/// Returns `None` if it was interrupted while loading.
+/// A trial of one count of clients takes this share of `--duration`.
+const TRIALS_PER_DURATION: u32 = 6;
+
+/// Returns `None` if it was interrupted before it measured.
 pub(super) async fn run_once(login: &Login, args: &Args, stop: &Stop) -> Result<Option<Report>> {
+    let report = on_new_data(login, args, stop).await?;
+    match report {
+        // The trials have aged their data, and the best of them was partly luck.
+        Some(trials) if args.clients == Some(Clients::Best) && !trials.is_fault() => {
+            let mut args = args.clone();
+            args.clients = Some(Clients::Count(trials.clients));
+            on_new_data(login, &args, stop).await
+        }
+        report => Ok(report),
+    }
+}
+
+async fn on_new_data(login: &Login, args: &Args, stop: &Stop) -> Result<Option<Report>> {
     let run = Run { login, args, stop, keyspace: Keyspace::random("bench") };
     let keyspace = &run.keyspace;
     match args.workload {
@@ -43,6 +62,7 @@ impl Run<'_> {
             workload: spelling(&args.workload),
             scans: workload.scans(),
             rules: workload.rules(),
+            procedure: W::PROCEDURE,
         };
         let target = target::open(self.login, args, &self.keyspace, needs).await?;
         let measured = async {
@@ -50,12 +70,37 @@ impl Run<'_> {
             if !driver.load(&*target, &*workload).await? {
                 return Ok(None);
             }
-            let tally = driver.run(&*target, &workload).await?;
+            let (args, tally) = match args.clients {
+                Some(Clients::Best) => self.best_trial(&*target, &workload).await?,
+                _ => (args.clone(), driver.run(&*target, &workload).await?),
+            };
             let audit = workload.audit(&mut *target.connect().await?).await?;
-            anyhow::Ok(Some(Report::new(target.describe(), args, &tally, audit)))
+            anyhow::Ok(Some(Report::new(target.describe(), &args, &tally, audit)))
         };
         let measured = measured.await;
         let removed = target.close().await;
         measured.and_then(|report| removed.map(|()| report))
+    }
+
+    /// The arguments and the result of a short run at the best count of clients.
+    async fn best_trial<W: Workload>(
+        &self,
+        target: &dyn Target,
+        workload: &Arc<W>,
+    ) -> Result<(Args, Tally)> {
+        let mut trials = HashMap::new();
+        let rate_with = async |count| {
+            let mut args = self.args.clone();
+            args.clients = Some(Clients::Count(count));
+            args.duration = (args.duration / TRIALS_PER_DURATION).max(Duration::from_millis(1));
+            args.warm_up = args.duration / 4;
+            let tally = Driver { args: &args, stop: self.stop }.run(target, workload).await?;
+            let commits: u64 = tally.commits_by_slice.iter().sum();
+            let rate = commits as f64 / args.duration.as_secs_f64();
+            trials.insert(count, (args, tally));
+            Ok(rate)
+        };
+        let best = clients::best(self.args.sessions, rate_with).await?;
+        trials.remove(&best).context("the best count of clients was never tried")
     }
 }

@@ -1,7 +1,8 @@
 //! `--compare`: every protocol and peer on the same workload.
 //!
 //! The machine's speed drifts, so the contenders take turns within each round, and each round
-//! starts one further along. Every run gets a new server and new data.
+//! starts one further along. Every run gets a new server and new data. A peer enters twice:
+//! interactive, and in its best form.
 
 mod ranking;
 
@@ -11,7 +12,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args as _, Command, FromArgMatches};
 use sennitdb_engine::protocols;
 
-use super::args::{Args, spelling};
+use super::args::{Args, Clients, Form, spelling};
 use super::report::Report;
 use super::run::run_once;
 use super::target::{Inexpressible, peer_name};
@@ -23,7 +24,8 @@ pub(super) use ranking::{Comparison, Contender, Point};
 /// One protocol or peer, and how to run it.
 struct Entrant {
     name: String,
-    peer: Option<String>,
+    /// A peer's URL, and the form in which it runs.
+    peer: Option<(String, Form)>,
     /// Its runs at each point of the sweep.
     runs: Vec<Vec<Report>>,
 }
@@ -42,7 +44,9 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
             order.rotate_left(first);
             for entrant in order {
                 let report =
-                    match run_once(&Login::plain(String::new()), &entrant.args(args), stop).await {
+                    match run_once(&Login::plain(String::new()), &entrant.args(args, index), stop)
+                        .await
+                    {
                         // A run that Ctrl-C has cut short is not comparable.
                         Ok(report) => report.filter(|_| !stop.is_set()),
                         Err(_) if stop.is_set() => break 'rounds,
@@ -70,7 +74,9 @@ pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
     let runs =
         entrants.into_iter().map(|entrant| (entrant.name, entrant.peer.is_some(), entrant.runs));
     let sweep = args.sweep.as_ref().map(|(name, _)| name.clone());
-    let left_out = left_out.into_iter().map(|(_, why)| why).collect();
+    let mut left_out = Vec::from_iter(left_out.into_iter().map(|(_, why)| why));
+    // Both forms of a peer may have the same reason.
+    left_out.dedup();
     Comparison::new(spelling(&args.workload), sweep, &values, runs, left_out, args.rate.is_some())
         .context("interrupted before anything was measured")
 }
@@ -87,34 +93,41 @@ fn entrants(args: &Args, points: usize) -> Result<Vec<Entrant>> {
     if let Some(unknown) = chosen.iter().find(|name| !all.contains(name)) {
         bail!("there is no protocol named {unknown:?}; the protocols are {}", all.join(", "));
     }
-    let entrant = |name: &str, peer: Option<&String>| Entrant {
-        name: name.into(),
-        peer: peer.cloned(),
-        runs: vec![Vec::new(); points],
-    };
-    let mut entrants: Vec<_> = chosen.into_iter().map(|name| entrant(name, None)).collect();
-    for url in &args.peers {
-        let name =
+    if args.peers.is_empty() && (args.form.is_some() || args.clients.is_some()) {
+        bail!("with --compare, --form and --clients need a --peer");
+    }
+    let entrant = |name, peer| Entrant { name, peer, runs: vec![Vec::new(); points] };
+    let mut entrants: Vec<_> = chosen.into_iter().map(|name| entrant(name.into(), None)).collect();
+    for (index, url) in args.peers.iter().enumerate() {
+        let peer =
             peer_name(url).context("--peer must be a postgres://, redis:// or etcd:// URL")?;
-        let earlier = entrants.iter().filter(|entrant| entrant.name.starts_with(name)).count();
-        entrants.push(entrant(
-            &if earlier == 0 { name.into() } else { format!("{name} {}", earlier + 1) },
-            Some(url),
-        ));
+        let earlier = args.peers[..index].iter().filter(|url| peer_name(url) == Some(peer)).count();
+        let name = if earlier == 0 { peer.into() } else { format!("{peer} {}", earlier + 1) };
+        for (form, suffix) in [(Form::Interactive, ""), (Form::Best, ", best form")] {
+            if args.form.is_none_or(|chosen| chosen == form) {
+                entrants.push(entrant(name.clone() + suffix, Some((url.clone(), form))));
+            }
+        }
     }
     Ok(entrants)
 }
 
 impl Entrant {
-    fn args(&self, common: &Args) -> Args {
+    fn args(&self, common: &Args, point: usize) -> Args {
         let mut args = common.clone();
         match &self.peer {
             None => {
                 (args.target, args.protocol) =
-                    (args.target.or(Some("local".into())), Some(self.name.clone()))
+                    (args.target.or(Some("local".into())), Some(self.name.clone()));
+                (args.form, args.clients) = (None, None);
             }
-            Some(url) => {
-                args.target = Some(url.clone());
+            Some((url, form)) => {
+                (args.target, args.form) = (Some(url.clone()), Some(*form));
+                // The first round finds the best count of clients for the others.
+                if args.rate.is_none() && args.clients.is_none_or(|given| given == Clients::Best) {
+                    let found = self.runs[point].first().map(|run| Clients::Count(run.clients));
+                    args.clients = found.or(Some(Clients::Best));
+                }
                 (
                     args.protocol,
                     args.settings,
@@ -132,8 +145,9 @@ impl Entrant {
 
 /// Each value of the sweep with the arguments for it: the command line with one flag added.
 fn points(args: &Args) -> Result<Vec<(String, Args)>> {
-    const FIXED: [&str; 9] =
-        ["protocol", "target", "peer", "rounds", "sweep", "report", "threads", "addr", "set"];
+    const FIXED: [&str; 10] = [
+        "protocol", "target", "peer", "form", "rounds", "sweep", "report", "threads", "addr", "set",
+    ];
     let Some((name, values)) = &args.sweep else { return Ok(vec![(String::new(), args.clone())]) };
     if FIXED.contains(&name.as_str()) {
         bail!("--sweep cannot vary --{name}");

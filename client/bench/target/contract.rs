@@ -6,7 +6,7 @@ use anyhow::Result;
 use sennitdb_client::Rule;
 use tonic::async_trait;
 
-use crate::bench::connection::Connection;
+use crate::bench::connection::{Connection, Procedure};
 
 /// What a workload asks of a target beyond reads and writes.
 pub(crate) struct Needs {
@@ -14,6 +14,7 @@ pub(crate) struct Needs {
     pub scans: bool,
     /// The peers have no classes, and honour only `min`.
     pub rules: Vec<Rule>,
+    pub procedure: Option<Procedure>,
 }
 
 /// A peer cannot run the workload.

@@ -7,13 +7,14 @@ mod engine;
 mod etcd;
 mod postgres;
 mod private;
+mod procedural;
 mod redis;
 mod server;
 mod unary;
 
 use anyhow::{Result, bail};
 
-use super::args::Args;
+use super::args::{Args, Form};
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
 pub(super) use contract::{Inexpressible, Needs, Target};
@@ -34,6 +35,10 @@ pub(super) async fn open(
     needs: Needs,
 ) -> Result<Box<dyn Target>> {
     let name = args.target.as_deref();
+    let peer = name.and_then(peer_name);
+    if peer.is_none() && (args.form.is_some() || args.clients.is_some()) {
+        bail!("--form and --clients need a postgres://, redis:// or etcd:// URL");
+    }
     #[cfg(feature = "baselines")]
     if let Some(name @ ("empty" | "fjall" | "surrealmx")) = name {
         return baseline::open(name, args, &needs).await;
@@ -46,32 +51,53 @@ pub(super) async fn open(
             "--unary and --connections need a SennitDB server: leave --target out, or make it local"
         );
     }
-    Ok(match (name, name.and_then(peer_name)) {
+    Ok(match (name, peer) {
         (None, _) => Box::new(server::Remote::open(login, args, keyspace, needs.rules).await?),
         (Some("local"), _) => Box::new(private::Local::open(args, keyspace, needs.rules).await?),
         (Some("engine"), _) => Box::new(engine::Embedded::open(args, needs.rules)?),
-        (Some(url), Some("PostgreSQL")) => {
-            Box::new(postgres::Postgres::open(url, args, keyspace, needs.rules).await?)
-        }
-        (Some(_), Some(peer)) if !args.is_serializable() => {
-            let why = format!("{peer} cannot run {} at a weaker isolation level", needs.workload);
-            return Err(Inexpressible(why).into());
-        }
-        (Some(_), Some("Redis")) if needs.scans => {
-            let why = format!(
-                "Redis cannot run {}, whose transactions scan ranges of keys",
-                needs.workload
-            );
-            return Err(Inexpressible(why).into());
-        }
-        (Some(url), Some("Redis")) => {
-            Box::new(redis::Redis::open(url, keyspace, needs.rules).await?)
-        }
-        (Some(url), Some(_)) => Box::new(etcd::Etcd::open(url, keyspace, needs.rules).await?),
+        (Some(url), Some(peer)) => open_peer(peer, url, args, keyspace, needs).await?,
         (Some(_), None) => {
             bail!(
                 "--target must be local, engine, or a postgres://, redis:// or etcd:// URL; name a running server with --addr"
             )
         }
+    })
+}
+
+async fn open_peer(
+    peer: &str,
+    url: &str,
+    args: &Args,
+    keyspace: &Keyspace,
+    needs: Needs,
+) -> Result<Box<dyn Target>> {
+    let Needs { workload, scans, rules, procedure } = needs;
+    let refuse = |why| Err(Inexpressible(why).into());
+    if peer != "PostgreSQL" && !args.is_serializable() {
+        return refuse(format!("{peer} cannot run {workload} at a weaker isolation level"));
+    }
+    if peer == "Redis" && scans {
+        return refuse(format!(
+            "Redis cannot run {workload}, whose transactions scan ranges of keys"
+        ));
+    }
+    let is_best = args.form == Some(Form::Best);
+    if is_best && (procedure.is_none() || !args.is_serializable()) {
+        let level = if procedure.is_some() { " at a weaker isolation level" } else { "" };
+        return refuse(format!(
+            "no best form of {workload}{level} is written for {peer}, which may be able to beat \
+             its interactive figure"
+        ));
+    }
+    Ok(match (peer, procedure.filter(|_| is_best)) {
+        ("PostgreSQL", Some(best)) => {
+            Box::new(postgres::Function::open(url, keyspace, best).await?)
+        }
+        ("PostgreSQL", None) => {
+            Box::new(postgres::Interactive::open(url, args, keyspace, rules).await?)
+        }
+        ("Redis", Some(best)) => Box::new(redis::Script::open(url, keyspace, best).await?),
+        ("Redis", None) => Box::new(redis::Interactive::open(url, keyspace, rules).await?),
+        _ => Box::new(etcd::Etcd::open(url, keyspace, rules, is_best).await?),
     })
 }

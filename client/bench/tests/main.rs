@@ -151,6 +151,52 @@ async fn the_audit_notices_money_that_no_transaction_accounts_for() {
 }
 
 #[tokio::test]
+async fn a_comparison_says_which_forms_of_a_peer_it_lacks() {
+    let (_reserved, closed) = closed_port();
+    let flags = format!(
+        "sibench --duration 100ms --compare --protocol ssn --rounds 1 --peer redis://{closed} \
+         --peer etcd://{closed}"
+    );
+    let comparison = bench(&closed, &flags).await;
+    let reasons = comparison["left_out"].as_array().unwrap();
+    let starts =
+        ["Redis cannot run sibench", "etcd failed", "no best form of sibench is written for etcd"];
+    assert_eq!(reasons.len(), starts.len(), "{comparison}");
+    for (reason, start) in reasons.iter().zip(starts) {
+        assert!(reason.as_str().unwrap().starts_with(start), "{comparison}");
+    }
+}
+
+#[tokio::test]
+async fn flags_for_peers_are_refused_where_they_would_do_nothing() {
+    let (_reserved, closed) = closed_port();
+    for (flags, complaint) in [
+        ("--target local --form best", "need a postgres://"),
+        ("--target engine --clients 4", "need a postgres://"),
+        ("--compare --form best", "need a --peer"),
+        (&format!("--target redis://{closed} --clients best --rate 9"), "give a number"),
+    ] {
+        let words = Vec::from_iter(["bench", "transfer"].into_iter().chain(flags.split(' ')));
+        let (code, _, errors) = run(&closed, &words).await;
+        assert!(code == 2 && errors.contains(complaint), "{flags}: {errors}");
+    }
+}
+
+#[tokio::test]
+async fn a_sweep_overrides_its_flag_and_keeps_the_others() {
+    let (_reserved, closed) = closed_port();
+    let flags = format!(
+        "transfer --addr {closed} --keys 10 --sessions 9 --duration 100ms --compare --protocol ssn \
+         --rounds 1 --sweep sessions=2,3"
+    );
+    let comparison = bench(&closed, &flags).await;
+    for (index, sessions) in [2, 3].into_iter().enumerate() {
+        let run = &comparison["contenders"][0]["points"][index]["runs"][0];
+        assert!(run["sessions"] == sessions && run["keys"] == 10, "{run}");
+    }
+}
+
+#[tokio::test]
 async fn a_peer_that_fails_is_left_out_of_a_comparison() {
     let (_reserved, closed) = closed_port();
     let flags = format!(

@@ -4,7 +4,7 @@ use rand::prelude::*;
 use sennitdb_client::Rule;
 
 use super::findings::Audit;
-use crate::bench::connection::{Connection, Fault, Row};
+use crate::bench::connection::{Connection, Fault, Procedure, Row};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Ending {
@@ -25,6 +25,9 @@ pub(crate) struct Turn {
 pub(crate) trait Workload: Send + Sync + 'static {
     /// A transaction with its parameters, which stay the same when it is retried.
     type Job: Send + Sync;
+
+    /// The peers have a best form only for a workload that has one.
+    const PROCEDURE: Option<Procedure> = None;
 
     /// Whether it, or its audit, scans ranges.
     fn scans(&self) -> bool {

@@ -9,7 +9,9 @@ use super::findings::Audit;
 use super::ledger::Ledger;
 use super::rows::read_numbers;
 use crate::bench::args::Args;
-use crate::bench::connection::{Access, Connection, Fault, Row, decode_number, encode_number};
+use crate::bench::connection::{
+    Access, Connection, Fault, Procedure, Row, decode_number, encode_number,
+};
 use crate::common::keyspace::Keyspace;
 
 pub(crate) struct HotCounter {
@@ -31,6 +33,13 @@ impl HotCounter {
 
 impl Workload for HotCounter {
     type Job = u32;
+
+    const PROCEDURE: Option<Procedure> = Some(Procedure {
+        lua: include_str!("procedures/hot_counter.lua"),
+        sql: include_str!("procedures/hot_counter.sql"),
+        function: "hot_counter",
+        arguments: 2,
+    });
 
     fn rules(&self) -> Vec<Rule> {
         vec![Rule {
@@ -58,15 +67,16 @@ impl Workload for HotCounter {
     }
 
     async fn attempt(&self, account: &u32, txn: &mut dyn Connection) -> Result<Ending, Fault> {
-        txn.start(Access::WritesWhatItReads);
-        if txn.runs_scripts() {
-            txn.add(self.accounts.key(*account), 1);
+        if let Some(caller) = txn.caller() {
+            let places = [self.accounts.place(*account), self.counter.place(0)];
+            caller.call(&places, &[]).await?.ok_or(Fault::Bound)?;
         } else {
+            txn.start(Access::WritesWhatItReads);
             let [taken] = read_numbers(txn, [self.accounts.key(*account)]).await?;
             txn.put(self.accounts.key(*account), encode_number(taken + 1));
+            txn.add(self.counter.key(0), -1);
+            txn.commit().await?;
         }
-        txn.add(self.counter.key(0), -1);
-        txn.commit().await?;
         self.accounts.acknowledge(*account, 1);
         self.counter.acknowledge(0, -1);
         Ok(Ending::Committed)

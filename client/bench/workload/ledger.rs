@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::contract::Ending;
 use super::findings::{Audit, Findings};
 use super::rows::read_each;
-use crate::bench::connection::{Connection, Fault, Row, decode_number, encode_number};
+use crate::bench::connection::{Connection, Fault, Place, Row, decode_number, encode_number};
 use crate::common::keyspace::Keyspace;
 use crate::common::text::{count, escape};
 
@@ -43,6 +43,10 @@ impl Ledger {
 
     pub(super) fn key(&self, row: u32) -> Bytes {
         self.keyspace.key(self.table, &[row])
+    }
+
+    pub(super) fn place(&self, row: u32) -> Place {
+        Place { table: self.table, row }
     }
 
     pub(super) fn rows(&self) -> impl Iterator<Item = Row> {

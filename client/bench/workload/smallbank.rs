@@ -15,9 +15,13 @@ use super::ledger::Ledger;
 use super::rows::read_numbers;
 use super::skew::another;
 use crate::bench::args::Args;
-use crate::bench::connection::{Access, Connection, Fault, Row, encode_number};
+use crate::bench::connection::{
+    Access, Caller, Connection, Fault, Place, Procedure, Row, encode_number, malformed,
+};
 use crate::common::keyspace::Keyspace;
 
+/// The table that maps names to ids.
+const NAMES: u8 = b'a';
 const OPENING_BALANCE: i64 = 10_000;
 const LARGEST_AMOUNT: i64 = 500;
 const OVERDRAFT_PENALTY: i64 = 1;
@@ -51,7 +55,7 @@ impl SmallBank {
     }
 
     fn name_key(&self, name: u32) -> Bytes {
-        self.keyspace.key(b'a', &[name])
+        self.keyspace.key(NAMES, &[name])
     }
 
     fn customer(&self, random: &mut SmallRng) -> u32 {
@@ -69,10 +73,47 @@ impl SmallBank {
     ) -> Result<[u32; N], Fault> {
         Ok(read_numbers(txn, names.map(|name| self.name_key(name))).await?.map(|id| id as u32))
     }
+
+    /// Has the server run the job. The ledgers go by name, since each customer's id is the same.
+    async fn call(&self, job: &Job, caller: &mut dyn Caller) -> Result<Ending, Fault> {
+        let (names, kind_and_amount) = match *job {
+            Job::Balance { name } => ([name; 2], [0, 0]),
+            Job::DepositChecking { name, amount } => ([name; 2], [1, amount]),
+            Job::TransactSaving { name, amount } => ([name; 2], [2, amount]),
+            Job::Amalgamate { from, to } => ([from, to], [3, 0]),
+            Job::WriteCheck { name, amount } => ([name; 2], [4, amount]),
+        };
+        let places = names.map(|row| Place { table: NAMES, row });
+        let Some(results) = caller.call(&places, &kind_and_amount).await? else {
+            return Ok(Ending::RolledBack);
+        };
+        match (job, &results[..]) {
+            (Job::Balance { .. }, [_]) => {}
+            (&Job::DepositChecking { name, amount }, _) => self.checking.acknowledge(name, amount),
+            (&Job::TransactSaving { name, amount }, _) => self.savings.acknowledge(name, amount),
+            (&Job::Amalgamate { from, to }, &[saved, held]) => {
+                self.savings.acknowledge(from, -saved);
+                self.checking.acknowledge(from, -held);
+                self.checking.acknowledge(to, saved + held);
+            }
+            (&Job::WriteCheck { name, .. }, &[charged]) => {
+                self.checking.acknowledge(name, -charged)
+            }
+            _ => return Err(malformed()),
+        }
+        Ok(Ending::Committed)
+    }
 }
 
 impl Workload for SmallBank {
     type Job = Job;
+
+    const PROCEDURE: Option<Procedure> = Some(Procedure {
+        lua: include_str!("procedures/smallbank.lua"),
+        sql: include_str!("procedures/smallbank.sql"),
+        function: "smallbank",
+        arguments: 4,
+    });
 
     fn row_count(&self) -> u64 {
         3 * u64::from(self.checking.len())
@@ -114,6 +155,9 @@ impl Workload for SmallBank {
     }
 
     async fn attempt(&self, job: &Job, txn: &mut dyn Connection) -> Result<Ending, Fault> {
+        if let Some(caller) = txn.caller() {
+            return self.call(job, caller).await;
+        }
         let Self { checking, savings, .. } = self;
         txn.start(if matches!(job, Job::Balance { .. }) {
             Access::ReadOnly

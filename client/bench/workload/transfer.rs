@@ -8,7 +8,7 @@ use super::ledger::Ledger;
 use super::rows::read_numbers;
 use super::skew::another;
 use crate::bench::args::Args;
-use crate::bench::connection::{Access, Connection, Fault, Row};
+use crate::bench::connection::{Access, Connection, Fault, Procedure, Row};
 use crate::common::keyspace::Keyspace;
 
 pub(crate) struct Transfer {
@@ -57,6 +57,13 @@ impl Transfer {
 impl Workload for Transfer {
     type Job = Move;
 
+    const PROCEDURE: Option<Procedure> = Some(Procedure {
+        lua: include_str!("procedures/transfer.lua"),
+        sql: include_str!("procedures/transfer.sql"),
+        function: "transfer",
+        arguments: 3,
+    });
+
     fn row_count(&self) -> u64 {
         self.accounts.len().into()
     }
@@ -74,7 +81,12 @@ impl Workload for Transfer {
     }
 
     async fn attempt(&self, job: &Move, txn: &mut dyn Connection) -> Result<Ending, Fault> {
-        job.attempt(&self.accounts, txn).await
+        let Some(caller) = txn.caller() else { return job.attempt(&self.accounts, txn).await };
+        let Move { accounts: [low, high], amount } = *job;
+        caller.call(&job.accounts.map(|row| self.accounts.place(row)), &[amount]).await?;
+        self.accounts.acknowledge(low, -amount);
+        self.accounts.acknowledge(high, amount);
+        Ok(Ending::Committed)
     }
 
     async fn audit(&self, txn: &mut dyn Connection) -> Result<Audit, Fault> {

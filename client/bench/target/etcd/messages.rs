@@ -78,7 +78,7 @@ pub(super) struct TxnResponse {
     pub responses: Vec<Outcome>,
 }
 
-#[derive(Message)]
+#[derive(Clone, Copy, Message)]
 pub(super) struct Header {
     #[prost(int64, tag = "3")]
     pub revision: i64,

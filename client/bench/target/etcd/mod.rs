@@ -4,6 +4,8 @@
 //! needs no commit. One that writes commits with a `Txn` that compares the revision of everything
 //! it read. A transaction with more than 128 operations needs a larger `--max-txn-ops`.
 
+mod batcher;
+mod calls;
 mod messages;
 
 use anyhow::{Context, Result, anyhow};
@@ -11,72 +13,54 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use sennitdb_client::{Rule, prefix_end};
 use tonic::async_trait;
-use tonic::client::Grpc;
-use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::{Channel, Endpoint};
 
-use super::contract::{Target, floor};
-use crate::bench::connection::{
-    Change, Connection, Fault, Mode, Row, Span, decode_number, successor,
-};
+use super::contract::Target;
+use crate::bench::connection::{Change, Connection, Fault, Mode, Row, Span, successor};
 use crate::common::keyspace::Keyspace;
+use batcher::Batcher;
+use calls::*;
 use messages::*;
 
-/// etcd's default limit on the operations of one call.
-const MOST_OPERATIONS: usize = 128;
 const DELETED_AT_ONCE: u32 = 1000;
 
 pub(super) struct Etcd {
     channel: Channel,
+    batcher: Option<Batcher>,
     prefix: String,
     rules: Vec<Rule>,
 }
 
 impl Etcd {
-    pub(super) async fn open(url: &str, keyspace: &Keyspace, rules: Vec<Rule>) -> Result<Self> {
+    pub(super) async fn open(
+        url: &str,
+        keyspace: &Keyspace,
+        rules: Vec<Rule>,
+        batches: bool,
+    ) -> Result<Self> {
         let endpoint = Endpoint::from_shared(url.replacen("etcd", "http", 1))
             .context("the etcd URL is not etcd://HOST:PORT")?;
         let channel = endpoint
             .connect()
             .await
             .map_err(|error| anyhow!("cannot reach etcd: {}", anyhow!(error).root_cause()))?;
-        Ok(Self { channel, prefix: keyspace.prefix.clone(), rules })
+        let batcher = batches.then(|| Batcher::start(&channel, &rules));
+        Ok(Self { channel, batcher, prefix: keyspace.prefix.clone(), rules })
     }
-}
-
-async fn call(
-    channel: &Channel,
-    compare: Vec<Compare>,
-    success: Vec<Operation>,
-) -> Result<TxnResponse, Fault> {
-    let failed = |why: &dyn std::fmt::Display| Fault::Fatal(anyhow!("etcd failed: {why}"));
-    let mut grpc = Grpc::new(channel.clone()).max_decoding_message_size(usize::MAX);
-    grpc.ready().await.map_err(|error| failed(&error))?;
-    let request = tonic::Request::new(TxnRequest { compare, success });
-    let response = grpc
-        .unary(request, PathAndQuery::from_static(TXN), tonic_prost::ProstCodec::default())
-        .await;
-    response.map(tonic::Response::into_inner).map_err(|status| failed(&status.message()))
-}
-
-fn put(key: Bytes, value: Bytes) -> Operation {
-    Operation { put: Some(Pair(key, value)), ..Operation::default() }
-}
-
-fn delete(key: Bytes, end: Bytes) -> Operation {
-    Operation { delete_range: Some(Pair(key, end)), ..Operation::default() }
 }
 
 #[async_trait]
 impl Target for Etcd {
     fn describe(&self) -> String {
-        "etcd (compare-and-swap)".into()
+        let form = if self.batcher.is_some() { "batched" } else { "interactive" };
+        format!("etcd ({form} compare-and-swap)")
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
         let (channel, rules) = (self.channel.clone(), self.rules.clone());
         Ok(Box::new(Swapper {
             channel,
+            batcher: self.batcher.clone(),
             rules,
             revision: 0,
             compares: Vec::new(),
@@ -108,6 +92,7 @@ impl Target for Etcd {
 
 struct Swapper {
     channel: Channel,
+    batcher: Option<Batcher>,
     rules: Vec<Rule>,
     /// 0 until the first read.
     revision: i64,
@@ -126,7 +111,11 @@ impl Swapper {
             range: Some(Range { revision, serializable: revision > 0, ..range }),
             ..Operation::default()
         };
-        let response = call(&self.channel, Vec::new(), ranges.map(operation).collect()).await?;
+        let ranges = ranges.map(operation).collect();
+        let response = match &self.batcher {
+            Some(batcher) => batcher.read(ranges).await?,
+            None => call(&self.channel, Vec::new(), ranges).await?,
+        };
         if revision == 0 {
             self.revision = response.header.unwrap_or_default().revision;
         }
@@ -135,17 +124,6 @@ impl Swapper {
             .into_iter()
             .map(|outcome| outcome.range.unwrap_or_default().kvs)
             .collect())
-    }
-
-    /// An absent key has the revision 0.
-    fn expect(&mut self, key: &Bytes, revision: i64) {
-        self.compares.push(Compare {
-            result: EQUAL,
-            target: MOD_REVISION,
-            key: key.clone(),
-            mod_revision: Some(revision),
-            ..Compare::default()
-        });
     }
 
     /// etcd has no add, so each becomes a read and a put.
@@ -161,9 +139,8 @@ impl Swapper {
             Change::Put(key, value) => Ok(put(key, value)),
             Change::Delete(key) => Ok(delete(key, Bytes::new())),
             Change::Add(key, delta) => {
-                let sum = decode_number(values.next().flatten().as_ref())? + delta;
-                let fits = floor(&self.rules, &key).is_none_or(|floor| sum >= floor);
-                fits.then(|| put(key, sum.to_string().into())).ok_or(Fault::Bound)
+                let value = values.next().flatten();
+                sum(&self.rules, &key, value.as_ref(), delta).map(|sum| put(key, sum))
             }
         };
         changes.into_iter().map(operation).collect()
@@ -182,7 +159,7 @@ impl Connection for Swapper {
             let ranges: Vec<_> =
                 keys.iter().map(|key| Range { key: key.clone(), ..Range::default() }).collect();
             for (key, mut found) in keys.iter().zip(self.ranges(ranges.into_iter()).await?) {
-                self.expect(key, found.first().map_or(0, |row| row.mod_revision));
+                self.compares.push(unchanged(key, found.first().map_or(0, |row| row.mod_revision)));
                 values.push(found.pop().map(|row| row.value));
             }
         }
@@ -212,7 +189,7 @@ impl Connection for Swapper {
             mod_revision: Some(self.revision + 1),
             range_end,
         });
-        rows.iter().for_each(|row| self.expect(&row.key, row.mod_revision));
+        self.compares.extend(rows.iter().map(|row| unchanged(&row.key, row.mod_revision)));
         Ok(rows.into_iter().map(|row| (row.key, row.value)).collect())
     }
 
@@ -224,9 +201,13 @@ impl Connection for Swapper {
         if self.changes.is_empty() {
             return Ok(());
         }
+        if let Some(batcher) = &self.batcher {
+            let changes = std::mem::take(&mut self.changes);
+            return batcher.commit(std::mem::take(&mut self.compares), changes).await;
+        }
         let operations = self.operations().await?;
         let response = call(&self.channel, std::mem::take(&mut self.compares), operations).await?;
-        response.succeeded.then_some(()).ok_or_else(|| Fault::Conflict("compare-failed".into()))
+        response.succeeded.then_some(()).ok_or_else(compare_failed)
     }
 
     async fn rollback(&mut self) -> Result<(), Fault> {

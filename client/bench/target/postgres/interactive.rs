@@ -8,71 +8,56 @@
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream::FuturesOrdered};
 use sennitdb_client::{Isolation, Rule};
-use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Config, NoTls, Statement};
+use tokio_postgres::{Client, Statement};
 use tonic::async_trait;
 
-use super::contract::{Target, floor};
+use super::server::Server;
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Change, Connection, Fault, Mode, Row, Span};
+use crate::bench::target::contract::{Target, floor};
 use crate::common::keyspace::Keyspace;
 
 const LEVELS: [&str; 3] = ["SERIALIZABLE", "REPEATABLE READ", "READ COMMITTED"];
 
-pub(super) struct Postgres {
-    config: Config,
-    admin: Client,
+pub(crate) struct Interactive {
+    server: Server,
     table: String,
-    description: String,
     isolation: Isolation,
     rules: Vec<Rule>,
 }
 
-impl Postgres {
-    pub(super) async fn open(
+impl Interactive {
+    pub(crate) async fn open(
         url: &str,
         args: &Args,
         keyspace: &Keyspace,
         rules: Vec<Rule>,
     ) -> Result<Self> {
-        let config: Config = url.parse().context("the PostgreSQL URL is not valid")?;
-        let admin = connect(&config).await?;
-        let settings = "SELECT split_part(current_setting('server_version'), ' ', 1),
-            current_setting('fsync'), current_setting('synchronous_commit')";
-        let settings = admin.query_one(settings, &[]).await?;
-        let [version, fsync, commit]: [&str; 3] = [0, 1, 2].map(|column| settings.get(column));
-        let description =
-            format!("PostgreSQL {version} (fsync {fsync}, synchronous_commit {commit})");
+        let server = Server::open(url, "interactive").await?;
         // The free space lets an update stay in its page, and so leave the index alone. An add
         // that would pass its floor sets the value to NULL, which fails its transaction.
         let table = format!("sennitdb_bench_{}", keyspace.id);
         let create = format!(
             "CREATE TABLE {table} (key bytea PRIMARY KEY, value bytea NOT NULL) WITH (fillfactor = 80)"
         );
-        admin.batch_execute(&create).await.context("cannot create the benchmark's table")?;
-        Ok(Self { config, admin, table, description, isolation: args.isolation.into(), rules })
+        server.admin.batch_execute(&create).await.context("cannot create the benchmark's table")?;
+        Ok(Self { server, table, isolation: args.isolation.into(), rules })
     }
-}
-
-async fn connect(config: &Config) -> Result<Client> {
-    let (client, connection) = config.connect(NoTls).await.context("cannot reach PostgreSQL")?;
-    tokio::spawn(connection);
-    Ok(client)
 }
 
 #[async_trait]
-impl Target for Postgres {
+impl Target for Interactive {
     fn describe(&self) -> String {
-        self.description.clone()
+        self.server.description.clone()
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        let client = connect(&self.config).await?;
+        let client = self.server.connect().await?;
         // A sequential scan would lock the whole table against writers, and a bitmap scan would
         // read a whole range to return its first row.
         let planner = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_bitmapscan = off";
@@ -115,11 +100,11 @@ impl Target for Postgres {
     }
 
     async fn loaded(&self) -> Result<()> {
-        Ok(self.admin.batch_execute(&format!("VACUUM ANALYZE {}", self.table)).await?)
+        Ok(self.server.admin.batch_execute(&format!("VACUUM ANALYZE {}", self.table)).await?)
     }
 
     async fn close(self: Box<Self>) -> Result<()> {
-        let dropped = self.admin.batch_execute(&format!("DROP TABLE {}", self.table)).await;
+        let dropped = self.server.admin.batch_execute(&format!("DROP TABLE {}", self.table)).await;
         dropped.with_context(|| format!("cannot drop the table {}", self.table))
     }
 }
@@ -186,19 +171,6 @@ impl Backend {
         let column =
             |row: &tokio_postgres::Row, index: usize| Bytes::copy_from_slice(row.get(index));
         Ok(rows.iter().map(|row| (column(row, 0), column(row, 1))).collect())
-    }
-}
-
-impl From<tokio_postgres::Error> for Fault {
-    fn from(error: tokio_postgres::Error) -> Self {
-        match error.code() {
-            Some(&SqlState::T_R_SERIALIZATION_FAILURE) => {
-                Self::Conflict("serialization-failure".into())
-            }
-            Some(&SqlState::T_R_DEADLOCK_DETECTED) => Self::Conflict("deadlock".into()),
-            Some(&SqlState::NOT_NULL_VIOLATION) => Self::Bound,
-            _ => Self::Fatal(anyhow!(error).context("PostgreSQL failed")),
-        }
     }
 }
 

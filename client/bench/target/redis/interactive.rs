@@ -1,17 +1,19 @@
 //! Redis, with optimistic transactions: `WATCH` each key as it is read, then `MULTI` and `EXEC`.
 //!
-//! Each read and each commit is one pipelined round trip. `EXEC` cannot roll back, so a commit
-//! with a bounded add is a script that checks the floors before it writes anything.
+//! Each read and each commit is one pipelined round trip. A watch belongs to its connection, so
+//! sessions cannot share one. `EXEC` cannot roll back, so a commit with a bounded add holds a
+//! script that checks the floors before it writes anything.
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, RedisError, Value, cmd, pipe};
+use redis::{Value, cmd, pipe};
 use sennitdb_client::Rule;
 use tonic::async_trait;
 
-use super::contract::{Target, floor};
+use super::server::Server;
 use crate::bench::connection::{Change, Connection, Fault, Mode, Row, Span};
+use crate::bench::target::contract::{Target, floor};
 use crate::common::keyspace::Keyspace;
 
 /// For each key, the arguments are a command, its operand, and a floor or nothing.
@@ -25,59 +27,30 @@ for i, key in ipairs(KEYS) do
 end
 return 1";
 
-pub(super) struct Redis {
-    client: Client,
-    description: String,
-    script: String,
+pub(crate) struct Interactive {
+    server: Server,
     prefix: String,
     rules: Vec<Rule>,
 }
 
-async fn connect(client: &Client) -> Result<MultiplexedConnection> {
-    let config = AsyncConnectionConfig::new().set_response_timeout(None);
-    client
-        .get_multiplexed_async_connection_with_config(&config)
-        .await
-        .map_err(|error| anyhow!("cannot reach Redis: {error}"))
-}
-
-impl Redis {
-    pub(super) async fn open(url: &str, keyspace: &Keyspace, rules: Vec<Rule>) -> Result<Self> {
-        let client = Client::open(url).context("the Redis URL is not valid")?;
-        let mut admin = connect(&client).await?;
-        let script = cmd("SCRIPT").arg("LOAD").arg(BOUNDED_COMMIT).query_async(&mut admin).await?;
-        let info: String = cmd("INFO").arg("server").query_async(&mut admin).await?;
-        let version =
-            info.lines().find_map(|line| line.strip_prefix("redis_version:")).unwrap_or_default();
-        let mut settings = Vec::new();
-        for name in ["appendonly", "appendfsync"] {
-            // A hosted server may forbid CONFIG.
-            let pair: Vec<String> = cmd("CONFIG")
-                .arg("GET")
-                .arg(name)
-                .query_async(&mut admin)
-                .await
-                .unwrap_or_default();
-            settings.push(format!("{name} {}", pair.get(1).map_or("unknown", String::as_str)));
-        }
-        let description = format!("Redis {version} ({})", settings.join(", "));
-        Ok(Self { client, description, script, prefix: keyspace.prefix.clone(), rules })
+impl Interactive {
+    pub(crate) async fn open(url: &str, keyspace: &Keyspace, rules: Vec<Rule>) -> Result<Self> {
+        let server = Server::open(url, "interactive", BOUNDED_COMMIT).await?;
+        Ok(Self { server, prefix: keyspace.prefix.clone(), rules })
     }
 }
 
 #[async_trait]
-impl Target for Redis {
+impl Target for Interactive {
     fn describe(&self) -> String {
-        self.description.clone()
+        self.server.description.clone()
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        let (connection, script, rules) =
-            (connect(&self.client).await?, self.script.clone(), self.rules.clone());
         Ok(Box::new(Watcher {
-            connection,
-            script,
-            rules,
+            connection: self.server.connect().await?,
+            script: self.server.script.clone(),
+            rules: self.rules.clone(),
             changes: Vec::new(),
             watches: false,
             must_unwatch: false,
@@ -85,19 +58,7 @@ impl Target for Redis {
     }
 
     async fn close(self: Box<Self>) -> Result<()> {
-        let (mut admin, mut cursor) = (connect(&self.client).await?, 0u64);
-        loop {
-            let mut scan = cmd("SCAN");
-            scan.arg(cursor).arg("MATCH").arg(format!("{}*", self.prefix)).arg("COUNT").arg(10_000);
-            let (next, keys): (u64, Vec<Vec<u8>>) = scan.query_async(&mut admin).await?;
-            if !keys.is_empty() {
-                cmd("DEL").arg(keys).exec_async(&mut admin).await?;
-            }
-            cursor = next;
-            if cursor == 0 {
-                return Ok(());
-            }
-        }
+        self.server.remove(&self.prefix).await
     }
 }
 
@@ -110,12 +71,6 @@ struct Watcher {
     watches: bool,
     /// They belong to a transaction that was rolled back.
     must_unwatch: bool,
-}
-
-impl From<RedisError> for Fault {
-    fn from(error: RedisError) -> Self {
-        Self::Fatal(anyhow!("Redis failed: {error}"))
-    }
 }
 
 impl Watcher {
@@ -131,10 +86,6 @@ impl Watcher {
 #[async_trait]
 impl Connection for Watcher {
     fn begin(&mut self, _: Mode) {}
-
-    fn runs_scripts(&self) -> bool {
-        true
-    }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {
         let (mut pipeline, keys) =
