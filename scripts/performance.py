@@ -1,22 +1,26 @@
 #!/usr/bin/env python3
-"""Prints the tables of docs/performance.md, in 45 minutes. Run nothing else meanwhile.
+"""Prints the tables of docs/performance.md, in an hour. Run nothing else meanwhile.
 
-cargo build --release --features sennitdb-client/baselines
+cargo build --profile dist --features sennitdb-client/baselines
 scripts/with-peers.sh scripts/performance.py [SECTION...]
+
+PROFILE=release measures the ordinary build instead.
 """
 
 import argparse
 import os
 
-from figures import papers, protocols, scale, targets
+from figures import drivers, papers, peers, protocols, scale, targets
 
-WITH_PEERS = [targets.servers, targets.one_session]
+WITH_PEERS = [peers.servers, peers.one_session, drivers.drivers]
 SECTIONS = [
-    *WITH_PEERS,
+    *[peers.servers, peers.one_session],
     *[targets.overheads, targets.embedded, targets.workers],
     *[protocols.protocols, protocols.finalists],
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
+    # Last, since a miss ends the script.
+    drivers.drivers,
 ]
 
 
@@ -30,7 +34,7 @@ def main() -> None:
     for name in names:
         if name not in known:
             parser.error(f"there is no section {name!r}; the sections are {', '.join(known)}")
-        if known[name] in WITH_PEERS and not set(targets.PEERS.values()) <= set(os.environ):
+        if known[name] in WITH_PEERS and not set(peers.URLS.values()) <= set(os.environ):
             parser.error(f"run {name} under scripts/with-peers.sh")
     for name in names:
         known[name]()

@@ -13,14 +13,15 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
+PROFILE = os.environ.get("PROFILE", "dist")
 
 Report = dict[str, Any]
 
 
 def program(name: str) -> str:
-    path = TARGET / "release" / name
+    path = TARGET / PROFILE / name
     if not path.exists():
-        raise SystemExit(f"error: {path} is missing; run cargo build --release")
+        raise SystemExit(f"error: {path} is missing; run cargo build --profile {PROFILE}")
     return str(path)
 
 

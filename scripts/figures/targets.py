@@ -1,16 +1,9 @@
-"""SennitDB beside other stores, and beside itself without isolation."""
-
-import os
+"""SennitDB beside embedded stores, and beside itself without isolation."""
 
 from figures.programs import print_table
 from figures.rounds import Runs, compare
 
 HEADER = ["case", "contender", "commits/s", "SennitDB's ratio to it"]
-PEERS = {"PostgreSQL": "POSTGRES_URL", "Redis": "REDIS_URL", "etcd": "ETCD_URL"}
-
-
-def on_peers(*names: str) -> dict[str, str]:
-    return {name: f"--target {os.environ[PEERS[name]]}" for name in names}
 
 
 def rows(case: str, runs: dict[str, Runs]) -> list[list[str]]:
@@ -25,28 +18,6 @@ def rows(case: str, runs: dict[str, Runs]) -> list[list[str]]:
         ]
         for name, theirs in runs.items()
     ]
-
-
-def servers() -> None:
-    smallbank = compare("smallbank --keys 30000", {"SennitDB": ""} | on_peers(*PEERS), rounds=7)
-    counter = compare(
-        "hot-counter --keys 10000", {"`orpe`": "--protocol orpe"} | on_peers("PostgreSQL", "Redis")
-    )
-    tpcc = compare("tpcc --warehouses 4", {"SennitDB": ""} | on_peers("PostgreSQL"), seconds=4)
-    table = rows("SmallBank", smallbank) + rows("`hot-counter`", counter) + rows("TPC-C", tpcc)
-    print_table("Other servers", HEADER, table)
-
-
-def one_session() -> None:
-    contenders = {"SennitDB": "", "an empty server": "--target empty"} | on_peers(
-        "Redis", "PostgreSQL"
-    )
-    runs = compare("smallbank --keys 10000 --sessions 1", contenders, seconds=1, rounds=5)
-    table = [
-        [name, f"{run.latency('p50'):.3f}", f"{run.latency('p99'):.2f}"]
-        for name, run in runs.items()
-    ]
-    print_table("One session", ["SmallBank on", "median ms", "p99 ms"], table)
 
 
 def overheads() -> None:
