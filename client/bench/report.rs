@@ -117,7 +117,7 @@ impl Report {
     /// Each figure with its name.
     pub(super) fn rows(&self) -> Vec<[String; 2]> {
         let Latency { p50, p90, p99, p999, max } = self.latency_ms;
-        let verdict = if self.invariants_hold { "passed" } else { "FAILED" };
+        let verdict = if self.invariants_hold { "passed: the invariants hold;" } else { "FAILED:" };
         let rows = [
             (
                 "commits",
@@ -143,7 +143,7 @@ impl Report {
                 format!("{:.2}% of attempts: {}", self.abort_rate * 100.0, counts(&self.aborts)),
             ),
             ("rollbacks", format!("{} by the workload's own rules", count(self.rollbacks))),
-            ("audit", format!("{verdict}: {}", self.audit)),
+            ("audit", format!("{verdict} {}", self.audit)),
         ];
         let lag = (self.lag_seconds >= 0.1).then(|| {
             ("overload", format!("{:.1} s behind the arrivals at the end", self.lag_seconds))
