@@ -11,9 +11,9 @@ COPY . .
 # Naming the target keeps the flag away from build scripts and procedural macros.
 RUN target=$(rustc --print host-tuple) \
     && RUSTFLAGS="-C target-feature=+crt-static -C strip=symbols" \
-        cargo build --release --locked --target "$target" --bins \
+        cargo build --profile dist --locked --target "$target" --bins \
     && mkdir -p /out/bin /out/empty \
-    && cp "target/$target/release/sennitdb" "target/$target/release/sennitdb-server" /out/bin
+    && cp "target/$target/dist/sennitdb" "target/$target/dist/sennitdb-server" /out/bin
 
 FROM scratch AS prebuilt
 COPY dist/sennitdb dist/sennitdb-server /out/bin/
