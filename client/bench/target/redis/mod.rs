@@ -1,6 +1,7 @@
 //! Redis, interactive or in its best form.
 
 mod interactive;
+mod pipeline;
 mod script;
 mod server;
 

@@ -1,33 +1,32 @@
 //! Redis in its best form: a transaction is one `EVALSHA`, and all sessions share one connection.
 //!
-//! The calls that are waiting go out in one write, and Redis flushes its log once for all of them.
 //! A key ends in its row's number in twelve digits, which is how `redis-benchmark` draws keys.
 
 use anyhow::Result;
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, Value, cmd};
+use redis::cmd;
 use tonic::async_trait;
 
+use super::pipeline::{Command, Pipeline};
 use super::server::Server;
-use crate::bench::connection::{Caller, Connection, Fault, Place, Procedure, malformed};
+use crate::bench::connection::{Caller, Connection, Fault, Place, Procedure};
 use crate::bench::target::contract::Target;
 use crate::bench::target::procedural::{Procedural, Tables};
 use crate::common::keyspace::Keyspace;
 
 const ROW_DIGITS: usize = 12;
-/// Room for the largest call, so that building one does not reallocate.
-const CALL_ARGUMENTS: usize = 8;
-const CALL_BYTES: usize = 128;
 
 pub(crate) struct Script {
     server: Server,
+    pipeline: Pipeline,
     keyspace: Keyspace,
 }
 
 impl Script {
     pub(crate) async fn open(url: &str, keyspace: &Keyspace, procedure: Procedure) -> Result<Self> {
         let server = Server::open(url, "a pipelined script", procedure.lua).await?;
-        Ok(Self { server, keyspace: keyspace.clone() })
+        let pipeline = Pipeline::connect(server.client.get_connection_info()).await?;
+        Ok(Self { server, pipeline, keyspace: keyspace.clone() })
     }
 }
 
@@ -38,12 +37,13 @@ impl Target for Script {
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        let pipeline = Pipeline {
+        let session = Session {
+            pipeline: self.pipeline.clone(),
             connection: self.server.connection.clone(),
             script: self.server.script.clone(),
             key: [self.keyspace.prefix.as_bytes(), &[0; 1 + ROW_DIGITS]].concat(),
         };
-        Ok(Box::new(Procedural::new(pipeline, &self.keyspace)))
+        Ok(Box::new(Procedural::new(session, &self.keyspace)))
     }
 
     async fn close(self: Box<Self>) -> Result<()> {
@@ -51,14 +51,16 @@ impl Target for Script {
     }
 }
 
-struct Pipeline {
+struct Session {
+    pipeline: Pipeline,
+    /// For loading and auditing.
     connection: MultiplexedConnection,
     script: String,
     /// The run's prefix, then room for a table's letter and a row's number.
     key: Vec<u8>,
 }
 
-impl Pipeline {
+impl Session {
     fn key(&mut self, Place { table, mut row }: Place) -> &[u8] {
         let letter = self.key.len() - ROW_DIGITS - 1;
         self.key[letter] = table;
@@ -71,27 +73,20 @@ impl Pipeline {
 }
 
 #[async_trait]
-impl Caller for Pipeline {
+impl Caller for Session {
     async fn call(&mut self, places: &[Place], numbers: &[i64]) -> Result<Option<Vec<i64>>, Fault> {
-        let mut call = Cmd::with_capacity(CALL_ARGUMENTS, CALL_BYTES);
-        call.arg("EVALSHA").arg(&self.script).arg(places.len());
-        for place in places {
-            call.arg(self.key(*place));
-        }
-        let number =
-            |value| if let Value::Int(number) = value { Ok(number) } else { Err(malformed()) };
-        match call.arg(numbers).query_async(&mut self.connection).await? {
-            Value::Nil => Ok(None),
-            Value::Array(values) => {
-                values.into_iter().map(number).collect::<Result<_, _>>().map(Some)
-            }
-            value => Ok(Some(vec![number(value)?])),
-        }
+        let mut call = Command::new(3 + places.len() + numbers.len());
+        call.word(b"EVALSHA");
+        call.word(self.script.as_bytes());
+        call.number(places.len() as i64);
+        places.iter().for_each(|place| call.word(self.key(*place)));
+        numbers.iter().for_each(|number| call.number(*number));
+        self.pipeline.call(call).await.map_err(Fault::Fatal)
     }
 }
 
 #[async_trait]
-impl Tables for Pipeline {
+impl Tables for Session {
     async fn insert(&mut self, places: &[Place], numbers: &[i64]) -> Result<(), Fault> {
         let mut set = cmd("MSET");
         for (place, number) in places.iter().zip(numbers) {

@@ -7,13 +7,8 @@ use redis::{AsyncConnectionConfig, Client, IntoConnectionInfo, RedisError, cmd};
 
 use crate::bench::connection::Fault;
 
-/// The crate's defaults, 50 commands and 8 KiB, would cut the sessions' calls into several
-/// writes, and Redis flushes its log for each.
-const MOST_QUEUED_COMMANDS: usize = 100_000;
-const LARGEST_WRITE_BYTES: usize = 1 << 20;
-
 pub(super) struct Server {
-    client: Client,
+    pub client: Client,
     pub connection: MultiplexedConnection,
     pub description: String,
     /// The digest that `EVALSHA` takes.
@@ -21,10 +16,7 @@ pub(super) struct Server {
 }
 
 async fn connect(client: &Client) -> Result<MultiplexedConnection> {
-    let config = AsyncConnectionConfig::new()
-        .set_response_timeout(None)
-        .set_pipeline_buffer_size(MOST_QUEUED_COMMANDS)
-        .set_write_backpressure_boundary(LARGEST_WRITE_BYTES);
+    let config = AsyncConnectionConfig::new().set_response_timeout(None);
     client
         .get_multiplexed_async_connection_with_config(&config)
         .await
