@@ -30,13 +30,14 @@ use run::run_once;
 use crate::common::login::Login;
 use crate::common::stop::Stop;
 
-/// Returns false if an invariant is broken although every transaction was serializable.
-pub(crate) async fn run(login: &Login, args: &Args) -> Result<bool> {
+/// Returns false if an invariant is broken although every transaction was serializable. A sweep
+/// parses the command line again, with the whole program's `syntax`.
+pub(crate) async fn run(login: &Login, args: &Args, syntax: &clap::Command) -> Result<bool> {
     args.check_workload_flags()?;
     let page = args.report.as_deref().map(Page::prepare).transpose()?;
     let stop = Stop::on_signal()?;
     if args.compare {
-        let comparison = compare::run(args, &stop).await?;
+        let comparison = compare::run(args, syntax, &stop).await?;
         print(&comparison, args.json)?;
         page.map(|page| page.write_comparison(&comparison)).transpose()?;
         return Ok(comparison.runs().all(|report| !report.is_fault()));

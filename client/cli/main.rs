@@ -199,7 +199,7 @@ async fn dispatch(login: &Login, command: Command) -> Result<bool> {
         Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
         Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
         Command::Restore(args) => backup::restore(&args),
-        Command::Bench(args) => bench::run(login, &args).await,
+        Command::Bench(args) => bench::run(login, &args, &Cli::command()).await,
     }
 }
 

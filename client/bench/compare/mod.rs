@@ -9,7 +9,7 @@ mod ranking;
 use std::io::{self, Write};
 
 use anyhow::{Context, Result, anyhow, bail};
-use clap::{Args as _, Command, FromArgMatches};
+use clap::{Command, FromArgMatches};
 use sennitdb_engine::protocols;
 
 use super::args::{Args, Clients, Form, spelling};
@@ -30,8 +30,8 @@ struct Entrant {
     runs: Vec<Vec<Report>>,
 }
 
-pub(super) async fn run(args: &Args, stop: &Stop) -> Result<Comparison> {
-    let points = points(args)?;
+pub(super) async fn run(args: &Args, syntax: &Command, stop: &Stop) -> Result<Comparison> {
+    let points = points(args, syntax)?;
     let mut entrants = entrants(args, points.len())?;
     let mut left_out = Vec::new();
     'rounds: for round in 0..args.rounds as usize {
@@ -144,12 +144,10 @@ impl Entrant {
 }
 
 /// Each value of the sweep with the arguments for it: the command line with one flag added.
-fn points(args: &Args) -> Result<Vec<(String, Args)>> {
-    const FIXED: [&str; 10] = [
-        "protocol", "target", "peer", "form", "rounds", "sweep", "report", "threads", "addr", "set",
-    ];
+fn points(args: &Args, syntax: &Command) -> Result<Vec<(String, Args)>> {
+    const FIXED: &str = "protocol target peer form rounds sweep report threads addr timeout set";
     let Some((name, values)) = &args.sweep else { return Ok(vec![(String::new(), args.clone())]) };
-    if FIXED.contains(&name.as_str()) {
+    if FIXED.split(' ').any(|fixed| fixed == name) {
         bail!("--sweep cannot vary --{name}");
     }
     let is_setting = protocols()
@@ -159,17 +157,16 @@ fn points(args: &Args) -> Result<Vec<(String, Args)>> {
     let point = |value: &str| {
         let flag =
             if is_setting { format!("--set={name}={value}") } else { format!("--{name}={value}") };
-        let args = args_with(&flag).map_err(|why| anyhow!("cannot sweep {name}: {why}"))?;
+        let args = args_with(&flag, syntax).map_err(|why| anyhow!("cannot sweep {name}: {why}"))?;
         args.check_workload_flags().map(|()| (value.to_owned(), args))
     };
     values.split(',').map(str::trim).map(point).collect()
 }
 
 /// Parses the command line again with one more flag, which overrides an earlier one.
-fn args_with(flag: &str) -> Result<Args, String> {
-    let bench = Args::augment_args(Command::new("bench"));
-    let program = Login::augment_args(Command::new("sennitdb")).subcommand(bench);
-    let parsed = program
+fn args_with(flag: &str, syntax: &Command) -> Result<Args, String> {
+    let parsed = syntax
+        .clone()
         .try_get_matches_from(std::env::args_os().chain([flag.into()]))
         .and_then(|line| Args::from_arg_matches(line.subcommand_matches("bench").unwrap_or(&line)));
     parsed.map_err(|error| {

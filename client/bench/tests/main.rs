@@ -186,8 +186,8 @@ async fn flags_for_peers_are_refused_where_they_would_do_nothing() {
 async fn a_sweep_overrides_its_flag_and_keeps_the_others() {
     let (_reserved, closed) = closed_port();
     let flags = format!(
-        "transfer --addr {closed} --keys 10 --sessions 9 --duration 100ms --compare --protocol ssn \
-         --rounds 1 --sweep sessions=2,3"
+        "transfer --addr {closed} --timeout 5m --keys 10 --sessions 9 --duration 100ms --compare \
+         --protocol ssn --rounds 1 --sweep sessions=2,3"
     );
     let comparison = bench(&closed, &flags).await;
     for (index, sessions) in [2, 3].into_iter().enumerate() {
