@@ -22,12 +22,17 @@ use std::time::Duration;
 
 use super::{Cx, Protocol, Rec, Receipt, Step, Stop, receipts};
 use crate::api::Error;
+use crate::base::sync::Relaxed;
 use crate::base::{Blob, Lsn};
 use crate::log::{encode_note, encode_record, encode_write};
 use crate::store::Timestamp;
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
+/// A commit of more than this may take several turns to reach the log.
+const LARGE_BYTES: usize = if cfg!(test) { 1024 } else { 64 * 1024 };
+/// No further large commit starts while this much is on its way to the log.
+const UNDER_WAY_BYTES: usize = if cfg!(test) { 4096 } else { 32 << 20 };
 /// The most space that a worker keeps for encoding records.
 const SPARE_BYTES: usize = 64 * 1024;
 /// An upper bound on what the encoding adds to a key and its value, and to a record.
@@ -38,6 +43,7 @@ const FRAMING_BYTES: usize = 32;
 pub(super) enum Stage {
     Open,
     Preparing,
+    Queueing,
     Staging,
     Resolving,
     Announcing,
@@ -65,7 +71,8 @@ impl<P: Protocol> Cx<'_, P> {
         loop {
             self.txn.stage = match self.txn.stage {
                 Stage::Open => self.gather().map(|()| Stage::Preparing)?,
-                Stage::Preparing => protocol.prepare(self, state).map(|()| Stage::Staging)?,
+                Stage::Preparing => protocol.prepare(self, state).map(|()| Stage::Queueing)?,
+                Stage::Queueing => self.queue().map(|()| Stage::Staging)?,
                 Stage::Staging => self.stage_keys().map(|()| Stage::Resolving)?,
                 Stage::Resolving => match self.resolve_writes() {
                     Err(Stop::Fail(error)) => {
@@ -134,6 +141,30 @@ impl<P: Protocol> Cx<'_, P> {
             txn.writes.insert(record.clone(), None);
         }
         Ok(())
+    }
+
+    /// Large commits take turns. Side by side, each would keep an encoded copy of its writes, and
+    /// none would see the others in the log's backlog.
+    fn queue(&mut self) -> Step<(), P> {
+        let (common, bytes) = (&self.core.common, self.txn.write_bytes);
+        if bytes <= LARGE_BYTES || self.txn.writes.is_empty() {
+            return Ok(());
+        }
+        let join = |under_way| (under_way < UNDER_WAY_BYTES).then_some(under_way + bytes);
+        if common.log.as_ref().is_some_and(|log| log.is_backlogged())
+            || common.memory.committing_bytes.fetch_update(Relaxed, Relaxed, join).is_err()
+        {
+            return Err(Stop::Sleep(BACKLOG_PAUSE));
+        }
+        self.txn.queued_bytes = bytes;
+        Ok(())
+    }
+
+    pub(super) fn leave_queue(&mut self) {
+        if self.txn.queued_bytes > 0 {
+            let bytes = std::mem::take(&mut self.txn.queued_bytes);
+            self.core.common.memory.committing_bytes.fetch_sub(bytes, Relaxed);
+        }
     }
 
     /// The wait here has no time limit, which would let a commit fail in spite of its reservation.

@@ -23,6 +23,7 @@ impl<P: Protocol> Cx<'_, P> {
                 Ok(Stage::Finishing)
             }
             Stage::Finishing => {
+                self.leave_queue();
                 let committed = self.txn.handle.phase() == Phase::Committed;
                 self.core.protocol.finish(self, state, committed).map(|()| Stage::Releasing)
             }
@@ -30,6 +31,8 @@ impl<P: Protocol> Cx<'_, P> {
             _ => {
                 self.txn.handle.set_phase(Phase::Aborted);
                 (self.txn.next_write, self.txn.half_encoded) = (None, None);
+                // At once, or whoever is making room would go on to abort others.
+                self.refund();
                 Ok(Stage::Finishing)
             }
         }

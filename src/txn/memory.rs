@@ -18,7 +18,7 @@
 //! fall the moment that a key is deleted, and are the same in every run.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 
@@ -44,6 +44,8 @@ pub(crate) struct Memory {
     receipts: Arc<AtomicIsize>,
     /// Some transaction has what it deletes set off against what it holds.
     pub is_credit_taken: AtomicBool,
+    /// The writes of the large commits that are under way.
+    pub committing_bytes: AtomicUsize,
 }
 
 impl Memory {
@@ -54,6 +56,7 @@ impl Memory {
             totals,
             receipts,
             is_credit_taken: AtomicBool::new(false),
+            committing_bytes: AtomicUsize::new(0),
         }
     }
 

@@ -92,6 +92,8 @@ pub(crate) struct Txn<P: Protocol> {
     stage: commit::Stage,
     /// Where a pass over the written keys goes on.
     next_write: Option<Rec<P>>,
+    /// Its part in the large commits that are under way.
+    queued_bytes: usize,
     /// Some of its keys may be staged.
     has_staged: bool,
     /// Its log record, while that takes more than one turn.
@@ -139,6 +141,7 @@ impl<P: Protocol> Txn<P> {
             charge: charge::Charge::new(account),
             stage: commit::Stage::Open,
             next_write: None,
+            queued_bytes: 0,
             has_staged: false,
             half_encoded: None,
         }

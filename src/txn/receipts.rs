@@ -202,14 +202,19 @@ impl Receipts {
         if let Some(log) = log
             && (left == 0 || self.age(book.logged_ms, now) >= self.window / TICKS_PER_WINDOW)
         {
-            book.logged_ms = (self.started + now.0).as_millis() as u64;
+            let tick = self.tick(now);
+            book.logged_ms = tick.issued_ms;
             let mut record = Vec::new();
-            encode_note(&mut record, &Receipt::tick(book.logged_ms).to_note());
+            encode_note(&mut record, &tick.to_note());
             encode_record(&mut record, std::iter::empty());
             // Without the tick, keys are only kept for longer.
             let _ = log.append(&record, None);
             log.request_flush();
         }
+    }
+
+    pub(super) fn tick(&self, now: Moment) -> Receipt {
+        Receipt::tick((self.started + now.0).as_millis() as u64)
     }
 
     /// The next few receipts in the order of their digests.

@@ -62,8 +62,12 @@ pub(crate) struct Core<P: Protocol> {
 impl<P: Protocol> Source for Core<P> {
     fn notes(&self, after: Option<&Note>) -> Vec<Note> {
         let after = after.map(|note| Receipt::from_note(note).digest);
-        let receipts = self.common.receipts.after(after).into_iter();
-        receipts.map(|(digest, kept)| kept.receipt(digest).to_note()).collect()
+        let (book, now) = (&self.common.receipts, self.common.clock.now());
+        let receipts = book.after(after);
+        // The segments that the checkpoint replaces take their ticks with them.
+        let tick = (after.is_none() && !receipts.is_empty()).then(|| book.tick(now));
+        let receipts = receipts.into_iter().map(|(digest, kept)| kept.receipt(digest));
+        tick.into_iter().chain(receipts).map(Receipt::to_note).collect()
     }
 
     fn chunk(&self, range: &KeyRange) -> Chunk {

@@ -26,6 +26,7 @@ use crate::txn::{Cx, TxnRef};
 /// A worker that keeps this much for lingering transactions lets no more commit early. Tests use a
 /// bound that two small ones reach.
 const MOST_BYTES: usize = if cfg!(test) { 4096 } else { 8 << 20 };
+const EDGE_BYTES: usize = 96;
 
 /// The transactions that committed early and are still in the graph.
 pub(super) struct Lingering<const MIXED: bool> {
@@ -35,7 +36,7 @@ pub(super) struct Lingering<const MIXED: bool> {
 
 #[derive(Default)]
 struct List<const MIXED: bool> {
-    /// Oldest first, each with the memory that it was charged for while it was open.
+    /// Oldest first, each with the memory that it takes.
     txns: VecDeque<(TxnRef<Node>, Accesses<Sgt<MIXED>>, usize)>,
     bytes: usize,
 }
@@ -50,7 +51,9 @@ impl<const MIXED: bool> Lingering<MIXED> {
     }
 
     pub(super) fn add(&self, cx: &Cx<Sgt<MIXED>>, accesses: Accesses<Sgt<MIXED>>) {
-        let (mut list, bytes) = (self.lists[cx.local.worker].lock(), cx.txn.charge.bytes);
+        // Its commit has given it an edge from every open ancestor, which was not charged.
+        let bytes = cx.txn.charge.bytes + cx.txn.handle.shared.in_degree() * EDGE_BYTES;
+        let mut list = self.lists[cx.local.worker].lock();
         list.txns.push_back((cx.txn.handle.clone(), accesses, bytes));
         list.bytes += bytes;
     }

@@ -301,6 +301,10 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
     /// Waits until no edge leads in from an open transaction, or under the early commit rule no
     /// relevant one.
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut Self::State) -> Step<(), Self> {
+        // It has withdrawn since, and waits for nothing more without its writes.
+        if state.has_prepared {
+            return Ok(());
+        }
         let me = cx.txn.handle.clone();
         let incoming = me.shared.incoming();
         let may_be_early =

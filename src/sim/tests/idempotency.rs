@@ -130,3 +130,15 @@ fn a_one_call_write_with_a_key_takes_effect_once() {
         assert_eq!(sim.ok(0, "get stock sold"), "0 1");
     }
 }
+
+#[test]
+fn a_checkpoint_keeps_the_age_of_a_key() {
+    let mut sim = Sim::new(config("ssn"));
+    let window = sim.config.limits.idempotency_window;
+    sim.ok(0, "commit key=k");
+    sim.sleep(window * 9 / 10);
+    sim.checkpoint();
+    let mut sim = sim.restart().unwrap();
+    sim.sleep(window / 5);
+    assert_eq!(sim.ok(0, "commit key=k"), "Committed");
+}

@@ -79,3 +79,33 @@ fn an_open_writer_does_not_keep_the_readers_of_its_value_that_have_gone() {
         assert!(kept < 20, "{kept} under {protocol}");
     }
 }
+
+#[test]
+fn large_commits_take_turns() {
+    let mut sim = Sim::new(config("rc-ssn"));
+    let value = "v".repeat(500);
+    let commits = [1, 3, 5, 7].map(|txn| {
+        sim.ok(txn, "begin");
+        (0..10).for_each(|key| drop(sim.ok(txn, &format!("put {txn}/{key}={value}"))));
+        txn
+    });
+    commits.into_iter().for_each(|txn| _ = sim.send(txn, "commit"));
+    for committed in 1..=4 {
+        sim.work();
+        assert_eq!(sim.machine.shared.status().commits, committed);
+        sim.clock.0.lock().0 += std::time::Duration::from_millis(1);
+    }
+    sim.flush();
+    sim.assert_clean();
+}
+
+#[test]
+fn a_large_transaction_that_aborts_is_no_longer_charged_while_it_lets_go() {
+    let mut sim = Sim::new(config("rc-ssn"));
+    let rows: String = (0..100).map(|key| format!(" k{key}=1")).collect();
+    sim.ok(1, &format!("begin; put{rows}"));
+    sim.send(1, "abort");
+    sim.step();
+    let status = sim.machine.shared.status();
+    assert_eq!((status.open_transactions, status.transaction_bytes), (1, 0));
+}

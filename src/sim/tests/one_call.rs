@@ -111,3 +111,22 @@ fn an_idle_ancestor_is_aborted_once_too_many_linger_behind_it() {
     assert_eq!(rule(Some(sim.try_calls(2, "commit"))), "overtaken");
     sim.assert_clean();
 }
+
+#[test]
+fn edges_from_many_ancestors_count_toward_what_may_linger() {
+    let mut sim = Sim::new(config("msgt"));
+    (1..=30).for_each(|txn| drop(sim.ok(2 * txn, "begin; get y")));
+    sim.ok(1, "begin read-committed; put y=1; commit");
+    sim.ok(1, "begin; get y; commit");
+    assert_eq!(rule(Some(sim.try_calls(2, "commit"))), "overtaken");
+}
+
+#[test]
+fn an_early_commit_that_a_new_rule_refuses_waits_for_no_ancestor() {
+    let mut sim = Sim::new(config("msgt"));
+    sim.ok(2, "begin; get y");
+    sim.ok(1, "begin read-committed; put y=1; commit");
+    sim.ok(4, "begin; get y; put n=-1");
+    sim.ok(0, "rule n* min=0");
+    sim.refused(4, "commit", ErrorKind::FailedPrecondition);
+}
