@@ -20,14 +20,16 @@ mod level;
 mod lives;
 mod workload;
 
-use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use sennitdb_client::Client;
 use serde_json::json;
 
+use crate::common::input::is_dash;
 use crate::common::keyspace::Keyspace;
+use crate::common::output::NewFile;
+use crate::common::print;
 use crate::common::text::count;
 use anomaly::Anomaly;
 use history::History;
@@ -37,7 +39,7 @@ use workload::Load;
 pub(crate) struct Args {
     #[command(flatten)]
     load: Load,
-    /// Saves the history in Elle's JSON form; the file must not exist yet
+    /// Saves the history in Elle's JSON form; the file must not exist yet, and - is standard output
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
     /// Prints one JSON object
@@ -47,44 +49,55 @@ pub(crate) struct Args {
 
 /// Returns whether the server kept the promise of the level.
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
-    let cannot_save = |path: &PathBuf| format!("cannot save the history as {path:?}");
-    let create = |path| std::fs::File::create_new(path).with_context(|| cannot_save(path));
+    let create = |path: &PathBuf| {
+        ensure!(is_dash(path) || !path.is_file(), "cannot save the history as {path:?}: it exists");
+        NewFile::create_shared(path)
+    };
     let file = args.history.as_ref().map(create).transpose()?;
 
     let keyspace = Keyspace::random("verify");
     let history = workload::run(client, &keyspace, &args.load).await;
     let removed = keyspace.remove(client).await;
     let history = history?;
-    if let (Some(file), Some(path)) = (file, &args.history) {
-        elle::write(&history, BufWriter::new(file)).with_context(|| cannot_save(path))?;
+    if let Some(mut file) = file {
+        let mut bytes = Vec::new();
+        elle::write(&history, &mut bytes)?;
+        file.append(&bytes)?;
+        file.finish()?;
     }
     let anomalies = check::find(&history, args.load.isolation);
-    report(&history, &anomalies, args)?;
+    let report = report(&history, &anomalies, args);
+    if args.history.as_deref().is_some_and(is_dash) {
+        print::aside(report);
+    } else {
+        print::line(report)?;
+    }
     removed?;
     Ok(anomalies.iter().all(|anomaly| anomaly.kind.is_allowed_at(args.load.isolation)))
 }
 
-fn report(history: &History, anomalies: &[Anomaly], args: &Args) -> io::Result<()> {
-    let mut out = io::stdout();
+fn report(history: &History, anomalies: &[Anomaly], args: &Args) -> String {
     let (all, committed) = (history.txns.len(), history.committed().count());
     if args.json {
         let describe = |Anomaly { kind, evidence }: &Anomaly| json!({ "name": kind.name(), "allowed": kind.is_allowed_at(args.load.isolation), "evidence": evidence });
         let anomalies: Vec<_> = anomalies.iter().map(describe).collect();
-        return writeln!(
-            out,
-            "{}",
-            json!({ "transactions": all, "committed": committed, "anomalies": anomalies })
-        );
+        return json!({ "transactions": all, "committed": committed, "anomalies": anomalies })
+            .to_string();
     }
+    let mut lines = Vec::new();
     for Anomaly { kind, evidence } in anomalies {
         let verdict = if kind.is_allowed_at(args.load.isolation) { "allowed" } else { "FORBIDDEN" };
-        writeln!(out, "{} ({}), {verdict} at this level:", kind.name(), kind.meaning())?;
-        evidence.iter().try_for_each(|line| writeln!(out, "  {line}"))?;
+        lines.push(format!("{} ({}), {verdict} at this level:", kind.name(), kind.meaning()));
+        lines.extend(evidence.iter().map(|line| format!("  {line}")));
     }
     let found = match anomalies.len() {
         0 => "no anomaly".into(),
         1 => "1 kind of anomaly".into(),
         kinds => format!("{kinds} kinds of anomaly"),
     };
-    writeln!(out, "{found} in {all} transactions, of which {} committed", count(committed as u64))
+    lines.push(format!(
+        "{found} in {all} transactions, of which {} committed",
+        count(committed as u64)
+    ));
+    lines.join("\n")
 }

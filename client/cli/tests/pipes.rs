@@ -142,6 +142,9 @@ async fn closed_pipes_change_neither_the_outcome_nor_the_exit_code() {
         ("delete --prefix --odd", "", 2),
         ("delete --prefix=--odd", "", 0),
         ("completions bash", "", 0),
+        ("verify --transactions 50", "", 0),
+        ("verify --transactions 50 --history -", "", 2),
+        ("bench transfer --keys 10 --duration 50ms --warm-up 0s", "", 0),
         ("--help", "", 0),
         ("put k -hello", "", 2),
     ] {
