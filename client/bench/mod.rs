@@ -19,8 +19,6 @@ mod run;
 mod target;
 mod workload;
 
-use std::io::{self, Write};
-
 use anyhow::{Result, bail};
 
 pub(crate) use args::Args;
@@ -52,5 +50,5 @@ pub(crate) async fn run(login: &Login, args: &Args, syntax: &clap::Command) -> R
 
 fn print(result: &(impl serde::Serialize + std::fmt::Display), as_json: bool) -> Result<()> {
     let text = if as_json { serde_json::to_string(result)? + "\n" } else { result.to_string() };
-    Ok(io::stdout().write_all(text.as_bytes())?)
+    Ok(crate::common::print::bytes(text.as_bytes()).map(drop)?)
 }

@@ -22,7 +22,6 @@ mod usage;
 #[path = "../verify/mod.rs"]
 mod verify;
 
-use std::io;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -133,10 +132,6 @@ fn main() -> ExitCode {
     match run(cli) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::from(NEGATIVE),
-        // Whoever read the output, such as `head`, has seen enough.
-        Err(error) if error.downcast_ref::<io::Error>().is_some_and(is_closed_pipe) => {
-            ExitCode::SUCCESS
-        }
         Err(error) => {
             let message = text::one_line(&format!("{error:#}"));
             // A server that wants TLS, or a certificate, can only hang up.
@@ -151,10 +146,6 @@ fn main() -> ExitCode {
             ExitCode::from(FAILED)
         }
     }
-}
-
-fn is_closed_pipe(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::BrokenPipe
 }
 
 /// Returns whether the command's answer is "yes".

@@ -70,8 +70,12 @@ pub fn decode(bytes: &[u8]) -> io::Result<(String, Option<String>)> {
 pub fn decode_commented(bytes: &[u8]) -> io::Result<(String, Option<String>)> {
     decode(bytes).or_else(|error| {
         let is_comment = |line: &[u8]| line.trim_ascii_start().starts_with(b"#");
-        let lines = bytes.split(|byte| *byte == b'\n').map(|l| if is_comment(l) { &[] } else { l });
-        String::from_utf8(lines.collect::<Vec<_>>().join(&b'\n'))
+        let is_break = |byte: &u8| matches!(byte, b'\n' | b'\r');
+        let lines = bytes.split_inclusive(is_break).map(|line| {
+            let text_bytes = line.len() - usize::from(line.last().is_some_and(is_break));
+            if is_comment(line) { &line[text_bytes..] } else { line }
+        });
+        String::from_utf8(lines.collect::<Vec<_>>().concat())
             .ok()
             .filter(|text| !text.contains('\0'))
             .map(|text| (text.trim_start_matches('\u{feff}').into(), None))
@@ -215,6 +219,14 @@ mod tests {
                     assert!(error.starts_with("line 2 ") && error.contains("stray"), "{error}");
                 }
             }
+        }
+    }
+
+    #[test]
+    fn a_comment_in_an_uncertain_encoding_ends_at_any_kind_of_line_break() {
+        for end in ["\n", "\r\n", "\r"] {
+            let file = [&b"# T\xc3\xb4d\xc3\xb4 \xff"[..], end.as_bytes(), b"a = 1"].concat();
+            assert_eq!(decode_commented(&file).unwrap().0, format!("{end}a = 1"));
         }
     }
 
