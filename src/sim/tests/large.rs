@@ -1,7 +1,19 @@
 //! Large and numerous transactions must not make the others slow, or the engine large.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use super::*;
 use crate::runtime::inbox::Message;
+use crate::{Begin, Request};
+
+impl Sim {
+    /// Whatever keeps the transaction's handle then keeps a reference to `label`.
+    fn begin_as(&mut self, txn: u64, label: &Arc<str>) {
+        let begin = Begin { label: Some(label.clone()), ..Begin::default() };
+        self.call(txn, Request::Begin(begin)).unwrap();
+    }
+}
 
 #[test]
 fn small_transactions_keep_flowing_through_every_part_of_a_large_commit_or_abort() {
@@ -44,7 +56,7 @@ fn a_commit_that_is_logged_is_completed_whatever_happens_to_its_transaction() {
             sim.step();
         }
         let abort = sim.send(1, "abort");
-        *sim.clock.0.lock() = crate::base::Moment(std::time::Duration::from_secs(60));
+        *sim.clock.0.lock() = crate::base::Moment(Duration::from_secs(60));
         if stops {
             let stop = Message::Stop;
             assert!(sim.machine.shared.hub.inboxes[1].send(stop).is_ok());
@@ -61,11 +73,9 @@ fn an_open_writer_does_not_keep_the_readers_of_its_value_that_have_gone() {
     for protocol in ["wait-hit", "sgt", "msgt"] {
         let mut sim = Sim::new(config(protocol));
         sim.ok(2, "begin; put k=1");
-        // Each reader's handle holds a reference to this label.
-        let label = std::sync::Arc::<str>::from("reader");
+        let label = Arc::<str>::from("reader");
         for serial in 1..=200 {
-            let begin = crate::Begin { label: Some(label.clone()), ..Default::default() };
-            sim.call(1, crate::Request::Begin(begin)).unwrap();
+            sim.begin_as(1, &label);
             let waiting = sim.send(1, "get k; commit");
             sim.settle();
             let abort = Message::Abort(serial, std::sync::mpsc::channel().0);
@@ -75,7 +85,7 @@ fn an_open_writer_does_not_keep_the_readers_of_its_value_that_have_gone() {
             sim.collect();
         }
         sim.replies.lock().clear();
-        let kept = std::sync::Arc::strong_count(&label);
+        let kept = Arc::strong_count(&label);
         assert!(kept < 20, "{kept} under {protocol}");
     }
 }
@@ -93,7 +103,7 @@ fn large_commits_take_turns() {
     for committed in 1..=4 {
         sim.work();
         assert_eq!(sim.machine.shared.status().commits, committed);
-        sim.clock.0.lock().0 += std::time::Duration::from_millis(1);
+        sim.clock.0.lock().0 += Duration::from_millis(1);
     }
     sim.flush();
     sim.assert_clean();
@@ -108,4 +118,18 @@ fn a_large_transaction_that_aborts_is_no_longer_charged_while_it_lets_go() {
     sim.step();
     let status = sim.machine.shared.status();
     assert_eq!((status.open_transactions, status.transaction_bytes), (1, 0));
+}
+
+#[test]
+fn writers_do_not_meet_the_scans_that_have_finished_behind_an_idle_transaction() {
+    for mut sim in ["ssn", "rc-ssn", "ssi", "2pl", "sgt"].map(config).map(Sim::new) {
+        sim.ok(2, "begin; get idle");
+        let label = Arc::<str>::from("scanner");
+        for _ in 0..50 {
+            sim.ok(0, "add k 1");
+            sim.begin_as(1, &label);
+            sim.ok(1, "scan k*; commit");
+            assert_eq!(Arc::strong_count(&label), 1, "{}", sim.config.protocol);
+        }
+    }
 }
