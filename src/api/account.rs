@@ -5,6 +5,7 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::num::NonZeroU64;
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
@@ -40,9 +41,12 @@ pub(crate) struct Holdings {
     on_hang_up: Alert,
 }
 
-/// Tells the workers that a client has gone.
+/// Tells the workers that a client has gone. It only queues a message, which no panic leaves half
+/// done, so an account stays safe to unwind over.
 #[derive(Clone)]
-struct Alert(Arc<dyn Fn(&Account) + Send + Sync>);
+struct Alert(Arc<AssertUnwindSafe<Box<Callback>>>);
+
+type Callback = dyn Fn(&Account) + Send + Sync;
 
 impl std::fmt::Debug for Alert {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -72,7 +76,7 @@ impl Accounts {
         Self {
             open: Mutex::default(),
             pages: Arc::new(pages),
-            on_hang_up: Alert(Arc::new(on_hang_up)),
+            on_hang_up: Alert(Arc::new(AssertUnwindSafe(Box::new(on_hang_up)))),
         }
     }
 
@@ -128,7 +132,7 @@ impl Account {
     pub fn hang_up(&self) {
         self.0.has_hung_up.store(true, SeqCst);
         if self.0.transactions.load(SeqCst) > 0 || self.0.has_called_for_others.load(SeqCst) {
-            (self.0.on_hang_up.0)(self);
+            (self.0.on_hang_up.0.0)(self);
         }
     }
 
