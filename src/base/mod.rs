@@ -8,7 +8,8 @@ mod histogram;
 mod hot_table;
 mod key_range;
 mod lsn;
-#[cfg(all(test, feature = "race-tests"))]
+#[cfg(test)]
+#[cfg(feature = "race-tests")]
 mod shuttled;
 pub(crate) mod sync;
 
