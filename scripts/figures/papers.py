@@ -37,7 +37,7 @@ def wang() -> None:
     certifiers = {
         "`ssi`": "--protocol ssi",
         "`ssn`, readers tracked": tracked,
-        "`ssn`": "--protocol ssn",
+        "`ssn`, safe snapshots for all": "--protocol ssn --set ssn-safe-snapshots=true",
     }
     runs = compare("tpcc --keys 3000 --random-warehouse", certifiers)
     table = [
