@@ -120,6 +120,16 @@ impl Disk for Folder {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(cause),
             _ => return Err(io::Error::other("the data folder was removed, moved or replaced")),
         }
+        // Once a file's times have been asked for, Linux keeps them exactly, and so updates its
+        // inode at the next write. That would slow every flush.
+        #[cfg(target_os = "linux")]
+        {
+            use rustix::fs::{StatxFlags, statx};
+            let wanted = StatxFlags::INO | StatxFlags::SIZE;
+            if let Ok(file) = statx(&self.directory, name, AtFlags::empty(), wanted) {
+                return Ok(Found { number: file.stx_ino, size: file.stx_size });
+            }
+        }
         let file = statat(&self.directory, name, AtFlags::empty())?;
         Ok(Found { number: file.st_ino, size: file.st_size.cast_unsigned() })
     }
