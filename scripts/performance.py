@@ -16,7 +16,7 @@ WITH_PEERS = [peers.servers, peers.one_session, drivers.drivers]
 SECTIONS = [
     *[peers.servers, peers.one_session],
     *[targets.overheads, targets.embedded, targets.workers],
-    *[protocols.protocols, protocols.finalists],
+    protocols.protocols,
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
     # Last, since a miss ends the script.

@@ -67,7 +67,8 @@ pub(crate) struct Args {
     threads: Option<u32>,
 
     /// ycsb: a to f, waudby, scan or ingest [default: a]. tpcc: standard, credit-check, stock-level,
-    /// reward or classes [default: standard]
+    /// reward or classes [default: standard]. contention: all, moving, unordered, long or thinking
+    /// [default: all]
     #[arg(long, value_name = "NAME", help_heading = WORKLOAD)]
     mix: Option<String>,
     /// ycsb: the Zipfian skew [default: 0.99; 0.8 for waudby; 0.6 for scan and ingest]
@@ -99,7 +100,7 @@ pub(crate) struct Args {
     #[arg(long, help_heading = WORKLOAD)]
     pub random_warehouse: bool,
 
-    /// The concurrency-control protocol; with --compare, a list with commas [default: rc-ssn, or all]
+    /// The concurrency-control protocol; with --compare, a list with commas [default: adaptive, or all]
     #[arg(long, value_name = "NAME", help_heading = PRIVATE)]
     pub protocol: Option<String>,
     /// A setting of the protocol; may be repeated
@@ -155,6 +156,8 @@ pub(crate) enum WorkloadName {
     Sibench,
     /// A long read-mostly transaction among short writers
     AssetEval,
+    /// Hot spots that move, keys in any order, long updaters and slow clients, apart or together
+    Contention,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -248,7 +251,7 @@ impl Args {
         let mix = self.mix.as_deref().unwrap_or_default().to_lowercase();
         let is = |workload| self.workload == workload;
         let flags = [
-            ("--mix", self.mix.is_some(), is(Ycsb) || is(Tpcc)),
+            ("--mix", self.mix.is_some(), is(Ycsb) || is(Tpcc) || is(Contention)),
             ("--theta", self.theta.is_some(), is(Ycsb)),
             ("--update-share", self.update_share.is_some(), is(Sibench) || mix == "waudby"),
             ("--omega", self.omega.is_some(), is(Ycsb)),

@@ -46,6 +46,8 @@ pub(crate) struct Span {
 pub(crate) enum Fault {
     /// It lost a conflict, by the named rule, and may be retried.
     Conflict(String),
+    /// The same, with a token for [`Connection::retry_with`].
+    Aborted(String, Bytes),
     /// It would have broken a bound.
     Bound,
     /// The run cannot go on.
@@ -55,7 +57,7 @@ pub(crate) enum Fault {
 impl From<Fault> for anyhow::Error {
     fn from(fault: Fault) -> Self {
         match fault {
-            Fault::Conflict(rule) => {
+            Fault::Conflict(rule) | Fault::Aborted(rule, _) => {
                 anyhow!("a transaction that should have run alone was aborted ({rule})")
             }
             Fault::Bound => anyhow!("the workload's data breaks a bound"),
@@ -65,10 +67,14 @@ impl From<Fault> for anyhow::Error {
 }
 
 impl Fault {
-    /// From an error of SennitDB.
-    pub(super) fn new(rule: Option<&str>, is_precondition: bool, error: impl fmt::Display) -> Self {
-        match rule {
-            Some(rule) => Self::Conflict(rule.into()),
+    /// From an error of SennitDB. A conflict is its rule and its retry token.
+    pub(super) fn new(
+        conflict: Option<(&str, &[u8])>,
+        is_precondition: bool,
+        error: impl fmt::Display,
+    ) -> Self {
+        match conflict {
+            Some((rule, token)) => Self::Aborted(rule.into(), Bytes::copy_from_slice(token)),
             None if is_precondition => Self::Bound,
             None => Self::Fatal(anyhow!("{error}")),
         }
@@ -107,6 +113,9 @@ pub(crate) trait Caller: Send {
 #[async_trait]
 pub(crate) trait Connection: Send {
     fn begin(&mut self, mode: Mode);
+
+    /// Makes the next transaction a retry of the one that was aborted with this token.
+    fn retry_with(&mut self, _token: Bytes) {}
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault>;
 

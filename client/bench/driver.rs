@@ -38,6 +38,8 @@ pub(super) struct Tally {
     pub elapsed: Duration,
     /// By kind of transaction. A kind that has only aborted is there with 0.
     pub commits: BTreeMap<&'static str, u64>,
+    /// By kind, the most attempts that one transaction has made, whether or not it has ended.
+    pub most_attempts: BTreeMap<&'static str, u32>,
     /// Transactions that chose to roll back, or that a bound refused.
     pub rollbacks: u64,
     pub aborts: BTreeMap<String, u64>,
@@ -188,6 +190,9 @@ async fn finish(sessions: JoinSet<Result<()>>) -> Result<()> {
 impl Tally {
     fn add(&mut self, other: &Self) -> Result<()> {
         other.commits.iter().for_each(|(kind, n)| *self.commits.entry(kind).or_default() += n);
+        for (kind, attempts) in &other.most_attempts {
+            self.note_attempts(kind, *attempts);
+        }
         other
             .aborts
             .iter()
@@ -200,11 +205,17 @@ impl Tally {
         Ok(self.latencies.add(&other.latencies)?)
     }
 
+    fn note_attempts(&mut self, kind: &'static str, attempts: u32) {
+        let most = self.most_attempts.entry(kind).or_default();
+        *most = attempts.max(*most);
+    }
+
     fn new(duration: Duration) -> Result<Self> {
         const HOUR_US: u64 = 3_600_000_000;
         Ok(Self {
             elapsed: Duration::ZERO,
             commits: BTreeMap::new(),
+            most_attempts: BTreeMap::new(),
             rollbacks: 0,
             aborts: BTreeMap::new(),
             latencies: Histogram::new_with_max(HOUR_US, 3)?,
@@ -283,10 +294,14 @@ impl<W: Workload> Shared<W> {
                 Ok(ending) => Ok(ending),
                 Err(Fault::Bound) => Ok(Ending::RolledBack),
                 Err(Fault::Conflict(rule)) => Err(rule),
+                Err(Fault::Aborted(rule, token)) => {
+                    connection.retry_with(token);
+                    Err(rule)
+                }
                 Err(Fault::Fatal(error)) => return Err(error),
             };
             let has_ended = ending.is_ok();
-            self.record(session, job, ending, since);
+            self.record(session, job, ending, (since, attempt + 1));
             if has_ended || self.over.is_set() {
                 break;
             }
@@ -300,8 +315,15 @@ impl<W: Workload> Shared<W> {
         Ok(())
     }
 
-    /// Counts an attempt, if it ended within the measured time.
-    fn record(&self, session: u32, job: &W::Job, ending: Result<Ending, String>, since: Instant) {
+    /// Counts an attempt, if it ended within the measured time. It is the last of `attempts` that
+    /// began `since`.
+    fn record(
+        &self,
+        session: u32,
+        job: &W::Job,
+        ending: Result<Ending, String>,
+        (since, attempts): (Instant, u32),
+    ) {
         let now = Instant::now();
         let Some(offset) =
             now.checked_duration_since(self.measured_from).filter(|offset| *offset < self.duration)
@@ -311,6 +333,7 @@ impl<W: Workload> Shared<W> {
         let mut tally = self.tallies[session as usize % self.tallies.len()].lock();
         *tally.commits.entry(W::kind(job)).or_default() +=
             u64::from(matches!(ending, Ok(Ending::Committed)));
+        tally.note_attempts(W::kind(job), attempts);
         match ending {
             _ if W::is_background(job) => return,
             Err(rule) => return *tally.aborts.entry(rule).or_default() += 1,

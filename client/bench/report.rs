@@ -23,6 +23,9 @@ pub(super) struct Report {
     commits: u64,
     pub commits_per_second: f64,
     pub commits_by_kind: BTreeMap<String, u64>,
+    commits_per_second_by_kind: BTreeMap<&'static str, f64>,
+    /// The most attempts that one transaction of each kind made, whether or not it ended.
+    most_attempts_by_kind: BTreeMap<&'static str, u32>,
     /// The commits per second in each slice of the run, with the slice's middle in seconds.
     pub timeline: Vec<(f64, f64)>,
     rollbacks: u64,
@@ -83,6 +86,10 @@ impl Report {
                 .iter()
                 .map(|(kind, count)| ((*kind).into(), *count))
                 .collect(),
+            commits_per_second_by_kind: (tally.commits.iter())
+                .map(|(kind, count)| (*kind, *count as f64 / seconds.max(1e-9)))
+                .collect(),
+            most_attempts_by_kind: tally.most_attempts.clone(),
             timeline: slices
                 .map(|(index, commits)| {
                     ((f64::from(index) + 0.5) * slice, *commits as f64 / slice.max(1e-9))
@@ -127,7 +134,6 @@ impl Report {
                     count(self.commits)
                 ),
             ),
-            ("by kind", counts(&self.commits_by_kind)),
             (
                 "latency",
                 if self.commits + self.rollbacks == 0 {
@@ -151,7 +157,20 @@ impl Report {
         let age = self.unfinished_seconds;
         let starved = (age >= 0.1 && age * 1000.0 > max)
             .then(|| ("unfinished", format!("a transaction was still running after {age:.1} s")));
-        rows.into_iter()
+        let kinds =
+            self.commits_per_second_by_kind.iter().enumerate().map(|(index, (kind, rate))| {
+                let attempts = match self.most_attempts_by_kind.get(kind) {
+                    None | Some(1) => "never retried".into(),
+                    Some(most) => format!("at most {most} attempts"),
+                };
+                let rate = if *rate < 10.0 { format!("{rate:.1}") } else { count(*rate as u64) };
+                (
+                    if index == 0 { "by kind" } else { "" },
+                    format!("{kind}: {rate} per second, {attempts}"),
+                )
+            });
+        let mut rows = rows.into_iter();
+        (rows.next().into_iter().chain(kinds).chain(rows))
             .chain(lag)
             .chain(starved)
             .map(|(name, value)| [name.into(), value])

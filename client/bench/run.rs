@@ -44,6 +44,7 @@ async fn on_new_data(login: &Login, args: &Args, stop: &Stop) -> Result<Option<R
         WorkloadName::Tatp => run.measure(Tatp::new(keyspace, args)).await,
         WorkloadName::Tpcc => run.measure(Tpcc::new(keyspace, args)?).await,
         WorkloadName::Sibench => run.measure(SiBench::new(keyspace, args)).await,
+        WorkloadName::Contention => run.measure(Contention::new(keyspace, args)?).await,
         WorkloadName::AssetEval => run.measure(AssetEval::new(keyspace, args)).await,
     }
 }

@@ -45,6 +45,7 @@ pub(crate) fn hot_key(hot: &HotKey) -> Row {
         ("conflicts", json!(hot.conflicts)),
         ("waits", json!(hot.waits)),
         ("class", class),
+        ("reason", json!(Some(&hot.reason).filter(|reason| !reason.is_empty()))),
     ]
 }
 

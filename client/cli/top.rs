@@ -45,6 +45,8 @@ struct Reading {
     status: StatusResponse,
     commits_per_second: f64,
     aborts_per_second: BTreeMap<String, f64>,
+    /// The rates of the protocol's own counters.
+    decisions_per_second: BTreeMap<String, f64>,
     /// The median and the 99th percentile, in milliseconds.
     latency: Option<[f64; 2]>,
     flush: Option<[f64; 2]>,
@@ -101,12 +103,16 @@ impl Reading {
         let from_zero = StatusResponse::default();
         let before = if status.uptime_ms < before.uptime_ms { &from_zero } else { before };
         let rate = |now: u64, before: u64| now.saturating_sub(before) as f64 / seconds;
-        let aborts = status.aborts.iter().map(|(rule, now)| {
-            (rule.clone(), rate(*now, before.aborts.get(rule).copied().unwrap_or(0)))
-        });
+        let rates = |now: &BTreeMap<String, u64>, before: &BTreeMap<String, u64>| {
+            let rates = now.iter().map(|(name, now)| {
+                (name.clone(), rate(*now, before.get(name).copied().unwrap_or(0)))
+            });
+            rates.filter(|(_, rate)| *rate > 0.0).collect()
+        };
         Ok(Self {
             commits_per_second: rate(status.commits, before.commits),
-            aborts_per_second: aborts.filter(|(_, rate)| *rate > 0.0).collect(),
+            aborts_per_second: rates(&status.aborts, &before.aborts),
+            decisions_per_second: rates(&status.protocol_counters, &before.protocol_counters),
             latency: percentiles(before.commit_latency.as_ref(), status.commit_latency.as_ref()),
             flush: percentiles(before.flush_latency.as_ref(), status.flush_latency.as_ref()),
             hot_keys: client.hot_keys(LISTED).await?.iter().map(listing::hot_key).collect(),
@@ -120,11 +126,10 @@ impl Reading {
         let times = |times: Option<[f64; 2]>| {
             times.map_or("-".into(), |[p50, p99]| format!("p50 {p50:.2} ms, p99 {p99:.2} ms"))
         };
-        let aborts: BTreeMap<_, _> = self
-            .aborts_per_second
-            .iter()
-            .map(|(rule, rate)| (rule.clone(), rate.ceil() as u64))
-            .collect();
+        let rounded = |rates: &BTreeMap<String, f64>| {
+            let whole = rates.iter().map(|(name, rate)| (name.clone(), rate.ceil() as u64));
+            counts(&BTreeMap::from_iter(whole))
+        };
         let [keys, open, connections] =
             [self.status.keys, self.status.open_transactions, self.status.connections].map(count);
         let rows = [
@@ -136,7 +141,8 @@ impl Reading {
             ),
             ("failure", failure.clone()),
             ("commits/s", count(self.commits_per_second.round() as u64)),
-            ("aborts/s", counts(&aborts)),
+            ("aborts/s", rounded(&self.aborts_per_second)),
+            ("protocol/s", rounded(&self.decisions_per_second)),
             ("latency", times(self.latency)),
             ("flush", times(self.flush)),
             ("memory", memory(&self.status)),
@@ -154,6 +160,7 @@ impl Reading {
         json!({
             "commits_per_second": self.commits_per_second,
             "aborts_per_second": self.aborts_per_second,
+            "protocol_counters_per_second": self.decisions_per_second,
             "latency_ms": times(self.latency),
             "flush_ms": times(self.flush),
             "hot_keys": listing::to_json(&self.hot_keys),

@@ -2,12 +2,12 @@
 //! and writes an order, in one transaction.
 //!
 //! ```sh
-//! cargo run --bin sennitdb-server -- --protocol orpe --durability off
+//! cargo run --bin sennitdb-server -- --durability off
 //! cargo run --example shop -- 127.0.0.1:7741
 //! ```
 //!
 //! The code never reads the stock or a balance. The rules keep both from going below zero, so
-//! under `orpe` the buyers do not conflict, though all of them change the same two keys. It runs
+//! by default the buyers do not conflict, though all of them change the same two keys. It runs
 //! under any other protocol too, with more waiting or retrying.
 
 use futures_util::future::try_join_all;

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use sennitdb_proto::v1::{BeginRequest, Isolation};
+
+use crate::Error;
 
 /// How to run a transaction. The default is serializable and may write.
 #[derive(Clone, Debug)]
@@ -46,6 +49,21 @@ impl TransactionOptions {
     pub fn label(mut self, label: impl Into<String>) -> Self {
         self.begin.label = label.into();
         self
+    }
+
+    /// Makes the transaction the next attempt of one that was aborted with this
+    /// [`Conflict::retry_token`](crate::Conflict::retry_token), so that it cannot lose for ever.
+    /// [`Client::transact`](crate::Client::transact) does that by itself.
+    pub fn retry_token(mut self, token: impl Into<Bytes>) -> Self {
+        self.begin.retry_token = token.into();
+        self
+    }
+
+    /// A failure without a conflict, such as a lost connection, leaves the earlier token in place.
+    pub(crate) fn keep_age(&mut self, failure: &Error) {
+        if let Some(conflict) = failure.conflict() {
+            self.begin.retry_token = conflict.retry_token.clone();
+        }
     }
 
     /// Has [`Client::transact_with`](crate::Client::transact_with) commit with an idempotency key.

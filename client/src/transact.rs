@@ -3,6 +3,7 @@
 //! An attempt can see values that no serial order explains. So whatever it answers, a value or an
 //! error, reaches the caller only after the server has checked what it read.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use crate::retry::Backoff;
@@ -33,6 +34,12 @@ impl<E: From<Error>> Failure<E> {
         matches!(self, Self::Failed(error) if error.is_retryable())
     }
 
+    fn pass_age_to(&self, options: &mut TransactionOptions) {
+        if let Self::Failed(error) = self {
+            options.keep_age(error);
+        }
+    }
+
     fn into_error(self) -> E {
         match self {
             Self::Declined(error) => error,
@@ -44,7 +51,8 @@ impl<E: From<Error>> Failure<E> {
 impl Client {
     /// Runs `body` in a serializable transaction and commits it, starting over after a conflict or
     /// a lost connection. A commit whose outcome is unknown is not retried, unless the options
-    /// say [`exactly_once`](TransactionOptions::exactly_once).
+    /// say [`exactly_once`](TransactionOptions::exactly_once). Each attempt carries the last one's
+    /// [retry token](TransactionOptions::retry_token).
     ///
     /// `body` may run several times, so it should have no effect outside the transaction, and it
     /// should not panic on values that disagree. If it returns an error of its own, its writes are
@@ -63,11 +71,11 @@ impl Client {
         options: &TransactionOptions,
         body: impl AsyncFnOnce(&mut Transaction) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
-        let mut backoff = Backoff::new(options.retry_for);
+        let (mut backoff, mut options) = (Backoff::new(options.retry_for), Cow::Borrowed(options));
         loop {
-            let mut txn = self.begin_with(options);
+            let mut txn = self.begin_with(&options);
             let failure = match body.clone()(&mut txn).await {
-                Ok(value) => match self.commit(txn, options, &mut backoff).await {
+                Ok(value) => match self.commit(txn, &options, &mut backoff).await {
                     Ok(()) => return Ok(value),
                     Err(error) => Failure::Failed(error),
                 },
@@ -76,6 +84,7 @@ impl Client {
             if !(failure.is_retryable() && backoff.pause().await) {
                 return Err(failure.into_error());
             }
+            failure.pass_age_to(options.to_mut());
         }
     }
 
@@ -114,6 +123,7 @@ impl Client {
                 // A commit that was lost on the way may still take effect.
                 return Err(in_doubt.unwrap_or(failure).into_error());
             }
+            failure.pass_age_to(&mut options);
             if is_in_doubt {
                 in_doubt = Some(failure);
             }

@@ -72,7 +72,7 @@ impl Transaction {
         self.read(read_request(keys)).await
     }
 
-    /// Claims the keys as a write would, then reads them. Starting a transaction this way makes it
+    /// Claims the keys, then reads them. Starting a transaction this way makes it
     /// queue for hot keys instead of aborting on them.
     pub async fn get_for_update<K: AsRef<[u8]>>(
         &mut self,

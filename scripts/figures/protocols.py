@@ -1,11 +1,12 @@
 """Every protocol on every workload."""
 
 import statistics
+import sys
 
 from figures.programs import print_table
-from figures.rounds import by_protocol, compare
+from figures.rounds import Runs, by_protocol, compare
 
-PROTOCOLS = ["ssn", "rc-ssn", "ssi", "2pl", "aocc", "wait-hit", "sgt", "msgt", "orpe"]
+PROTOCOLS = ["adaptive", "ssn", "rc-ssn", "ssi", "2pl", "aocc", "wait-hit", "sgt", "msgt", "orpe"]
 WORKLOADS = {
     "SmallBank": "smallbank --keys 20000",
     "TATP": "tatp --keys 5000",
@@ -17,28 +18,56 @@ WORKLOADS = {
     "TPC-C": "tpcc --keys 3000",
     "`sibench`": "sibench",
     "`asset-eval`": "asset-eval --keys 5000",
+    "a hot spot that moves": "contention --keys 1000 --mix moving",
+    "keys in random order": "contention --keys 1000 --mix unordered",
+    "a long updater": "contention --keys 1000 --mix long",
+    "clients that think": "contention --keys 1000 --mix thinking",
+    "those four together": "contention --keys 1000 --mix all",
 }
+SECONDS = 3
+# Three rounds cannot rank protocols that are close, so the default and the best of the others run
+# this many more.
+MORE_ROUNDS = 4
 
 
-def rank(title: str, names: list[str], rounds: int) -> None:
-    table, shares = [], []
-    for case, workload in WORKLOADS.items():
-        runs = compare(workload, by_protocol(names), seconds=0.6, rounds=rounds).values()
-        best = max(run.rate for run in runs)
-        shares.append([run.rate / best for run in runs])
-        cells = [f"{100 * run.rate / best:.0f} ({100 * run.aborts:.0f})" for run in runs]
-        table.append([case, f"{best:,.0f}", *cells])
-    means = [
-        f"**{100 * statistics.geometric_mean(column):.0f}**" for column in zip(*shares, strict=True)
-    ]
-    header = ["workload", "best commits/s", *(f"`{name}`" for name in names)]
-    print_table(title, header, [*table, ["geometric mean", "", *means]])
+def measure(workload: str) -> dict[str, Runs]:
+    runs = compare(workload, by_protocol(PROTOCOLS), SECONDS)
+    default, *others = PROTOCOLS
+    leaders = sorted(others, key=lambda name: runs[name].rate)[-2:]
+    if runs[default].rate < 1.5 * runs[leaders[-1]].rate:
+        again = compare(workload, by_protocol([default, *leaders]), SECONDS, MORE_ROUNDS)
+        for name, more in again.items():
+            runs[name].reports += more.reports
+    return runs
+
+
+def by_kind(case: str, runs: dict[str, Runs]) -> None:
+    """The default beside the best of the others."""
+    default, *others = PROTOCOLS
+    shown = [default, max(others, key=lambda name: runs[name].rate)]
+
+    def cell(name: str, kind: str) -> str:
+        rate = runs[name].median(lambda report: report["commits_per_second_by_kind"].get(kind, 0))
+        return f"{rate:,.0f} ({runs[name].most_attempts(kind)})"
+
+    kinds = runs[default].reports[0]["commits_by_kind"]
+    rows = [[kind, *(cell(name, kind) for name in shown)] for kind in kinds]
+    print_table(case, ["commits/s (most attempts)", *(f"`{name}`" for name in shown)], rows)
 
 
 def protocols() -> None:
-    rank("Protocols", PROTOCOLS, rounds=5)
-
-
-def finalists() -> None:
-    """Five rounds cannot tell the best four apart."""
-    rank("The best four", ["rc-ssn", "sgt", "msgt", "orpe"], rounds=15)
+    table, shares = [], []
+    for case, workload in WORKLOADS.items():
+        runs = measure(workload)
+        default, *others = runs.values()
+        best = max(run.rate for run in others)
+        shares.append([run.rate / best for run in runs.values()])
+        cells = [f"{100 * run.rate / best:.0f} ({100 * run.aborts:.0f})" for run in runs.values()]
+        table.append([case, f"{best:,.0f}", *cells, str(default.most_attempts())])
+        print(*table[-1], sep=" | ", file=sys.stderr)
+    means = [
+        f"**{100 * statistics.geometric_mean(column):.0f}**" for column in zip(*shares, strict=True)
+    ]
+    header = ["workload", "100 is", *(f"`{name}`" for name in PROTOCOLS), "most attempts"]
+    print_table("Protocols", header, [*table, ["geometric mean", "", *means, ""]])
+    by_kind(case, runs)

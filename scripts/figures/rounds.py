@@ -27,6 +27,11 @@ class Runs:
     def aborts(self) -> float:
         return self.median(lambda report: report["abort_rate"])
 
+    def most_attempts(self, kind: str | None = None) -> int:
+        """The most that one transaction needed in any round, of one kind or of any."""
+        kinds = (report["most_attempts_by_kind"].items() for report in self.reports)
+        return max((n for items in kinds for name, n in items if kind in (None, name)), default=0)
+
     def latency(self, percentile: str) -> float:
         return self.median(lambda report: report["latency_ms"][percentile])
 
@@ -53,12 +58,12 @@ def interleave(
 
 
 def compare(
-    common: str, contenders: dict[str, str], seconds: float = 2, rounds: int = ROUNDS
+    common: str, contenders: dict[str, str], seconds: float = 3, rounds: int = ROUNDS
 ) -> dict[str, Runs]:
     """Each contender is flags of `sennitdb bench`, added to the common ones."""
 
     def bench(flags: str) -> Callable[[], Report]:
-        timing = f"--target local --warm-up {seconds * 250:.0f}ms --duration {seconds * 1000:.0f}ms"
+        timing = f"--target local --warm-up 300ms --duration {seconds * 1000:.0f}ms"
         return lambda: sennitdb("bench", *f"{timing} {common} {flags}".split())
 
     return interleave({name: bench(flags) for name, flags in contenders.items()}, rounds)

@@ -124,6 +124,7 @@ impl Admin for AdminService {
                     conflicts: hot.conflicts,
                     waits: hot.waits,
                     key_class: wire_class(hot.class),
+                    reason: hot.reason.unwrap_or_default().into(),
                 },
             );
         Ok(Response::new(ListHotKeysResponse { keys: keys.collect() }))

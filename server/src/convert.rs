@@ -73,6 +73,7 @@ fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
     begin.timeout = (request.timeout_ms > 0).then(|| Duration::from_millis(request.timeout_ms));
     begin.label = (!request.label.is_empty()).then(|| request.label.into());
     begin.idempotency_key = idempotency_key(&request.idempotency_key)?;
+    begin.retry_token = Blob::new(&request.retry_token);
     Ok(Request::Begin(begin))
 }
 
@@ -199,6 +200,7 @@ pub(crate) fn failure(error: &Error) -> v1::Failure {
         key: bytes(conflict.key.clone()),
         key_truncated: false,
         other_label: conflict.other_label.as_deref().unwrap_or_default().into(),
+        retry_token: bytes(conflict.retry_token.clone()),
     });
     v1::Failure {
         code: code.into(),

@@ -191,6 +191,9 @@ pub struct Begin {
     /// Makes its commit a [`Request::CommitOnce`] with this key. If the key is already used, the
     /// answer is [`Response::DuplicateBegin`].
     pub idempotency_key: Option<Blob>,
+    /// The [`Conflict::retry_token`](crate::Conflict::retry_token) of the attempt before this one.
+    /// One that the engine cannot read counts as none.
+    pub retry_token: Blob,
 }
 
 /// A read of single keys.

@@ -48,7 +48,7 @@ impl Config {
         Self {
             data_dir: PathBuf::new(),
             durability: Durability::Off,
-            protocol: "rc-ssn".into(),
+            protocol: "adaptive".into(),
             settings: BTreeMap::new(),
             workers: NonZeroUsize::new(cores / 2).unwrap_or(NonZeroUsize::MIN),
             pin_workers: true,

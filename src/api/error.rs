@@ -9,7 +9,7 @@ use crate::base::{Blob, Quoted};
 #[derive(Clone, Debug)]
 pub struct Error(Arc<Details>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Details {
     kind: ErrorKind,
     message: String,
@@ -50,6 +50,9 @@ pub struct Conflict {
     pub key: Blob,
     /// The other transaction's label, if it had one and it is still known.
     pub other_label: Option<Arc<str>>,
+    /// Put in the next attempt's [`Begin::retry_token`](crate::Begin::retry_token), it keeps the
+    /// transaction from losing for ever. It is empty under a protocol that has no use for it.
+    pub retry_token: Blob,
 }
 
 /// Why the data, or a mode, rules a call out.
@@ -111,18 +114,27 @@ impl Error {
             let _ = write!(message, " with transaction {}", Quoted(label.as_bytes()));
         }
         let _ = write!(message, ": {explanation}");
-        let conflict = Some(Conflict { rule, key: key.into(), other_label });
+        let conflict =
+            Some(Conflict { rule, key: key.into(), other_label, retry_token: Blob::default() });
         Self(Arc::new(Details { kind: ErrorKind::Aborted, message, conflict, refusal: None }))
     }
 
     pub(crate) fn aborted_without_key(rule: &'static str, message: &str) -> Self {
-        let conflict = Some(Conflict { rule, key: Blob::default(), other_label: None });
+        let (key, retry_token) = Default::default();
+        let conflict = Some(Conflict { rule, key, other_label: None, retry_token });
         Self(Arc::new(Details {
             kind: ErrorKind::Aborted,
             message: message.into(),
             conflict,
             refusal: None,
         }))
+    }
+
+    pub(crate) fn with_retry_token(mut self, token: Blob) -> Self {
+        if let Some(conflict) = &mut Arc::make_mut(&mut self.0).conflict {
+            conflict.retry_token = token;
+        }
+        self
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {

@@ -18,6 +18,8 @@ pub struct HotKey {
     pub waits: u64,
     /// How it is treated now, if the protocol has classes.
     pub class: Option<KeyClass>,
+    /// Why it has that class, in words that may change between releases.
+    pub reason: Option<&'static str>,
 }
 
 /// A transaction that is open.

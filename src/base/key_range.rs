@@ -59,7 +59,6 @@ impl KeyRange {
         self.start.heap_bytes() + self.end_key().map_or(0, Blob::heap_bytes)
     }
 
-    #[cfg(test)]
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && self.end.is_after(key)
     }

@@ -4,6 +4,7 @@
 //! of the engine never asks which protocol is running. To add one, write a module that implements
 //! the trait and add a line to [`visit_each`]; every test of isolation then covers it.
 
+mod adaptive;
 mod aocc;
 mod common;
 #[cfg(test)]

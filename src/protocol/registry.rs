@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::{aocc, orpe, sgt, ssi, ssn, two_phase, wait_hit};
+use super::{adaptive, aocc, orpe, sgt, ssi, ssn, two_phase, wait_hit};
 use crate::api::{Config, Error, Setting};
 use crate::txn::{ENGINE_ABORT_RULES, Protocol};
 
@@ -12,6 +12,7 @@ pub(crate) trait Visitor {
 }
 
 pub(crate) fn visit_each(visitor: &mut impl Visitor) {
+    visitor.visit::<adaptive::Adaptive>();
     visitor.visit::<ssn::OverSnapshots>();
     visitor.visit::<ssn::OverReadCommitted>();
     visitor.visit::<ssi::Ssi>();

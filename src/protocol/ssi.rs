@@ -70,6 +70,7 @@ pub(crate) struct Ssi {
 }
 
 impl Certifier for Ssi {
+    type Extra = ();
     const EVERY_NEWER_VERSION: bool = true;
 }
 
@@ -152,8 +153,9 @@ impl Protocol for Ssi {
         false
     }
 
-    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) {
+    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) -> bool {
         self.safe_snapshots.protect(cx);
+        true
     }
 
     fn read(
@@ -165,8 +167,8 @@ impl Protocol for Ssi {
         if let Some(view) = View::if_weak(cx) {
             return view.read(cx, key);
         }
-        let snapshot = Self::snapshot(cx);
-        let value = footprint.read(cx, key, snapshot, |_, _| false)?;
+        let (snapshot, record) = (Self::snapshot(cx), cx.record(key));
+        let value = footprint.read(cx, record, snapshot, |_, _| false)?;
         Self::check_as_reader(cx, footprint, !cx.txn.writes.is_empty())?;
         Ok(value)
     }
@@ -244,7 +246,7 @@ impl Protocol for Ssi {
         record: &Rec<Self>,
         _: Option<&Blob>,
     ) {
-        self.tracker.notify_scanners(cx, footprint, record.key());
+        self.tracker.notify_scanners(cx, footprint, record.key(), |_| true);
     }
 
     fn validate(

@@ -55,6 +55,7 @@ impl Contention {
                     conflicts: heat.conflicts,
                     waits: heat.waits,
                     class: None,
+                    reason: None,
                 },
             ));
         });

@@ -41,6 +41,8 @@ impl Janitor {
             let rules: usize = common.rules.get().current.rules().map(|r| r.prefix.len()).sum();
             log.weigh((usage.data + receipts).max(0) as u64 + rules as u64)
         });
+        // Data may have come and gone between two rounds.
+        self.peak_bytes = self.peak_bytes.max(common.memory.take_most_stored());
         self.watch_memory(usage.stored + usage.transactions + receipts);
         is_due
     }

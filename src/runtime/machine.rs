@@ -7,7 +7,7 @@ use super::hub::Hub;
 use super::janitor::Janitor;
 use super::stepper::Stepper;
 use super::worker::Worker;
-use crate::api::{Accounts, Config, Error, HotKey, KeyClass, Settings, Status};
+use crate::api::{Accounts, Config, Error, HotKey, Settings, Status};
 use crate::base::sync::{Arc, Relaxed};
 use crate::base::{Blob, Clock};
 use crate::log::{Disk, Item, Log, RedoLog, Source, recover};
@@ -15,7 +15,7 @@ use crate::protocol::{self, Visitor};
 use crate::rules::{self, RuleBook, Table};
 use crate::store::{Loader, Timeline};
 use crate::txn::{
-    Common, Core, Labels, Memory, Protocol, Receipt, Receipts, StoredReceipts, WorkerStats,
+    Classed, Common, Core, Labels, Memory, Protocol, Receipt, Receipts, StoredReceipts, WorkerStats,
 };
 
 /// Each part does a bounded piece of work when asked and never blocks on another.
@@ -38,7 +38,7 @@ pub(crate) struct Shared {
 
 /// A [`Core`] with its protocol's type erased.
 pub(crate) trait AnyCore: Source {
-    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<KeyClass>;
+    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<Classed>;
 
     fn reconfigure(&self, config: &Config) -> Result<(), Error>;
 
@@ -51,8 +51,8 @@ pub(crate) trait AnyCore: Source {
 }
 
 impl<P: Protocol> AnyCore for Core<P> {
-    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<KeyClass> {
-        self.protocol.class_of(rules, key)
+    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<Classed> {
+        self.protocol.class_of(rules, key, self.common.clock.now())
     }
 
     fn reconfigure(&self, config: &Config) -> Result<(), Error> {
@@ -157,7 +157,8 @@ impl Shared {
         let (mut keys, rules) =
             (self.hub.contention.hottest(most, self.common.clock.now()), self.common.rules.get());
         for hot in &mut keys {
-            hot.class = self.core.class_of(&rules.current, &hot.key);
+            let classed = self.core.class_of(&rules.current, &hot.key);
+            (hot.class, hot.reason) = classed.map(|found| (found.class, found.reason)).unzip();
         }
         keys
     }

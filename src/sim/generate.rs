@@ -1,8 +1,11 @@
 //! Schedules for the explorer: every small one, and seeded random ones.
 
+use std::collections::BTreeSet;
+
 use rand::prelude::*;
 
-use crate::sim::schedule::Schedule;
+use crate::sim::schedule::{Op, Schedule, Step, token};
+use crate::{Begin, Request};
 
 /// Few enough that transactions keep meeting, and enough to fill several leaves of the index.
 const KEYS: [&str; 5] = ["a", "b", "c", "d", "e"];
@@ -44,8 +47,7 @@ fn interleave(programs: &[[&str; 2]], collects: bool) -> Vec<Schedule> {
     }
     let mut all = Schedule::parse(&script).interleavings();
     for schedule in all.iter_mut().filter(|_| collects) {
-        let steps =
-            schedule.steps.drain(..).flat_map(|step| [step, crate::sim::schedule::Step::Collect]);
+        let steps = schedule.steps.drain(..).flat_map(|step| [step, Step::Collect]);
         schedule.steps = steps.collect();
     }
     all
@@ -93,6 +95,23 @@ pub(super) fn random(seed: u64, levels: &[&str]) -> Schedule {
         programs.retain(|program| !program.is_empty());
     }
     Schedule::parse(&script)
+}
+
+/// Makes about half of the schedule's transactions retries, most of them aged.
+pub(super) fn aged(mut schedule: Schedule, seed: u64) -> Schedule {
+    let (mut random, mut begun) = (SmallRng::seed_from_u64(!seed), BTreeSet::from([0]));
+    for step in &mut schedule.steps {
+        let Step::Txn { txn, ops, .. } = step else { continue };
+        if begun.insert(*txn) {
+            if !matches!(ops[0], Op::Call(Request::Begin(_))) {
+                ops.insert(0, Op::Call(Request::Begin(Begin::default())));
+            }
+            if let (Op::Call(Request::Begin(begin)), true) = (&mut ops[0], random.random()) {
+                begin.retry_token = token(random.random_range(3..=7));
+            }
+        }
+    }
+    schedule
 }
 
 struct Dice<'a> {

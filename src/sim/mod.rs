@@ -61,8 +61,12 @@ fn each_protocol() -> impl Iterator<Item = Config> {
     protocols().iter().map(|protocol| config(protocol.name))
 }
 
+const FLAPPING: &[(&str, &str)] =
+    &[("adaptive-flapping", "true"), ("ssn-read-mostly-after", "1"), ("ssn-stale-after", "0")];
+
 /// The settings that take a protocol down other paths than its defaults do.
 const VARIANTS: &[(&str, &[(&str, &str)])] = &[
+    ("adaptive", FLAPPING),
     ("ssn", &[("ssn-read-mostly-after", "0"), ("ssn-stale-after", "0")]),
     ("ssn", &[("ssn-safe-snapshots", "true")]),
     ("rc-ssn", &[("ssn-read-mostly-after", "1"), ("ssn-stale-after", "0")]),
@@ -84,6 +88,14 @@ fn with_settings(protocol: &str, settings: &[(&str, &str)]) -> Config {
 fn each_variant() -> impl Iterator<Item = Config> {
     each_protocol()
         .chain(VARIANTS.iter().map(|(protocol, settings)| with_settings(protocol, settings)))
+}
+
+/// Those of the protocols that `SENNITDB_PROTOCOLS` names, if it is set.
+fn chosen_variants() -> impl Iterator<Item = Config> {
+    let chosen = std::env::var("SENNITDB_PROTOCOLS").ok();
+    each_variant().filter(move |c| {
+        chosen.as_ref().is_none_or(|names| names.split(',').any(|n| n == c.protocol))
+    })
 }
 
 /// `usual`, unless the environment variable says otherwise.

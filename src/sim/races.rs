@@ -2,7 +2,8 @@
 //! threads at every lock and atomic operation, and so inside a commit, a scan or a collection.
 //!
 //! Run them with `cargo test --package sennitdb-engine --features race-tests --lib races`.
-//! `SENNITDB_RACES` sets the number of runs of each test for each protocol.
+//! `SENNITDB_RACES` sets the number of runs of each test for each protocol, and
+//! `SENNITDB_PROTOCOLS` names the protocols.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use shuttle::{Runner, thread};
 
 use super::run::{Answered, History, Observed};
 use super::schedule::{Op, Schedule, Step};
-use super::{FakeClock, Sim, each_variant, generate, judge, scaled};
+use super::{FakeClock, Sim, chosen_variants, generate, judge, scaled};
 use crate::base::Clock;
 use crate::base::sync::Arc;
 use crate::runtime::stepper::{Next, Stepper};
@@ -28,8 +29,16 @@ const WORKERS: usize = 3;
 
 /// Runs `script` under each protocol, with both a uniform and a priority-based scheduler.
 fn explore(runs: u64, script: impl Fn() -> Schedule + Send + Sync + Clone + 'static) {
+    explore_under(chosen_variants(), runs, script);
+}
+
+fn explore_under(
+    configs: impl Iterator<Item = Config>,
+    runs: u64,
+    script: impl Fn() -> Schedule + Send + Sync + Clone + 'static,
+) {
     let runs = scaled(runs, "SENNITDB_RACES") as usize / 2;
-    for config in each_variant() {
+    for config in configs {
         let (script, config) =
             (script.clone(), Config { workers: NonZeroUsize::new(WORKERS).unwrap(), ..config });
         let test = move || race(&config, &script());
@@ -117,6 +126,7 @@ fn race(config: &Config, schedule: &Schedule) {
         last: sim.state(),
         rules: vec![(0, sim.rules())],
         escrows: false,
+        protocol: config.protocol.clone(),
     };
     let context = format!("{} {:?}\n{schedule}\n{history}", config.protocol, config.settings);
     if schedule.steps[opening..].iter().any(|step| matches!(step, Step::Rule(_))) {
@@ -262,10 +272,27 @@ fn random_transactions() {
 }
 
 #[test]
+fn commits_that_step_back_from_locks_and_aged_scans() {
+    let adaptive = || chosen_variants().filter(|config| config.protocol == "adaptive");
+    let scripts = one_of(&[
+        "data a=0 k=0 | t1 put a=1 k=1; commit | t2 put a=2 k=2; commit | t3 claim k; commit",
+        "data a=0 k=0 | t1 put a=1 k=1; commit | t2 put a=2 k=2; commit | t3 begin losses=4; scan k..; commit",
+        "data a=0 j=0 k=0 | rule j* min=0 | t1 get a; add j -1 k 1; commit | t2 put j=0 k=2; commit | t3 get k; commit",
+        "data a=0 b=0 | t1 begin losses=4; get a; get b; put a=1; commit | t2 begin losses=5; get b; get a; put b=2; commit | t3 put a=3 b=3; commit",
+    ]);
+    explore_under(adaptive().take(1), 4_000, scripts);
+    explore_under(adaptive(), 2_000, || {
+        let seed = shuttle::rand::thread_rng().r#gen();
+        generate::aged(generate::random(seed, &["serializable"]), seed)
+    });
+}
+
+#[test]
 fn of_a_hit_and_a_commit_exactly_one_succeeds() {
     let race = || {
         let id = TxnId { worker: 0, serial: 1 };
-        let txn = Handle::<()>::new(id, &Begin::default(), Isolation::Serializable);
+        let txn =
+            Handle::<()>::new(id, &Begin::default(), Isolation::Serializable, Default::default());
         let victim = txn.clone();
         let hit = thread::spawn(move || victim.doom(|| Error::aborted("hit", b"k", None, "")));
         let commits = txn.start_commit(|| Timestamp(1)).is_ok();

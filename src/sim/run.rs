@@ -21,6 +21,7 @@ pub(super) struct History {
     pub rules: Vec<(usize, Vec<Rule>)>,
     /// Whether the protocol reserves the adds to keys of the escrow class.
     pub escrows: bool,
+    pub protocol: String,
 }
 
 #[derive(Clone)]
@@ -136,7 +137,8 @@ pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, Strin
     }
     let escrows = sim.machine.shared.status().protocol_counters.contains_key("reserved-adds");
     let txns = clients.into_values().map(|client| client.observed).collect();
-    Ok(History { initial: schedule.data.clone(), txns, last, rules, escrows })
+    let (initial, protocol) = (schedule.data.clone(), config.protocol.clone());
+    Ok(History { initial, txns, last, rules, escrows, protocol })
 }
 
 impl Runner {

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! data x=1 y=1                   the state before the first step
-//! t1 begin snapshot              optional; also: read-only, timeout=MS, key=K
+//! t1 begin snapshot              optional; also: read-only, timeout=MS, key=K, losses=N
 //! t1 get x y; put x=2            one step of transaction 1, of two calls
 //! t2 scan a..m limit=1 &         `&`: take the next step before this one has come to rest
 //! t1 commit
@@ -20,6 +20,8 @@ use std::fmt;
 use std::time::Duration;
 
 use super::State;
+use crate::base::Moment;
+use crate::txn::Age;
 use crate::{Begin, Blob, Filter, Isolation, KeyClass, Mutation, Read, Request, Rule, Scan};
 
 pub(super) const LEVELS: [(&str, Isolation); 5] = [
@@ -136,6 +138,7 @@ pub(super) fn request(text: &str) -> Request {
             timeout: option("timeout=").map(|ms| Duration::from_millis(ms.parse().unwrap())),
             label: option("label=").map(Into::into),
             idempotency_key: option("key=").map(Into::into),
+            retry_token: option("losses=").map_or(Blob::default(), |n| token(n.parse().unwrap())),
         }),
         verb @ ("get" | "claim" | "peek") => Request::Read(Read {
             keys: keys().collect(),
@@ -191,6 +194,11 @@ pub(super) fn request(text: &str) -> Request {
     }
 }
 
+/// The retry token of a transaction that began with the engine, and has lost this often.
+pub(super) fn token(losses: u8) -> Blob {
+    Age { losses, born: Moment::default() }.to_token(Duration::ZERO)
+}
+
 fn pair(text: &str) -> (Blob, Blob) {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).expect(text)
 }
@@ -223,6 +231,7 @@ impl fmt::Display for Op {
                     .map(|level| format!("begin {}", level.0)),
                 flag(begin.read_only, "read-only"),
                 begin.timeout.map(|timeout| format!("timeout={}", timeout.as_millis())),
+                begin.retry_token.get(1).map(|losses| format!("losses={losses}")),
             ],
             Self::Call(Request::Read(read)) => {
                 let verb = if read.for_update {

@@ -68,10 +68,10 @@ impl Versions {
         Version::default()
     }
 
-    /// The value of the newest version whose time `accept` agrees to.
-    pub(crate) fn value_where(&self, accept: impl Fn(Timestamp) -> bool) -> Option<Blob> {
+    /// The value of the newest version that `accept` agrees to.
+    pub(crate) fn value_where(&self, accept: impl Fn(&Version) -> bool) -> Option<Blob> {
         let guard = epoch::pin();
-        self.nodes(&guard).find(|node| accept(node.version.committed))?.version.value.clone()
+        self.nodes(&guard).find(|node| accept(&node.version))?.version.value.clone()
     }
 
     pub(crate) fn newest(&self) -> Version {

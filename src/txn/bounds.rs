@@ -84,8 +84,11 @@ impl<P: Protocol> Cx<'_, P> {
             let delta = cx.txn.deltas.get(key);
             if let Some(delta) = delta {
                 cx.txn.rests_on = cx.txn.rests_on.max(record.lsn());
-                let latest = record.versions().newest().value;
-                *value = Some(delta.apply(key, latest.as_ref(), &rules.current)?);
+                let latest = record.versions().newest();
+                let sum = delta.apply(key, latest.value.as_ref(), &rules.current);
+                let refused =
+                    |_: &_| cx.txn.refused_over = Some((record.clone(), latest.committed));
+                *value = Some(sum.inspect_err(refused)?);
             }
             if !have_changed(rules) {
                 return Ok(());

@@ -9,7 +9,7 @@
 //!
 //! - under a protocol that commits in serial order;
 //! - if it reads one key, since the versions of a key are always in serial order;
-//! - on its second attempt, when the protocol makes its snapshot safe. That can abort writers of
+//! - on its second attempt, if the protocol makes its snapshot safe. That can abort writers of
 //!   other keys, which is why the first attempt is tracked instead.
 
 use super::{Cx, Protocol, Rec, Step};
@@ -25,11 +25,11 @@ impl<P: Protocol> Cx<'_, P> {
             Request::Scan(_) => false,
             _ => return,
         };
-        let is_safe = is_one_key || self.core.protocol.is_commit_ordered();
-        if !is_safe && self.txn.is_retry {
-            self.core.protocol.take_safe_snapshot(self);
-        }
-        (self.txn.only_reads, self.txn.is_bystander) = (true, is_safe || self.txn.is_retry);
+        let protocol = &self.core.protocol;
+        self.txn.only_reads = true;
+        self.txn.is_bystander = is_one_key
+            || protocol.is_commit_ordered()
+            || self.txn.is_retry && protocol.take_safe_snapshot(self);
     }
 
     /// The transaction's snapshot, if it is a bystander.

@@ -16,6 +16,7 @@
 //! 2. Keys are staged in key order, so two commits never wait for each other to unstage.
 //! 3. The log append is the point of no return. Before it the transaction can still abort, and
 //!    nothing of it is in the store.
+//! 4. No key stays staged while its commit waits for a client.
 
 use std::ops::Bound::{Included, Unbounded};
 use std::time::Duration;
@@ -45,6 +46,8 @@ pub(super) enum Stage {
     Preparing,
     Queueing,
     Staging,
+    /// The protocol has refused it a key, so it unstages the others and prepares again.
+    SteppingBack,
     Resolving,
     Announcing,
     Validating(Timestamp),
@@ -73,7 +76,8 @@ impl<P: Protocol> Cx<'_, P> {
                 Stage::Open => self.gather().map(|()| Stage::Preparing)?,
                 Stage::Preparing => protocol.prepare(self, state).map(|()| Stage::Queueing)?,
                 Stage::Queueing => self.queue().map(|()| Stage::Staging)?,
-                Stage::Staging => self.stage_keys().map(|()| Stage::Resolving)?,
+                Stage::Staging => self.stage_keys(state)?,
+                Stage::SteppingBack => self.step_back().map(|()| Stage::Preparing)?,
                 Stage::Resolving => match self.resolve_writes() {
                     Err(Stop::Fail(error)) => {
                         self.withdraw_over(state, error).map(|()| Stage::Open)?
@@ -168,18 +172,40 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     /// The wait here has no time limit, which would let a commit fail in spite of its reservation.
-    fn stage_keys(&mut self) -> Step<(), P> {
+    fn stage_keys(&mut self, state: &mut P::State) -> Step<Stage, P> {
         self.txn.has_staged = true;
-        self.each_write(|cx, record, _| {
-            record.with(|key| match key.committer {
-                Some(other) => Err(Stop::wait_to_stage(other, record.key())),
-                None => {
-                    *key.committer = Some(cx.txn.handle.clone());
-                    record.set_staged(true);
-                    Ok(())
+        let mut is_refused = false;
+        let staged = self.each_write(|cx, record, _| {
+            record.with(|key| {
+                if let Some(other) = key.committer {
+                    return Err(Stop::wait_for_commit(other, record.key()).endless());
                 }
+                *key.committer = Some(cx.txn.handle.clone());
+                record.set_staged(true);
+                is_refused = !cx.core.protocol.may_stage(cx, state, record.key(), key.marks);
+                if is_refused { Err(Stop::Yield) } else { Ok(()) }
             })
-        })
+        });
+        if is_refused {
+            self.txn.next_write = None;
+            return Ok(Stage::SteppingBack);
+        }
+        staged.map(|()| Stage::Resolving)
+    }
+
+    fn step_back(&mut self) -> Step<(), P> {
+        self.leave_queue();
+        self.each_write(|cx, record, _| {
+            cx.unstage(record);
+            Ok(())
+        })?;
+        self.announce_step_back();
+        Ok(())
+    }
+
+    /// Wakes those who wait for the keys that it has just unstaged, since it may wait in turn.
+    pub(super) fn announce_step_back(&mut self) {
+        self.local.woken.extend(self.txn.handle.step_back().iter().map(|waiter| waiter.id));
     }
 
     fn take_timestamp(&self) -> Result<Timestamp, Error> {

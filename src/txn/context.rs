@@ -156,7 +156,8 @@ impl<P: Protocol> Cx<'_, P> {
     pub(crate) fn value(&mut self, record: &Rec<P>, time: Timestamp) -> Step<Option<Blob>, P> {
         record.settle()?;
         if let Some(failure) = self.core.common.failure() {
-            return Ok(record.versions().value_where(|at| at <= time && !failure.has_lost(at)));
+            let survives = |at| at <= time && !failure.has_lost(at);
+            return Ok(record.versions().value_where(|version| survives(version.committed)));
         }
         Ok(self.version(record, time, |_| {}).value)
     }

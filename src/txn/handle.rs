@@ -1,10 +1,13 @@
 //! The part of a transaction that other transactions, on any worker, can see and wait for.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 
 use smallvec::SmallVec;
 
+use super::Age;
 use crate::api::{Begin, Error, Isolation};
+use crate::base::Blob;
 use crate::base::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
 use crate::store::Timestamp;
 
@@ -49,35 +52,43 @@ pub(crate) struct Handle<S> {
     pub isolation: Isolation,
     /// Declared at the start, unlike a transaction that merely has not written yet.
     pub read_only: bool,
+    pub age: Age,
     pub shared: S,
     phase: AtomicU8,
     timestamp: AtomicU64,
     /// Some transaction has had to wait for this one, or to abort because it was open.
     awaited: AtomicBool,
+    /// How often its commit has let go of the keys that it had staged, without ending.
+    steps_back: AtomicU64,
     waits: Mutex<Waits<S>>,
 }
 
 struct Waits<S> {
     /// The edges out of this transaction in the waits-for graph.
     blockers: SmallVec<[TxnRef<S>; 2]>,
+    /// The key that they are about.
+    key: Blob,
     /// Whom to wake at the end; `None` once that has been done.
     waiters: Option<Vec<TxnRef<S>>>,
     doom: Option<Error>,
 }
 
 impl<S: Default> Handle<S> {
-    pub(crate) fn new(id: TxnId, begin: &Begin, isolation: Isolation) -> TxnRef<S> {
+    pub(crate) fn new(id: TxnId, begin: &Begin, isolation: Isolation, age: Age) -> TxnRef<S> {
         Arc::new(Self {
             id,
             label: begin.label.clone(),
             isolation,
             read_only: begin.read_only,
+            age,
             shared: S::default(),
             phase: AtomicU8::new(Phase::Active as u8),
             timestamp: AtomicU64::new(Timestamp::NEVER.0),
             awaited: AtomicBool::new(false),
+            steps_back: AtomicU64::new(0),
             waits: Mutex::new(Waits {
                 blockers: SmallVec::new(),
+                key: Blob::default(),
                 waiters: Some(Vec::new()),
                 doom: None,
             }),
@@ -88,6 +99,11 @@ impl<S: Default> Handle<S> {
 impl<S> Handle<S> {
     pub(crate) fn is(&self, other: &Self) -> bool {
         std::ptr::eq(self, other)
+    }
+
+    /// Greater for the older of two transactions.
+    pub(crate) fn seniority(&self) -> impl Ord + use<S> {
+        (self.age.rank(), Reverse((self.id.serial, self.id.worker)))
     }
 
     pub(crate) fn phase(&self) -> Phase {
@@ -159,9 +175,12 @@ impl<S> Handle<S> {
         }
     }
 
-    /// Arranges for `waiter` to be woken when this transaction ends. False if it already has.
-    pub(crate) fn wake_at_end(&self, waiter: &TxnRef<S>) -> bool {
-        let Some(waiters) = &mut self.waits.lock().waiters else { return false };
+    /// Arranges for `waiter` to be woken when this transaction ends. False if it already has, or if
+    /// it has stepped back since the waiter saw its staged key and counted `steps_back`.
+    pub(crate) fn wake_at_end(&self, waiter: &TxnRef<S>, steps_back: Option<u64>) -> bool {
+        let mut waits = self.waits.lock();
+        let is_over = steps_back.is_some_and(|seen| seen != self.steps_back());
+        let Some(waiters) = waits.waiters.as_mut().filter(|_| !is_over) else { return false };
         // Those that have given up must not pile up on a transaction that stays open for long.
         if waiters.len() == waiters.capacity() {
             waiters.retain(|waiter| waiter.is_open());
@@ -169,6 +188,17 @@ impl<S> Handle<S> {
         }
         waiters.push(waiter.clone());
         true
+    }
+
+    /// Returns whom to wake, now that its commit has unstaged its keys.
+    pub(super) fn step_back(&self) -> Vec<TxnRef<S>> {
+        let mut waits = self.waits.lock();
+        self.steps_back.fetch_add(1, SeqCst);
+        waits.waiters.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub(super) fn steps_back(&self) -> u64 {
+        self.steps_back.load(SeqCst)
     }
 
     /// The last step of a transaction, after everything it held is released.
@@ -194,8 +224,15 @@ impl<S> Handle<S> {
     ///
     /// There is no lock over the graph. Each member of a cycle publishes before it searches, so
     /// the last to publish finds the cycle.
-    pub(crate) fn start_waiting<'a>(&self, blockers: &'a [TxnRef<S>]) -> Option<&'a TxnRef<S>> {
-        self.waits.lock().blockers = blockers.into();
+    pub(crate) fn start_waiting<'a>(
+        &self,
+        blockers: &'a [TxnRef<S>],
+        key: &Blob,
+    ) -> Option<&'a TxnRef<S>> {
+        {
+            let mut waits = self.waits.lock();
+            (waits.blockers, waits.key) = (blockers.into(), key.clone());
+        }
         for blocker in blockers {
             blocker.note_awaited();
         }
@@ -217,6 +254,35 @@ impl<S> Handle<S> {
             false
         })
     }
+
+    /// The youngest member of the cycle that `me` is in, where each waits for one other. `None` if
+    /// the cycle is gone, or one of its members has been aborted already.
+    ///
+    /// A member that only stands in a lock's queue, ahead of the one that waits for it, is spared:
+    /// without it the others would be stuck all the same.
+    pub(crate) fn youngest_in_cycle(me: &TxnRef<S>) -> Option<Link<S>> {
+        let (mut cycle, mut seen) = (Vec::new(), HashSet::with_hasher(ahash::RandomState::new()));
+        let mut txn = me.clone();
+        while seen.insert(Arc::as_ptr(&txn)) {
+            let (blocker, key) = {
+                let waits = txn.waits.lock();
+                (waits.blockers.first().filter(|_| txn.is_open())?.clone(), waits.key.clone())
+            };
+            cycle.push(Link { txn: std::mem::replace(&mut txn, blocker.clone()), key, blocker });
+        }
+        let holds_a_key =
+            |at: usize| cycle[at].key != cycle[(at + cycle.len() - 1) % cycle.len()].key;
+        let victim =
+            (0..cycle.len()).min_by_key(|at| (!holds_a_key(*at), cycle[*at].txn.seniority()));
+        victim.filter(|_| txn.is(me)).map(|at| cycle.swap_remove(at))
+    }
+}
+
+/// An edge of the waits-for graph: `txn` waits for `blocker` over `key`.
+pub(crate) struct Link<S> {
+    pub txn: TxnRef<S>,
+    pub key: Blob,
+    pub blocker: TxnRef<S>,
 }
 
 #[cfg(all(test, not(feature = "race-tests")))]
@@ -224,15 +290,20 @@ mod tests {
     use super::*;
 
     fn handle(serial: u64) -> TxnRef<()> {
-        Handle::new(TxnId { worker: 0, serial }, &Begin::default(), Isolation::default())
+        Handle::new(
+            TxnId { worker: 0, serial },
+            &Begin::default(),
+            Isolation::default(),
+            Age::default(),
+        )
     }
 
     #[test]
     fn waiters_that_have_given_up_are_dropped() {
         let (idle, patient) = (handle(0), handle(1));
-        assert!(idle.wake_at_end(&patient));
+        assert!(idle.wake_at_end(&patient, None));
         for waiter in (2..1000).map(handle) {
-            assert!(idle.wake_at_end(&waiter));
+            assert!(idle.wake_at_end(&waiter, None));
             waiter.set_phase(Phase::Aborted);
         }
         let waiters = idle.take_waiters();
@@ -242,8 +313,8 @@ mod tests {
     #[test]
     fn an_ended_attempt_does_not_hide_its_retry_from_the_search() {
         let [me, other, ended, retry] = [1, 2, 3, 3].map(handle);
-        assert!(retry.start_waiting(std::slice::from_ref(&me)).is_none());
-        assert!(other.start_waiting(&[retry, ended]).is_none());
-        assert!(me.start_waiting(std::slice::from_ref(&other)).is_some());
+        assert!(retry.start_waiting(std::slice::from_ref(&me), &"a".into()).is_none());
+        assert!(other.start_waiting(&[retry, ended], &"b".into()).is_none());
+        assert!(me.start_waiting(std::slice::from_ref(&other), &"c".into()).is_some());
     }
 }

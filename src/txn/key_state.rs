@@ -82,6 +82,12 @@ impl<P: Protocol> Rec<P> {
     /// Waits out a commit that is under way. Afterwards the record has the version of every commit
     /// that had its timestamp before the call.
     pub(crate) fn settle(&self) -> Step<(), P> {
-        self.committer().map_or(Ok(()), |committer| Err(Stop::wait_for(&committer, self.key())))
+        if !self.is_staged() {
+            return Ok(());
+        }
+        self.with(|key| match key.committer {
+            Some(committer) => Err(Stop::wait_for_commit(committer, self.key())),
+            None => Ok(()),
+        })
     }
 }

@@ -40,6 +40,8 @@ pub(crate) struct Memory {
     limit: isize,
     /// The fields of [`Usage`], in order.
     totals: CachePadded<[AtomicIsize; 3]>,
+    /// See [`Memory::take_most_stored`].
+    most_stored: AtomicIsize,
     /// What the idempotency keys take.
     receipts: Arc<AtomicIsize>,
     /// Some transaction has what it deletes set off against what it holds.
@@ -54,6 +56,7 @@ impl Memory {
         Self {
             limit: limit.try_into().unwrap_or(isize::MAX),
             totals,
+            most_stored: AtomicIsize::new(0),
             receipts,
             is_credit_taken: AtomicBool::new(false),
             committing_bytes: AtomicUsize::new(0),
@@ -68,6 +71,17 @@ impl Memory {
                 total.fetch_add(change, Relaxed);
             }
         }
+        if stored < 0 {
+            let before = self.totals[1].load(Relaxed) - stored;
+            if before > self.most_stored.load(Relaxed) {
+                self.most_stored.fetch_max(before, Relaxed);
+            }
+        }
+    }
+
+    /// The highest level from which the stored bytes have fallen since the last call.
+    pub(crate) fn take_most_stored(&self) -> isize {
+        self.most_stored.swap(0, Relaxed)
     }
 
     /// The totals as a worker with these unpublished `changes` sees them.

@@ -5,6 +5,7 @@
 //! [`Step`]: done, failed, or not yet. A request that stops part-way keeps its place in a
 //! [`Progress`] and is run again later, so a worker never blocks.
 
+mod age;
 mod backup;
 mod bounds;
 mod bystander;
@@ -34,14 +35,15 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+pub(crate) use age::{Age, LONG_KEYS};
 pub(crate) use bounds::Delta;
 pub(crate) use check::check;
 pub(crate) use context::{Cx, Local, TURN_KEYS};
-pub(crate) use handle::{Handle, Phase, TxnId, TxnRef};
+pub(crate) use handle::{Handle, Link, Phase, TxnId, TxnRef};
 pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
 pub(crate) use memory::{Memory, Usage};
-pub(crate) use protocol::{ENGINE_ABORT_RULES, Protocol};
+pub(crate) use protocol::{Classed, ENGINE_ABORT_RULES, Protocol};
 pub(crate) use receipt::{Digest, Receipt, StoredReceipts};
 pub(crate) use receipts::{Kept, Receipts};
 pub(crate) use shared::{Common, Core};
@@ -87,6 +89,8 @@ pub(crate) struct Txn<P: Protocol> {
     pub receipt: Option<Digest>,
     /// It has dropped its writes, and this is its answer if its reads can commit.
     pub withdrawn: Option<Result<(), Error>>,
+    /// The key, and the commit time of its latest version, over which a deferred add has failed.
+    pub refused_over: Option<(Rec<P>, Timestamp)>,
     backup: Option<Box<backup::Backup>>,
     pub charge: charge::Charge,
     stage: commit::Stage,
@@ -137,6 +141,7 @@ impl<P: Protocol> Txn<P> {
             rests_on: Lsn::default(),
             receipt: None,
             withdrawn: None,
+            refused_over: None,
             backup: None,
             charge: charge::Charge::new(account),
             stage: commit::Stage::Open,
@@ -170,6 +175,9 @@ pub(crate) struct Wait<S> {
     /// The key that the wait is about.
     pub key: Blob,
     pub patience: Patience,
+    /// Set if the blocker has staged the key, to how often it had stepped back by then. Until it
+    /// ends or steps back again it waits only for other commits, so this wait closes no cycle.
+    pub steps_back: Option<u64>,
 }
 
 /// How long a wait may last. None outlasts its transaction's lifetime.
@@ -179,7 +187,7 @@ pub(crate) enum Patience {
     Usual,
     /// This long, if that is less than the configured limit.
     AtMost(Duration),
-    /// For blockers that are committing, and so end whatever their clients do.
+    /// For a commit that must not fail, since it may have reservations.
     Endless,
 }
 
@@ -189,12 +197,21 @@ impl<S> Stop<S> {
     }
 
     pub(crate) fn wait_for_all(blockers: SmallVec<[TxnRef<S>; 2]>, key: &[u8]) -> Self {
-        Self::Wait(Wait { blockers, key: key.into(), patience: Patience::Usual })
+        let (key, patience) = (key.into(), Patience::Usual);
+        Self::Wait(Wait { blockers, key, patience, steps_back: None })
     }
 
-    fn wait_to_stage(committer: &TxnRef<S>, key: &[u8]) -> Self {
+    /// Waits for the transaction that has staged `key` to let go of it. Call it under the latch.
+    pub(crate) fn wait_for_commit(committer: &TxnRef<S>, key: &[u8]) -> Self {
         let blockers = SmallVec::from_iter([committer.clone()]);
-        Self::Wait(Wait { blockers, key: key.into(), patience: Patience::Endless })
+        let (key, patience) = (key.into(), Patience::Usual);
+        Self::Wait(Wait { blockers, key, patience, steps_back: Some(committer.steps_back()) })
+    }
+
+    /// Lifts the limit on a wait.
+    pub(crate) fn endless(self) -> Self {
+        let Self::Wait(wait) = self else { return self };
+        Self::Wait(Wait { patience: Patience::Endless, ..wait })
     }
 }
 
@@ -207,6 +224,8 @@ impl<S> From<Error> for Stop<S> {
 /// How far the current request has come.
 #[derive(Default)]
 pub(crate) struct Progress {
+    /// It is a read that offers its keys to the protocol before it reads any.
+    is_locking: bool,
     /// The keys or mutations claimed so far.
     claimed: usize,
     /// The order in which they are taken.

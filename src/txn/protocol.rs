@@ -1,8 +1,10 @@
 //! What a transaction asks of its concurrency-control protocol.
 
-use super::{Cx, Delta, Marks, Rec, Step};
+use std::time::Duration;
+
+use super::{Cx, Delta, Handle, Marks, Rec, Step};
 use crate::api::{Error, Filter, Isolation, KeyClass, Setting, Settings};
-use crate::base::{Blob, KeyRange};
+use crate::base::{Blob, KeyRange, Moment};
 use crate::rules::Table;
 use crate::store::Timestamp;
 
@@ -17,18 +19,25 @@ pub(crate) const ENGINE_ABORT_RULES: &[&str] = &[
     "wait-timeout",
 ];
 
+/// How a key is treated now.
+pub(crate) struct Classed {
+    pub class: KeyClass,
+    /// Why, in words for an operator.
+    pub reason: &'static str,
+}
+
 /// A concurrency-control protocol.
 ///
 /// The hooks run on the transaction's worker and must not block. One that cannot go on returns a
 /// [`Stop`](super::Stop), and is called again with the same arguments later.
 ///
 /// ```text
-/// get       read
+/// get       lock_for_read, read
 /// claim     claim_for_update, read
 /// put       claim, write
 /// add       claim, read, write; or defer_add
-/// scan      for each window: open_range, read_row ..., close_range
-/// commit    prepare, staged, validate
+/// scan      lock_for_scan, and for each window: open_range, read_row ..., close_range
+/// commit    prepare, may_stage, staged, validate
 /// always    finish
 /// ```
 ///
@@ -43,6 +52,10 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     const ABORT_RULES: &'static [&'static str];
     /// The names of what it counts with [`Cx::count`], by index.
     const COUNTERS: &'static [&'static str] = &[];
+    /// Whether the older of two transactions goes first: its aborts carry a retry token, lock
+    /// queues are in order of [age](super::Age), and a deadlock costs its youngest member. Each of
+    /// its waits must then be for one transaction.
+    const AGES: bool = false;
 
     /// Per transaction, seen only by its worker.
     type State: Default + Send;
@@ -61,7 +74,7 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     }
 
     /// How the key is treated now, if the protocol has classes.
-    fn class_of(&self, _rules: &Table, _key: &[u8]) -> Option<KeyClass> {
+    fn class_of(&self, _rules: &Table, _key: &[u8], _now: Moment) -> Option<Classed> {
         None
     }
 
@@ -79,8 +92,42 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     }
 
     /// For a protocol that is not commit-ordered: takes the transaction's snapshot, and sees to it
-    /// that no later commit makes it a state which no serial order has.
-    fn take_safe_snapshot(&self, _cx: &mut Cx<Self>) {}
+    /// that no later commit makes it a state which no serial order has. False if it does not.
+    fn take_safe_snapshot(&self, _cx: &mut Cx<Self>) -> bool {
+        false
+    }
+
+    /// Whether a call that reads these keys should offer them all to `lock_for_read` first.
+    fn may_lock_reads(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _keys: &[Blob],
+    ) -> Step<bool, Self> {
+        Ok(false)
+    }
+
+    /// Called for the keys of a call in key order, before any of them is read. `keys_left` includes
+    /// this one.
+    fn lock_for_read(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _key: &[u8],
+        _keys_left: usize,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// Called before the first window of a scan.
+    fn lock_for_scan(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _range: &KeyRange,
+    ) -> Step<(), Self> {
+        Ok(())
+    }
 
     /// The value of `key`, which may be absent.
     fn read(
@@ -151,6 +198,17 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         false
     }
 
+    /// If the transaction holds locks that its client did not ask for: how long the client may be
+    /// silent before `check_idle` is asked.
+    fn idle_patience(_state: &Self::State) -> Option<Duration> {
+        None
+    }
+
+    /// Aborts an idle transaction if others are waiting for such locks.
+    fn check_idle(_state: &Self::State, _txn: &Handle<Self::Shared>) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// A scan is about to list the records in `window`. `close_range` follows in the same turn.
     /// `continues` is false for the scan's first window.
     fn open_range(
@@ -182,6 +240,18 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// committing.
     fn prepare(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) -> Step<(), Self> {
         Ok(())
+    }
+
+    /// Called under the latch that has just staged `key`. On false the commit lets go of all its
+    /// keys and goes back to `prepare`, where it can wait for whatever was in the way.
+    fn may_stage(
+        &self,
+        _cx: &mut Cx<Self>,
+        _state: &mut Self::State,
+        _key: &[u8],
+        _marks: &Self::Marks,
+    ) -> bool {
+        true
     }
 
     /// Called for each written key once all are staged, so that new readers of them wait. The

@@ -17,11 +17,23 @@ impl<P: Protocol> Cx<'_, P> {
         // All claims come first: a snapshot taken after them is never too old for these keys.
         if read.for_update {
             self.check_writable()?;
+        }
+        let protocol = &self.core.protocol;
+        progress.is_locking = progress.is_locking
+            || read.for_update
+            || !read.unchecked
+                && progress.applied == 0
+                && protocol.may_lock_reads(self, state, &read.keys)?;
+        if progress.is_locking {
             for taken in progress.claimed..read.keys.len() {
                 let key = &read.keys[progress.order.position(taken)];
                 self.spend()?;
-                let record = self.listed_record(key);
-                self.core.protocol.claim_for_update(self, state, &record)?;
+                if read.for_update {
+                    let record = self.listed_record(key);
+                    protocol.claim_for_update(self, state, &record)?;
+                } else if !self.txn.writes.contains_key(&**key) {
+                    protocol.lock_for_read(self, state, key, read.keys.len() - taken)?;
+                }
                 self.check_absent_keys()?;
                 progress.claimed += 1;
             }
@@ -71,10 +83,20 @@ impl<P: Protocol> Cx<'_, P> {
     ) -> Step<Option<Blob>, P> {
         let value = match self.txn.writes.get(key) {
             Some(own) => return Ok(own.clone()),
+            None if unchecked && self.txn.deltas.contains_key(key) => return self.peek_sum(key),
             None if unchecked => self.value_of(key, Timestamp::MAX)?,
             None => self.read_key(state, key)?,
         };
         Ok(self.with_own_adds(key, value)?)
+    }
+
+    /// The latest value of a key, after this transaction's deferred adds.
+    fn peek_sum(&mut self, key: &[u8]) -> Step<Option<Blob>, P> {
+        let record = self.record(key);
+        record.settle()?;
+        let latest = self.version(&record, Timestamp::MAX, |_| {});
+        let sum = self.with_own_adds(key, latest.value);
+        Ok(sum.inspect_err(|_| self.txn.refused_over = Some((record, latest.committed)))?)
     }
 
     /// A value that others wrote, after this transaction's deferred adds.

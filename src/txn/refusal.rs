@@ -55,6 +55,9 @@ impl<P: Protocol> Cx<'_, P> {
     pub(super) fn withdraw(&mut self, state: &mut P::State, outcome: Result<(), Error>) {
         self.core.protocol.drop_writes(self, state);
         self.txn.writes.keys().for_each(|record| self.unstage(record));
+        if self.txn.has_staged {
+            self.announce_step_back();
+        }
         (self.txn.writes, self.txn.deltas, self.txn.next_write) = Default::default();
         self.txn.withdrawn = Some(outcome);
     }

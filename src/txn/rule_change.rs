@@ -39,7 +39,7 @@ impl<P: Protocol> Cx<'_, P> {
 
     fn check_stored(&mut self, record: &Rec<P>, table: &Table) -> Step<(), P> {
         let (value, reserved) = record.with(|key| match key.committer {
-            Some(committer) => Err(Stop::wait_for(committer, record.key())),
+            Some(committer) => Err(Stop::wait_for_commit(committer, record.key())),
             None => Ok((record.versions().newest().value, P::reserved(key.marks))),
         })?;
         self.rest_on(record);

@@ -114,6 +114,7 @@ impl<P: Protocol> Cx<'_, P> {
             return Ok(false);
         }
         if !continues && self.bystander().is_none() {
+            core.protocol.lock_for_scan(self, state, &range)?;
             let filter = walk.filter.into_iter().flat_map(|filter| [&filter.start, &filter.end]);
             self.txn.charge.extra_bytes +=
                 range.heap_bytes() + filter.map(Blob::heap_bytes).sum::<usize>();

@@ -64,7 +64,8 @@ impl Embedded {
         };
         // Names that are multiples of the number of workers keep a session on one of them.
         let name = (index as u64 + 1) * self.engine.config().workers.get() as u64;
-        Direct { lane, index, name, isolation: self.isolation, unsent: Vec::new() }
+        let (unsent, retry_token) = Default::default();
+        Direct { lane, index, name, isolation: self.isolation, unsent, retry_token }
     }
 }
 
@@ -124,6 +125,7 @@ struct Direct {
     lane: Arc<Lane>,
     isolation: sennitdb_client::Isolation,
     unsent: Vec<Request>,
+    retry_token: Blob,
 }
 
 impl Direct {
@@ -165,7 +167,7 @@ impl Direct {
         let result = reply.await.map_err(|_| Fault::Fatal(anyhow!("the engine has stopped")))?;
         result.map_err(|error| {
             Fault::new(
-                error.conflict().map(|conflict| conflict.rule),
+                error.conflict().map(|conflict| (conflict.rule, &*conflict.retry_token)),
                 error.kind() == ErrorKind::FailedPrecondition,
                 &error,
             )
@@ -194,7 +196,12 @@ impl Connection for Direct {
             Wire::ReadCommitted => Isolation::ReadCommitted,
             Wire::ReadUncommitted => Isolation::ReadUncommitted,
         };
+        begin.retry_token = std::mem::take(&mut self.retry_token);
         self.unsent.push(Request::Begin(begin));
+    }
+
+    fn retry_with(&mut self, token: Bytes) {
+        self.retry_token = Blob::new(&token);
     }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {

@@ -101,11 +101,12 @@ pub(super) struct Streamed {
     client: Client,
     isolation: Isolation,
     txn: Option<Transaction>,
+    retry_token: Bytes,
 }
 
 impl Streamed {
     pub(super) fn new(client: Client, isolation: Isolation) -> Self {
-        Self { client, isolation, txn: None }
+        Self { client, isolation, txn: None, retry_token: Bytes::new() }
     }
 
     fn txn(&mut self) -> &mut Transaction {
@@ -116,7 +117,7 @@ impl Streamed {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         Self::new(
-            error.conflict().map(|conflict| &*conflict.rule),
+            error.conflict().map(|conflict| (&*conflict.rule, &*conflict.retry_token)),
             error.kind() == ErrorKind::FailedPrecondition,
             &error,
         )
@@ -129,7 +130,12 @@ impl Connection for Streamed {
         let options =
             TransactionOptions::default().isolation(mode.isolation.unwrap_or(self.isolation));
         let options = if mode.access == Access::ReadOnly { options.read_only() } else { options };
+        let options = options.retry_token(std::mem::take(&mut self.retry_token));
         self.txn = Some(self.client.begin_with(&options));
+    }
+
+    fn retry_with(&mut self, token: Bytes) {
+        self.retry_token = token;
     }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {

@@ -32,7 +32,11 @@ impl Unary {
     async fn catch_up(&mut self) -> Result<u64, Status> {
         let txn_id = match self.txn_id.take() {
             Some(txn_id) => txn_id,
-            None => self.client.begin(self.begin.clone()).await?.into_inner().txn_id,
+            None => {
+                let begin = self.begin.clone();
+                self.begin.retry_token.clear();
+                self.client.begin(begin).await?.into_inner().txn_id
+            }
         };
         if !self.mutations.is_empty() {
             let mutations = std::mem::take(&mut self.mutations);
@@ -46,7 +50,7 @@ impl From<Status> for Fault {
     fn from(status: Status) -> Self {
         let failure = Failure::from(status);
         Self::new(
-            failure.conflict.as_ref().map(|conflict| &*conflict.rule),
+            failure.conflict.as_ref().map(|conflict| (&*conflict.rule, &*conflict.retry_token)),
             Code::from(failure.code) == Code::FailedPrecondition,
             &failure.message,
         )
@@ -58,6 +62,10 @@ impl Connection for Unary {
     fn begin(&mut self, mode: Mode) {
         self.begin.read_only = mode.access == Access::ReadOnly;
         self.begin.set_isolation(mode.isolation.unwrap_or(self.isolation));
+    }
+
+    fn retry_with(&mut self, token: Bytes) {
+        self.begin.retry_token = token;
     }
 
     async fn read(&mut self, keys: &[Bytes]) -> Result<Vec<Option<Bytes>>, Fault> {

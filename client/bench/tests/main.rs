@@ -74,6 +74,22 @@ async fn under_orpe_transfers_between_ten_keys_abort_less_than_a_tenth() {
 }
 
 #[tokio::test]
+async fn by_default_transfers_between_ten_keys_hardly_abort_and_no_kind_starves() {
+    let (server, _) = start().await;
+    let address = server.address().to_string();
+    let report = bench(&address, "transfer --keys 10 --warm-up 500ms --duration 1s").await;
+    assert!(number(&report["commits"]) > 0.0 && number(&report["abort_rate"]) < 0.02, "{report}");
+    for target in ["", " --unary --sessions 16", " --target engine"] {
+        let report =
+            bench(&address, &format!("contention --keys 1000 --mix long --duration 2s{target}"))
+                .await;
+        assert!(number(&report["commits_per_second_by_kind"]["long-update"]) > 0.0, "{report}");
+        let attempts = report["most_attempts_by_kind"].as_object().unwrap().values().map(number);
+        assert!((2.0..=10.0).contains(&attempts.fold(0.0, f64::max)), "{report}");
+    }
+}
+
+#[tokio::test]
 async fn an_open_loop_starts_no_more_than_its_rate_over_many_sessions() {
     let (server, _) = start().await;
     let flags = "transfer --keys 1000 --sessions 2500 --rate 200 --warm-up 100ms --duration 1s";

@@ -1,6 +1,7 @@
 //! Workloads, and what they have in common.
 
 mod asset_eval;
+mod contention;
 mod contract;
 mod findings;
 mod hot_counter;
@@ -15,6 +16,7 @@ mod transfer;
 mod ycsb;
 
 pub(super) use asset_eval::AssetEval;
+pub(super) use contention::Contention;
 pub(super) use contract::{Ending, Turn, Workload};
 pub(super) use findings::Audit;
 pub(super) use hot_counter::HotCounter;

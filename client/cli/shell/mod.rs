@@ -13,6 +13,7 @@ use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
+use bytes::Bytes;
 use sennitdb_client::{Client, ErrorKind};
 use serde_json::json;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
@@ -61,6 +62,8 @@ struct Shell {
     unanswered: BTreeMap<usize, Option<String>>,
     answers: (UnboundedSender<Answer>, UnboundedReceiver<Answer>),
     has_had_conflict: bool,
+    /// By name, the retry tokens of aborted transactions. The next `begin` of the name takes it.
+    retry_tokens: BTreeMap<String, Bytes>,
 }
 
 pub(crate) fn is_script() -> bool {
@@ -86,6 +89,7 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         unanswered: BTreeMap::new(),
         answers: unbounded_channel(),
         has_had_conflict: false,
+        retry_tokens: BTreeMap::new(),
     };
     tokio::task::LocalSet::new().run_until(shell.follow(input)).await?;
     Ok(!(is_script && shell.has_had_conflict))
@@ -144,7 +148,9 @@ impl Shell {
         }
         match command {
             Command::Begin(options) => {
-                let (name, txn) = (name.unwrap_or_default(), self.client.begin_with(&options));
+                let name = name.unwrap_or_default();
+                let token = self.retry_tokens.remove(&name).unwrap_or_default();
+                let txn = self.client.begin_with(&options.retry_token(token));
                 self.open
                     .insert(name.clone(), runner::open(txn, name.clone(), self.answers.0.clone()));
                 (self.current, self.uses_none) = (Some(name), false);
@@ -219,6 +225,9 @@ impl Shell {
             }
         };
         self.has_had_conflict = true;
+        if let Some((name, conflict)) = name.as_ref().zip(error.conflict()) {
+            self.retry_tokens.insert(name.clone(), conflict.retry_token.clone());
+        }
         if !self.as_json {
             return Ok(self.print(
                 line,

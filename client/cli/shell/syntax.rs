@@ -63,6 +63,7 @@ pub(super) fn help() -> String {
         "{}
 Outside a transaction each command commits by itself. \"NAME: COMMAND\" runs one command in that
 transaction. The levels are {}.
+After an abort, the next transaction of that name counts as its retry, and keeps its age.
 get, put, delete, add and scan take the flags of the command line, as in \"scan --prefix stock/\".
 Quote words that have spaces or look like flags.
 \\n, \\t, \\\\ and \\xNN stand for bytes, except in single quotes.",

@@ -35,7 +35,7 @@ async fn the_data_commands_read_and_write() {
         run(address, &["get", "b"]).await,
         (1, String::new(), "the key \"b\" is absent\n".into())
     );
-    assert!(succeed(address, "status").await.contains("protocol           ssn\n"));
+    assert!(succeed(address, "status").await.contains("protocol           adaptive\n"));
     let status: Value = serde_json::from_str(&succeed(address, "status --json").await).unwrap();
     assert_eq!(status["keys"], 2);
 }

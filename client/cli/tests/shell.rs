@@ -36,6 +36,20 @@ async fn write_skew_is_refused_with_its_reason_and_allowed_under_snapshot_isolat
 }
 
 #[tokio::test]
+async fn a_name_keeps_its_age_and_the_hot_key_shows_with_its_reason() {
+    let (server, client) = start_protocol("adaptive").await;
+    let address = server.address().to_string();
+    let loss = |key| format!("begin t\nget {key}\nuse\nput {key} 1\nt: put {key} 2\ncommit t\n");
+    let script = ["a", "b", "hot", "hot"].map(loss).concat() + "begin t\nget c\ncommit\n";
+    let (code, out, _) = run_with_input(&address, &["shell"], script.as_bytes()).await;
+    assert!(code == 1 && out.ends_with("t: committed\n"), "{out}");
+    assert_eq!(client.status().await.unwrap().protocol_counters["aged-attempts"], 1);
+    let (_, listed, _) = run_with_input(&address, &["hot-keys", "--json"], b"").await;
+    let listed: serde_json::Value = serde_json::from_str(&listed).unwrap();
+    assert!(listed[0]["key"] == "hot" && listed[0]["reason"].is_string(), "{listed}");
+}
+
+#[tokio::test]
 async fn a_command_that_waits_for_a_lock_leaves_the_shell_free_to_release_it() {
     let (code, out, errors) = script("2pl", write_skew("")).await;
     assert!(code == 1 && errors.starts_with("(waiting"), "{errors}");

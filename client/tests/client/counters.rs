@@ -93,7 +93,7 @@ async fn the_operator_sets_rules_and_settings_and_clears_a_blockage() {
         );
         assert_eq!(
             succeed(address, "hot-keys").await,
-            "key  conflicts  waits  class\np    0          1      pessimistic\n"
+            "key  conflicts  waits  class        reason\np    0          1      pessimistic  its rule says so\n"
         );
         succeed(address, &format!("abort {}", listed[0]["id"])).await;
     };

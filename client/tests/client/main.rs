@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod ageing;
 mod answers;
 mod counters;
 mod failures;

@@ -20,7 +20,7 @@ pub(crate) async fn start_with(mut engine: sennitdb_engine::Config, address: &st
 }
 
 pub(crate) async fn start() -> (Server, Client) {
-    start_protocol("ssn").await
+    start_protocol("adaptive").await
 }
 
 pub(crate) async fn start_protocol(protocol: &str) -> (Server, Client) {

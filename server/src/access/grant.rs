@@ -47,6 +47,10 @@ impl Grant {
         {
             *key = Blob::new(&[&self.namespace, &**key].concat());
         }
+        // Any other transaction may be given locks, which would let a reader hold up writers.
+        if let Request::Begin(begin) = &mut request {
+            begin.read_only |= self.role == Role::Read;
+        }
         request
     }
 
@@ -130,6 +134,14 @@ mod tests {
     use sennitdb_proto::v1::Conflict;
 
     use super::*;
+
+    #[test]
+    fn a_reader_begins_only_read_only_transactions() {
+        for (role, read_only) in [(Role::Read, true), (Role::Write, false)] {
+            let admitted = Grant::new(role, Vec::new()).admit(Request::Begin(Begin::default()));
+            assert!(matches!(admitted, Request::Begin(begin) if begin.read_only == read_only));
+        }
+    }
 
     fn shop() -> Grant {
         Grant::new(Role::Write, vec![b"shop/".into(), b"till/".into()])

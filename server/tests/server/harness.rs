@@ -16,6 +16,9 @@ use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
 use tower::util::BoxCloneService;
 
+/// A protocol under which a write waits for an open transaction that has written the key.
+pub(crate) const WRITES_WAIT: &str = "--protocol=rc-ssn";
+
 pub(crate) type Database = DatabaseClient<Channel>;
 
 /// A client on a bare HTTP/2 connection. Unlike a [`Channel`], it leaves deadlines to the server

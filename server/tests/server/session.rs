@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tonic::{Code, Status, Streaming};
 
 use crate::calls::*;
-use crate::harness::Process;
+use crate::harness::{Process, WRITES_WAIT};
 
 struct Stream {
     requests: Option<mpsc::UnboundedSender<SessionRequest>>,
@@ -67,7 +67,7 @@ fn finish(txn_id: u64) -> Request {
 
 #[tokio::test]
 async fn a_transaction_that_waits_holds_up_no_other() {
-    let server = Process::start(&["--workers=1", "--wait-timeout=5m"]);
+    let server = Process::start(&[WRITES_WAIT, "--workers=1", "--wait-timeout=5m"]);
     let mut stream = Stream::open(&server).await;
     stream.send([open(1), set(1, "k", "1")]);
     stream.send([open(2), set(2, "k", "2"), finish(2)]);
@@ -195,7 +195,7 @@ async fn calls_that_await_their_wave_still_run_when_the_stream_ends() {
 
 #[tokio::test]
 async fn a_deadline_set_while_a_network_thread_ran_the_worker_is_kept() {
-    let server = Process::start(&["--workers=1"]);
+    let server = Process::start(&[WRITES_WAIT, "--workers=1"]);
     let mut stream = Stream::open(&server).await;
     let write = |txn_id| {
         Request::Write(WriteRequest {

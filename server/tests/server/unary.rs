@@ -7,7 +7,7 @@ use sennitdb_proto::v1::*;
 use tonic::Code;
 
 use crate::calls::*;
-use crate::harness::{Process, bare};
+use crate::harness::{Process, WRITES_WAIT, bare};
 
 #[tokio::test]
 async fn write_skew_is_refused_with_the_rule_the_key_and_the_rival() {
@@ -130,7 +130,7 @@ async fn a_conflict_on_the_longest_key_fits_a_stock_client() {
 
 #[tokio::test]
 async fn thousands_of_cancelled_calls_end_only_their_own_transactions() {
-    let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
+    let server = Process::start(&[WRITES_WAIT, "--wait-timeout=5m", "--idle-timeout=5m"]);
     let db = &mut server.database().await;
     let holder = begin(db, "").await;
     write(db, holder, &[put("held", "1")]).await.unwrap();
@@ -150,7 +150,7 @@ async fn thousands_of_cancelled_calls_end_only_their_own_transactions() {
 
 #[tokio::test]
 async fn a_call_past_its_deadline_ends_its_transaction() {
-    let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
+    let server = Process::start(&[WRITES_WAIT, "--wait-timeout=5m", "--idle-timeout=5m"]);
     let db = &mut server.database().await;
     let (holder, late) = (begin(db, "").await, begin(db, "").await);
     write(db, holder, &[put("held", "1")]).await.unwrap();
@@ -194,7 +194,7 @@ async fn a_holder_whose_connection_has_gone_gives_way_to_a_waiter() {
 
 #[tokio::test]
 async fn a_transaction_outlives_its_connection_and_holds_its_keys_over_the_next() {
-    let server = Process::start(&["--wait-timeout=2s", "--idle-timeout=5m"]);
+    let server = Process::start(&[WRITES_WAIT, "--wait-timeout=2s", "--idle-timeout=5m"]);
     let mut first = server.database().await;
     let txn = begin(&mut first, "").await;
     write(&mut first, txn, &[add("n", 1)]).await.unwrap();
@@ -212,7 +212,7 @@ async fn a_transaction_outlives_its_connection_and_holds_its_keys_over_the_next(
 
 #[tokio::test]
 async fn a_deadline_that_passes_in_the_server_is_reported_as_one() {
-    let server = Process::start(&["--wait-timeout=5m", "--idle-timeout=5m"]);
+    let server = Process::start(&[WRITES_WAIT, "--wait-timeout=5m", "--idle-timeout=5m"]);
     let db = &mut server.database().await;
     let holder = begin(db, "").await;
     write(db, holder, &[put("held", "1")]).await.unwrap();

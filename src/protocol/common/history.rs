@@ -162,7 +162,7 @@ impl<P: Historian> Accesses<P> {
     ) -> Step<Seen<P::Shared>, P> {
         record.with(|key| {
             if let Some(committer) = key.committer {
-                return Err(Stop::wait_for(committer, record.key()));
+                return Err(Stop::wait_for_commit(committer, record.key()));
             }
             let (history, me) = (key.marks, cx.txn.handle.clone());
             let latest =

@@ -13,10 +13,17 @@
 //! end, or aborts, so the right moment to look again is when they end. The waiter is woken by the
 //! exclusive one first: if that aborts, the requests that it stood for must show in the waits-for
 //! graph at once.
+//!
+//! Under a protocol whose transactions [age](Protocol::AGES), a request instead goes ahead of the
+//! younger ones that are still waiting. One whose transaction holds other locks also goes ahead of
+//! those that hold none: while it waits, so does everyone who wants its keys, and the longer that
+//! lasts the likelier a deadlock is. A waiter is passed like that only so often.
 
 use smallvec::SmallVec;
 
 use crate::txn::{Cx, Marks, Protocol, Rec, Step, Stop, TxnRef};
+
+const MOST_PASSED: u8 = if cfg!(test) { 2 } else { 64 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
@@ -33,6 +40,20 @@ struct Request<S> {
     mode: Mode,
     /// Its transaction has been told that it has the lock.
     taken: bool,
+    holds_others: bool,
+    /// How many younger requests have gone ahead of it.
+    passed: u8,
+}
+
+/// What decides a new request's place in the queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Claim {
+    Turn,
+    /// The waiting writers wait for its transaction already.
+    Privilege,
+    Age {
+        holds_others: bool,
+    },
 }
 
 pub(crate) type Blockers<S> = SmallVec<[TxnRef<S>; 2]>;
@@ -61,6 +82,17 @@ impl<S> Lock<S> {
         self.queue.len()
     }
 
+    /// The transaction at the end of the queue.
+    pub(crate) fn last(&self) -> Option<&TxnRef<S>> {
+        self.queue.last().map(|request| &request.txn)
+    }
+
+    /// The transaction that has been told that it holds the lock exclusively.
+    pub(crate) fn holder(&self) -> Option<&TxnRef<S>> {
+        let first = self.queue.first()?;
+        (first.taken && first.mode == Mode::Exclusive).then_some(&first.txn)
+    }
+
     /// Whether some transaction holds the lock exclusively, or waits to.
     pub(crate) fn has_writer(&self) -> bool {
         self.queue.iter().any(|request| request.mode == Mode::Exclusive)
@@ -69,19 +101,41 @@ impl<S> Lock<S> {
     /// The position of `me`'s request, which is added if need be, and whether it is its first.
     ///
     /// An upgrade goes ahead of the waiting writers: they wait for `me`, so behind them it would
-    /// deadlock. `privileged` says that they do so for some other reason.
-    fn enqueue(&mut self, me: &TxnRef<S>, mode: Mode, privileged: bool) -> (usize, bool) {
+    /// deadlock.
+    fn enqueue(&mut self, me: &TxnRef<S>, mode: Mode, claim: Claim) -> (usize, bool) {
         let own = self.queue.iter().rposition(|request| request.txn.is(me));
         if let Some(own) = own.filter(|own| mode == Mode::Shared || self.queue[*own].mode == mode) {
             return (own, false);
         }
-        let is_waiting_writer =
-            |request: &Request<S>| request.mode == Mode::Exclusive && !request.taken;
-        let jump =
-            (privileged || own.is_some()).then(|| self.queue.iter().position(is_waiting_writer));
-        let position = jump.flatten().unwrap_or(self.queue.len());
-        self.queue.insert(position, Request { txn: me.clone(), mode, taken: false });
+        let holds_others = claim == Claim::Age { holds_others: true };
+        let request = Request { txn: me.clone(), mode, taken: false, holds_others, passed: 0 };
+        let position = match claim {
+            Claim::Age { .. } => self.place_by_age(&request),
+            Claim::Turn if own.is_none() => self.queue.len(),
+            Claim::Turn | Claim::Privilege => {
+                let waits = |other: &Request<S>| other.mode == Mode::Exclusive && !other.taken;
+                self.queue.iter().position(waits).unwrap_or(self.queue.len())
+            }
+        };
+        self.queue.insert(position, request);
         (position, own.is_none())
+    }
+
+    /// Walks up the queue from its end, past each request that `new` may go ahead of.
+    fn place_by_age(&mut self, new: &Request<S>) -> usize {
+        let stays_ahead = |other: &mut Request<S>| {
+            let is_older = other.txn.seniority() > new.txn.seniority();
+            match (new.holds_others, other.holds_others) {
+                _ if other.taken => true,
+                (true, false) if is_older && other.passed < MOST_PASSED => {
+                    other.passed += 1;
+                    false
+                }
+                (false, true) => true,
+                _ => is_older,
+            }
+        };
+        self.queue.iter_mut().rposition(stays_ahead).map_or(0, |ahead| ahead + 1)
     }
 
     /// The conflicting requests ahead of `position`, from the nearest exclusive one on.
@@ -115,6 +169,10 @@ impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
         self.0.len()
     }
 
+    pub(crate) fn records(&self) -> &[Rec<P>] {
+        &self.0
+    }
+
     pub(crate) fn acquire(
         &mut self,
         me: &TxnRef<P::Shared>,
@@ -135,9 +193,14 @@ impl<P: Protocol<Marks: AsMut<Lock<P::Shared>>>> Locks<P> {
         privileged: bool,
         others: impl FnOnce(&mut Blockers<P::Shared>) -> Step<(), P>,
     ) -> Step<(), P> {
+        let claim = match privileged {
+            true => Claim::Privilege,
+            false if P::AGES => Claim::Age { holds_others: !self.0.is_empty() },
+            false => Claim::Turn,
+        };
         record.with(|key| {
             let lock = key.marks.as_mut();
-            let (position, is_first) = lock.enqueue(me, mode, privileged);
+            let (position, is_first) = lock.enqueue(me, mode, claim);
             if is_first {
                 self.0.push(record.clone());
             }

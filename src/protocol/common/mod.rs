@@ -1,11 +1,14 @@
 //! Machinery that several protocols need.
 
 pub(super) mod antidependency;
+pub(super) mod classes;
+pub(super) mod escrow;
 pub(super) mod history;
 mod interval_tree;
 pub(super) mod lock;
 pub(super) mod ranges;
 pub(super) mod safe_snapshot;
+pub(super) mod safety_net;
 pub(super) mod snapshot;
 pub(super) mod validation;
 

@@ -14,6 +14,8 @@ use crate::base::Blob;
 use crate::store::Timestamp;
 use crate::txn::{Cx, Protocol, Rec, Step};
 
+pub(crate) const WRITE_CONFLICT: &str = "write-conflict";
+
 /// The three levels that such a protocol runs. Snapshot isolation allows write skew on single
 /// keys, which repeatable read forbids, so that level is raised to serializable.
 pub(crate) fn grant(requested: Isolation) -> Isolation {
@@ -84,19 +86,21 @@ impl View {
         cx: &Cx<P>,
         record: &Rec<P>,
     ) -> Result<(), Error> {
-        let Some(snapshot) = cx.txn.snapshot.filter(|_| self == Self::Snapshot) else {
-            return Ok(());
-        };
-        let committed = record.versions().newest_time();
-        if committed <= snapshot {
-            return Ok(());
-        }
-        let why = "the other transaction wrote it after this one's snapshot was taken";
-        Err(Error::aborted(
-            "write-conflict",
-            record.key(),
-            cx.core.common.labels.of(committed),
-            why,
-        ))
+        check_unchanged_since(cx, record, cx.txn.snapshot.filter(|_| self == Self::Snapshot))
     }
+}
+
+/// The rule that the first updater wins, for a transaction that has taken its `snapshot`.
+pub(crate) fn check_unchanged_since<P: Protocol>(
+    cx: &Cx<P>,
+    record: &Rec<P>,
+    snapshot: Option<Timestamp>,
+) -> Result<(), Error> {
+    let Some(snapshot) = snapshot else { return Ok(()) };
+    let committed = record.versions().newest_time();
+    if committed <= snapshot {
+        return Ok(());
+    }
+    let why = "the other transaction wrote it after this one's snapshot was taken";
+    Err(Error::aborted(WRITE_CONFLICT, record.key(), cx.core.common.labels.of(committed), why))
 }

@@ -28,19 +28,19 @@
 //!   none of its rows, whatever their class.
 
 mod adaptation;
-mod escrow;
 
 use std::collections::BTreeMap;
 
+use super::common::classes::{BY_RULE, declared_class, is_counter};
+use super::common::escrow::{self, Escrow, Reserved};
 use super::common::lock::{Lock, Locks, Mode};
 use super::common::validation::{Predicate, Reads, overtaken};
 use crate::api::{Error, Filter, Isolation, KeyClass, Setting, Settings};
 use crate::base::{Blob, KeyRange, Moment};
 use crate::rules::Table;
 use crate::store::Timestamp;
-use crate::txn::{self, Cx, Delta, Patience, Protocol, Rec, Step, Stop};
+use crate::txn::{self, Classed, Cx, Delta, Patience, Protocol, Rec, Step, Stop};
 use adaptation::{Adaptation, Move, Sample};
-use escrow::Reservations;
 
 const LOCKED: &str = "locked";
 
@@ -56,20 +56,24 @@ pub(crate) struct Orpe {
 #[derive(Default)]
 pub(crate) struct Marks {
     lock: Lock<()>,
-    reservations: Reservations,
-    /// Some transaction has been aborted on account of them.
-    is_contested: bool,
+    reserved: Reserved,
 }
 
 impl txn::Marks for Marks {
     fn is_empty(&self) -> bool {
-        self.lock.is_empty() && self.reservations.span().is_none()
+        self.lock.is_empty() && self.reserved.is_empty()
     }
 }
 
 impl AsMut<Lock<()>> for Marks {
     fn as_mut(&mut self) -> &mut Lock<()> {
         &mut self.lock
+    }
+}
+
+impl AsMut<Reserved> for Marks {
+    fn as_mut(&mut self) -> &mut Reserved {
+        &mut self.reserved
     }
 }
 
@@ -81,7 +85,7 @@ pub(crate) struct State {
     locks: Locks<Orpe>,
     /// The keys that it has asked to lock, each with the time at which it got the lock.
     locked: BTreeMap<Rec<Orpe>, Option<Moment>>,
-    reservations: BTreeMap<Rec<Orpe>, Reservations>,
+    escrow: Escrow<Orpe>,
     first_read: Option<Moment>,
     /// An add meets the latest value, so even a refusal of it is not as of the snapshot.
     has_deferred: bool,
@@ -117,10 +121,6 @@ impl State {
         }
         Ok(())
     }
-}
-
-fn declared_class(cx: &mut Cx<Orpe>, key: &[u8]) -> Option<KeyClass> {
-    cx.rules().current.find(key).and_then(|rule| rule.class)
 }
 
 fn queue_length(record: &Rec<Orpe>) -> usize {
@@ -229,7 +229,7 @@ impl Protocol for Orpe {
         &[adaptation::TARGET, adaptation::HYSTERESIS, adaptation::BARRIER];
     const COUNTERS: &'static [&'static str] =
         &["moves-to-pessimistic", "moves-to-optimistic", "reconciled-adds", "reserved-adds"];
-    const ABORT_RULES: &'static [&'static str] = &["stale-read", LOCKED, "reserved"];
+    const ABORT_RULES: &'static [&'static str] = &["stale-read", LOCKED, escrow::RESERVED];
 
     type State = State;
     type Shared = ();
@@ -244,8 +244,14 @@ impl Protocol for Orpe {
         self.adaptation.configure(settings)
     }
 
-    fn class_of(&self, rules: &Table, key: &[u8]) -> Option<KeyClass> {
-        Some(self.class(rules, key, Moment::default()))
+    fn class_of(&self, rules: &Table, key: &[u8], _: Moment) -> Option<Classed> {
+        let class = self.class(rules, key, Moment::default());
+        let reason = match class {
+            _ if rules.find(key).is_some_and(|rule| rule.class == Some(class)) => BY_RULE,
+            KeyClass::Pessimistic => "too few of the transactions that use it would commit",
+            _ => "a lock would not help enough",
+        };
+        Some(Classed { class, reason })
     }
 
     fn tracked_keys(state: &Self::State) -> usize {
@@ -301,7 +307,7 @@ impl Protocol for Orpe {
 
     fn defers_adds(&self, cx: &mut Cx<Self>, key: &[u8]) -> bool {
         let declared = declared_class(cx, key);
-        matches!(declared, None | Some(KeyClass::Reconcile | KeyClass::Escrow))
+        declared.is_none() || is_counter(declared)
     }
 
     fn defer_add(
@@ -311,35 +317,14 @@ impl Protocol for Orpe {
         record: &Rec<Self>,
         delta: &mut Delta,
     ) -> Step<(), Self> {
-        let key = record.key();
         state.has_deferred = true;
-        delta.is_reserved |= declared_class(cx, key) == Some(KeyClass::Escrow);
-        if delta.is_reserved {
-            let own = state.reservations.get(key).copied().unwrap_or_default();
-            record.with(|latched| {
-                if let Some(committer) = latched.committer {
-                    return Err(Stop::wait_for(committer, key));
-                }
-                // The rules are read under the latch, so a proposal sees this or this sees it.
-                let (value, others) = (
-                    cx.version(record, Timestamp::MAX, |_| {}).value,
-                    latched.marks.reservations.without(own),
-                );
-                let admitted = others.admit(key, value.as_ref(), delta, cx.rules());
-                latched.marks.is_contested |=
-                    admitted.as_ref().is_err_and(|e| e.conflict().is_some());
-                admitted?;
-                latched.marks.reservations = others.with(Reservations::of(delta));
-                Ok(())
-            })?;
-            state.reservations.insert(record.clone(), Reservations::of(delta));
-        }
+        state.escrow.reserve(cx, record, delta)?;
         cx.count(if delta.is_reserved { RESERVED } else { RECONCILED }, 1);
         Ok(())
     }
 
     fn reserved(marks: &Marks) -> Option<(i128, i128)> {
-        marks.reservations.span()
+        marks.reserved.span()
     }
 
     fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, _: &KeyRange, _: bool) {
@@ -385,7 +370,7 @@ impl Protocol for Orpe {
     }
 
     fn is_in_the_way(state: &State) -> bool {
-        state.reservations.keys().any(|record| record.with(|key| key.marks.is_contested))
+        state.escrow.is_contested()
     }
 
     fn validate(
@@ -400,25 +385,12 @@ impl Protocol for Orpe {
         let reads = state.reads.keys.validate(cx, timestamp);
         self.blame(cx, state, reads)?;
         state.reads.predicates.validate(cx, timestamp)?;
-        cx.each_write(|cx, record, value| {
-            let key = record.key();
-            if cx.txn.deltas.get(key).is_some_and(|delta| delta.is_reserved) {
-                return Ok(());
-            }
-            let own = state.reservations.get(key).copied().unwrap_or_default();
-            let others = record.with(|latched| latched.marks.reservations.without(own));
-            let tolerated = others.tolerate(key, value.as_ref(), cx.rules().strictest(key));
-            Ok(tolerated
-                .inspect_err(|_| record.with(|latched| latched.marks.is_contested = true))?)
-        })?;
+        state.escrow.check_writes(cx)?;
         Ok(Timestamp::MAX)
     }
 
     fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) -> Step<(), Self> {
-        while let Some((record, own)) = state.reservations.pop_first() {
-            record.with(|key| key.marks.reservations = key.marks.reservations.without(own));
-            cx.spend_little()?;
-        }
+        state.escrow.release(cx)?;
         state.locks.release(cx)?;
         if !committed {
             return Ok(());

@@ -219,8 +219,9 @@ impl<const MIXED: bool> Protocol for Sgt<MIXED> {
         !self.early_commit
     }
 
-    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) {
+    fn take_safe_snapshot(&self, cx: &mut Cx<Self>) -> bool {
         self.safe_snapshots.protect(cx);
+        true
     }
 
     fn read(

@@ -151,7 +151,7 @@ impl WaitHit {
         cx.count(WAITS, 1);
         state.cycle =
             Some(WaitCycle { began, delta, ends: now.after(delta), awaited: awaited.len() });
-        Err(if writer.wake_at_end(&cx.txn.handle) { Stop::Sleep(delta) } else { Stop::Yield })
+        Err(if writer.wake_at_end(&cx.txn.handle, None) { Stop::Sleep(delta) } else { Stop::Yield })
     }
 }
 

@@ -119,7 +119,7 @@ mod tests {
 
     fn begin(lists: &TerminationLists, worker: usize) -> (Ticket, Epoch) {
         let id = TxnId { worker, serial: 0 };
-        let txn = Handle::new(id, &Begin::default(), Isolation::Serializable);
+        let txn = Handle::new(id, &Begin::default(), Isolation::Serializable, Default::default());
         let began = lists.enrol(&txn);
         (*txn.shared.get().unwrap(), began)
     }

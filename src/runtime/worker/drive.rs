@@ -7,7 +7,7 @@ use super::open::{LastWord, Waited};
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::api::{Call, Error, ErrorKind, Response};
 use crate::base::Moment;
-use crate::txn::{ENGINE_ABORT_RULES, Protocol, Stop, TURN_KEYS, Wait};
+use crate::txn::{ENGINE_ABORT_RULES, Handle, Link, Protocol, Stop, TURN_KEYS, Wait};
 
 /// A guest leaves a larger transaction alone, since appending its log record does not yield.
 const GUEST_WRITE_BYTES: usize = 64 * 1024;
@@ -72,12 +72,21 @@ impl<P: Protocol> Worker<P> {
             return self.set_activity(serial, Activity::Ready);
         };
         let me = &open.txn.handle;
-        if let Some(rival) = me.start_waiting(&wait.blockers) {
+        if wait.steps_back.is_some() {
+            first.note_awaited();
+        } else if let Some(rival) = me.start_waiting(&wait.blockers, &wait.key) {
             let why = "each of the transactions waits for the other to end";
-            return self
-                .fail(serial, Error::aborted(DEADLOCK, &wait.key, rival.label.clone(), why));
+            if !P::AGES {
+                let error = Error::aborted(DEADLOCK, &wait.key, rival.label.clone(), why);
+                return self.fail(serial, error);
+            }
+            if let Some(Link { txn: victim, key, blocker }) = Handle::youngest_in_cycle(me) {
+                let why = format_args!("{why}, and this one is the younger");
+                victim.doom(|| Error::aborted(DEADLOCK, &key, blocker.label.clone(), why));
+                self.local.woken.push(victim.id);
+            }
         }
-        if !first.wake_at_end(me) {
+        if !first.wake_at_end(me, wait.steps_back) {
             me.stop_waiting();
             return self.set_activity(serial, Activity::Ready);
         }
@@ -98,7 +107,7 @@ impl<P: Protocol> Worker<P> {
     }
 
     /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
-    pub(super) fn fail(&mut self, serial: u64, error: Error) {
+    pub(super) fn fail(&mut self, serial: u64, mut error: Error) {
         // Whatever else stands in the way of a commit, its client most needs to know this.
         let duplicate = (self.open.get(&serial))
             .and_then(|open| self.duplicate_of(&open.calls.front()?.1, open.txn.receipt));
@@ -133,6 +142,10 @@ impl<P: Protocol> Worker<P> {
                     Activity::Sleeping(now.after(pause))
                 };
                 return self.set_activity(serial, retry);
+            }
+            if P::AGES {
+                error =
+                    error.with_retry_token(open.age_after_loss().to_token(common.clock.started()));
             }
         }
         self.conclude(serial, Err(error));

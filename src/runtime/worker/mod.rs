@@ -6,9 +6,9 @@
 //! `step` from the worker's [`Seat`](super::seat::Seat); a test calls it directly and so decides every
 //! interleaving.
 
-mod abandoned;
 mod admit;
 mod drive;
+mod idle;
 mod inspect;
 mod open;
 mod outbox;
@@ -144,7 +144,7 @@ impl<P: Protocol> Worker<P> {
                 self.wake(serial);
                 self.set_alarm(serial);
             } else if open.expiry(&self.core.common.limits) > now {
-                self.look_at_abandoned(serial);
+                self.look_at_idle(serial);
             } else {
                 self.core.common.stats[self.local.worker].expired.add(1);
                 self.fail(serial, self.not_found());

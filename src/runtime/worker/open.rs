@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::abandoned::LOOK_PAUSE;
+use super::idle::LOOK_PAUSE;
 use crate::api::{
     Account, Begin, Call, Error, Isolation, Limits, PageCharge, Reply, Request, Response, Tag,
 };
@@ -11,7 +11,7 @@ use crate::base::sync::{Arc, SeqCst};
 use crate::base::{Blob, Moment};
 use crate::runtime::outlet::Outlet;
 use crate::txn::{
-    Core, Cx, Digest, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId,
+    Age, Core, Cx, Digest, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId,
 };
 
 pub(super) struct Open<P: Protocol> {
@@ -20,7 +20,7 @@ pub(super) struct Open<P: Protocol> {
     pub outlet: Arc<Outlet>,
     /// Who made its latest call, if that is not who began it.
     caller: Option<Account>,
-    /// When the worker last asked whether it is in the way, since its caller has hung up.
+    /// When the worker last asked whether it is idle and in the way.
     pub looked_at: Moment,
     /// The session's name for the transaction.
     pub name: u64,
@@ -84,7 +84,8 @@ impl<P: Protocol> Open<P> {
             requested => core.protocol.grant(requested),
         };
         let lifetime = core.common.limits.lifetime;
-        let handle = Handle::new(id, begin, granted);
+        let age = Age::from_token(&begin.retry_token, core.common.clock.started(), now);
+        let handle = Handle::new(id, begin, granted, age);
         let mut txn = Txn::new(handle, name == Call::AUTOCOMMIT, outlet.account.clone());
         txn.receipt = begin.idempotency_key.as_deref().map(Digest::of);
         Self {
@@ -125,6 +126,19 @@ impl<P: Protocol> Open<P> {
 
     pub(super) fn is_in_the_way(&self) -> bool {
         self.txn.handle.was_awaited() || P::is_in_the_way(&self.state)
+    }
+
+    pub(super) fn check_idle(&self) -> Result<(), Error> {
+        P::check_idle(&self.state, &self.txn.handle)
+    }
+
+    /// How long it may be idle before the worker asks whether it is in the way, if it should ask.
+    pub(super) fn idle_patience(&self) -> Option<Duration> {
+        P::idle_patience(&self.state)
+    }
+
+    pub(super) fn age_after_loss(&self) -> Age {
+        self.txn.handle.age.after_loss(P::tracked_keys(&self.state))
     }
 
     /// Gives the first call a turn. Returns `None` if there is no call.
@@ -200,10 +214,11 @@ impl<P: Protocol> Open<P> {
 
     /// Aborts an autocommit attempt and sets up the next. Returns how long to pause before it.
     pub(super) fn restart(&mut self, core: &Core<P>, local: &mut Local<P>) -> Duration {
+        let age = self.age_after_loss();
         self.end(core, local);
         let old = &self.txn.handle;
         self.txn = Txn::new(
-            Handle::new(old.id, &Begin::default(), old.isolation),
+            Handle::new(old.id, &Begin::default(), old.isolation, age),
             true,
             self.outlet.account.clone(),
         );
@@ -219,12 +234,13 @@ impl<P: Protocol> Open<P> {
 
     /// When the worker must next look at the transaction if nothing else happens.
     pub(super) fn deadline(&self, limits: &Limits) -> Moment {
-        match self.activity {
-            Activity::Idle(since) if self.caller().has_hung_up() && !self.txn.has_ended() => {
-                self.expiry(limits).min(since.max(self.looked_at).after(LOOK_PAUSE))
-            }
-            _ => self.expiry(limits),
-        }
+        let (Activity::Idle(since), false) = (self.activity, self.txn.has_ended()) else {
+            return self.expiry(limits);
+        };
+        let pauses = [self.idle_patience(), self.caller().has_hung_up().then_some(LOOK_PAUSE)];
+        let looks =
+            pauses.into_iter().flatten().map(|pause| since.max(self.looked_at).after(pause));
+        looks.fold(self.expiry(limits), Ord::min)
     }
 
     /// When what it is doing now has lasted long enough.
@@ -245,6 +261,9 @@ impl<P: Protocol> Open<P> {
     /// The error for a wait that has reached its deadline.
     pub(super) fn timed_out(&self, now: Moment) -> Option<Error> {
         let waited = self.waited.as_ref().filter(|_| self.activity == Activity::Parked)?;
+        if matches!(waited.patience, Patience::Endless) {
+            return None;
+        }
         let took = Duration::from_millis(now.since(waited.since).as_millis() as u64);
         let why = format!(
             "the other transaction was still open after {}",

@@ -15,7 +15,9 @@
 //! had its reads validated has a place too. Neither changes the state.
 //!
 //! [`replay`] runs one transaction on one state, and [`promises`] has the checks that need no order.
+//! [`one_state`] looks at the attempts that did not commit.
 
+mod one_state;
 mod promises;
 mod replay;
 
@@ -47,6 +49,7 @@ pub(super) fn check(history: &History) -> Result<(), String> {
         return Err("no order of the committed transactions explains what they saw".into());
     }
     judge.check_refusals()?;
+    judge.check_one_state()?;
     match judge
         .txns
         .iter()

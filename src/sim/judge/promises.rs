@@ -3,10 +3,12 @@
 use super::replay::{is_within_bounds, rule_for};
 use crate::sim::State;
 use crate::sim::run::{Answered, History, Observed};
-use crate::{ErrorKind, KeyClass, Mutation, Request, Rule};
+use crate::{Error, ErrorKind, KeyClass, Mutation, Request, Rule};
 
 pub(super) fn check(history: &History) -> Result<(), String> {
-    check_one_call_reads(history).and_then(|()| check_reservations(history))
+    check_one_call_reads(history)?;
+    check_reservations(history)?;
+    if history.protocol == "adaptive" { check_who_loses(history) } else { Ok(()) }
 }
 
 /// No value may break a rule.
@@ -28,6 +30,24 @@ fn check_one_call_reads(history: &History) -> Result<(), String> {
     };
     let let_down = history.txns.iter().find(is_let_down);
     let_down.map_or(Ok(()), |txn| Err(format!("the one-call read t{} waits or fails", txn.name)))
+}
+
+/// Under `adaptive` a read-only transaction neither waits nor loses a conflict. An aged one loses
+/// none to the judge, since nothing that it has read can change.
+fn check_who_loses(history: &History) -> Result<(), String> {
+    let is_let_down = |txn: &&Observed| {
+        let Some(Request::Begin(begin)) = txn.calls.first().map(|call| &call.request) else {
+            return false;
+        };
+        let rule = txn.error().and_then(Error::conflict).map(|conflict| conflict.rule);
+        if begin.read_only {
+            return rule.is_some() || txn.calls.iter().any(|call| call.waited);
+        }
+        let is_aged = begin.retry_token.get(1).is_some_and(|losses| *losses >= 4);
+        is_aged && matches!(rule, Some("exclusion-window" | "write-conflict"))
+    };
+    let let_down = history.txns.iter().find(is_let_down);
+    let_down.map_or(Ok(()), |txn| Err(format!("t{} is read-only or aged, and loses", txn.name)))
 }
 
 /// A transaction that has only made adds, all of them reserved, must commit if it asks to.

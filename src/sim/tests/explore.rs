@@ -5,18 +5,11 @@
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-use super::{each_variant, generate, scaled};
+use super::{chosen_variants, generate, scaled};
 use crate::sim::judge::{self, Anomaly};
 use crate::sim::run::{History, Observed, run};
 use crate::sim::schedule::{LEVELS, Schedule, Step};
 use crate::{Config, Isolation, Request};
-
-fn chosen_protocols() -> impl Iterator<Item = Config> {
-    let chosen = std::env::var("SENNITDB_PROTOCOLS").ok();
-    each_variant().filter(move |c| {
-        chosen.as_ref().is_none_or(|names| names.split(',').any(|n| n == c.protocol))
-    })
-}
 
 type Check<'a> = &'a (dyn Fn(&History) -> Result<(), String> + std::panic::RefUnwindSafe);
 
@@ -66,7 +59,7 @@ fn shrink(config: &Config, schedule: &Schedule, check: Check) -> (Schedule, Stri
 }
 
 /// Returns how many schedules were run, and the share of their transactions that committed.
-fn explore(config: &Config, schedules: impl Iterator<Item = Schedule>) -> (u64, f64) {
+pub(super) fn explore(config: &Config, schedules: impl Iterator<Item = Schedule>) -> (u64, f64) {
     let (mut count, mut txns, mut committed) = (0, 0, 0);
     for schedule in schedules {
         let history = assert_passes(config, &schedule, &judge::check);
@@ -79,7 +72,7 @@ fn explore(config: &Config, schedules: impl Iterator<Item = Schedule>) -> (u64, 
 
 /// Refusing everything would be serializable too, so most transactions must commit.
 fn explore_each_protocol<I: Iterator<Item = Schedule>>(what: &str, schedules: impl Fn() -> I) {
-    for config in chosen_protocols() {
+    for config in chosen_variants() {
         let (count, committed) = explore(&config, schedules());
         let Config { protocol, settings, .. } = config;
         println!("{protocol} {settings:?}: {count} {what}, {:.1}% committed", committed * 100.0);
@@ -125,7 +118,7 @@ fn weak_levels_show_their_anomalies_and_no_others() {
         ("snapshot", Isolation::Snapshot, &[WriteSkew]),
         ("read-committed", Isolation::ReadCommitted, &[WriteSkew, LostUpdate, ReadSkew]),
     ];
-    for config in chosen_protocols() {
+    for config in chosen_variants() {
         for (name, level, allowed) in allowed {
             let histories = (0..1_500).map(|seed| {
                 assert_passes(&config, &generate::random(seed, &[name]), &judge::check)

@@ -78,3 +78,13 @@ fn each_worker_releases_memory_once_after_much_was_freed() {
     assert_eq!(RELEASES.load(Relaxed), 2);
     sim.assert_clean();
 }
+
+#[test]
+fn memory_is_released_even_if_no_round_saw_it_in_use() {
+    static RELEASES: AtomicUsize = AtomicUsize::new(0);
+    let release = || _ = RELEASES.fetch_add(1, Relaxed);
+    let mut sim = loaded(Config { release_memory: Some(release), ..config("ssn") });
+    sim.ok(0, "clear k*");
+    sim.idle();
+    assert_eq!(RELEASES.load(Relaxed), 2);
+}

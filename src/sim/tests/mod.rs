@@ -2,6 +2,7 @@
 
 mod abandoned;
 mod adaptation;
+mod adaptive;
 mod aocc;
 mod backup;
 mod contract;
@@ -23,7 +24,7 @@ mod uncommitted;
 mod waiting;
 
 use super::schedule::{request, text};
-use super::{Outcome, Sim, config, each_protocol, each_variant, generate, scaled};
+use super::{Outcome, Sim, chosen_variants, config, each_protocol, each_variant, generate, scaled};
 use crate::{Config, Error, ErrorKind, Response, Tag};
 
 impl Sim {

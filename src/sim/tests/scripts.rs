@@ -4,7 +4,7 @@
 //! Beside its steps a case may say:
 //!
 //! - `every-order`: run all interleavings, and record in how many some transaction is refused.
-//! - `postgres-refuses N`: `ssn` and `ssi` must refuse no more orders than that.
+//! - `postgres-refuses N`: `adaptive`, `ssn` and `ssi` must refuse no more orders than that.
 //! - `expect PROTOCOL refuses N`: it refuses exactly that many orders.
 //! - `expect PROTOCOL commits TXN...`: exactly these commit, under its default settings.
 
@@ -89,7 +89,7 @@ fn run_case(title: &str, script: &str) -> String {
         .collect()
 }
 
-fn has_refusal(history: &History) -> bool {
+pub(super) fn has_refusal(history: &History) -> bool {
     history
         .txns
         .iter()
@@ -99,7 +99,7 @@ fn has_refusal(history: &History) -> bool {
 fn check(title: &str, directive: &str, config: &Config, first: &History, refused: usize) {
     let protocol = config.protocol.as_str();
     match directive.split(' ').collect::<Vec<_>>()[..] {
-        ["postgres-refuses", most] if matches!(protocol, "ssn" | "ssi") => {
+        ["postgres-refuses", most] if matches!(protocol, "adaptive" | "ssn" | "ssi") => {
             assert!(
                 refused <= most.parse().unwrap(),
                 "{title}: {protocol} refuses {refused} orders"

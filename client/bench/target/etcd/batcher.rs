@@ -65,7 +65,7 @@ async fn ask<R, T>(queue: &Queue<R, T>, request: R) -> Result<T, Fault> {
 
 fn fail_all<T>(replies: impl IntoIterator<Item = Reply<T>>, fault: &Fault) {
     let copy = || match fault {
-        Fault::Conflict(rule) => Fault::Conflict(rule.clone()),
+        Fault::Conflict(rule) | Fault::Aborted(rule, _) => Fault::Conflict(rule.clone()),
         Fault::Bound => Fault::Bound,
         Fault::Fatal(error) => Fault::Fatal(anyhow!("{error:#}")),
     };

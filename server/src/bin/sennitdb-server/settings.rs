@@ -40,7 +40,7 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "DIR", default_value = "sennitdb-data")]
     data_dir: PathBuf,
     /// The concurrency-control protocol
-    #[arg(long, value_name = "NAME", default_value = "rc-ssn", value_parser = protocol())]
+    #[arg(long, value_name = "NAME", default_value = "adaptive", value_parser = protocol())]
     protocol: String,
     /// The threads that run transactions [default: half of the cores]
     #[arg(long, value_name = "N", value_parser = threads())]

@@ -16,6 +16,7 @@ impl<P: Certifier> Footprint<P> {
         if reader.is(me) {
             return;
         }
+        reader.shared.overtake();
         let mut notices = reader.shared.notices.lock();
         match reader.phase() {
             Phase::Aborted => {}
@@ -63,8 +64,13 @@ impl Tracker {
         cx: &Cx<P>,
         footprint: &mut Footprint<P>,
         key: &[u8],
+        may_concern: impl Fn(&Handle<Shared>) -> bool,
     ) {
-        self.ranges.covering(key, |scanner| footprint.notify(cx, &scanner.txn, key));
+        self.ranges.covering(key, |scanner| {
+            if may_concern(&scanner.txn) {
+                footprint.notify(cx, &scanner.txn, key);
+            }
+        });
     }
 
     /// The latest stamp among the transactions that read what this one overwrites and committed

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use super::Certifier;
 use crate::api::Error;
 use crate::base::Blob;
-use crate::base::sync::{AtomicU64, Mutex, SeqCst};
+use crate::base::sync::{AtomicBool, AtomicU64, Mutex, SeqCst};
 use crate::store::{Timestamp, Version};
 use crate::txn::{Cx, Phase, Protocol, TxnRef};
 
@@ -104,6 +104,7 @@ impl Skipped {
 pub(crate) struct Shared {
     stamp: AtomicU64,
     note: AtomicU64,
+    is_overtaken: AtomicBool,
     pub(super) notices: Mutex<Notices>,
 }
 
@@ -117,6 +118,15 @@ impl Shared {
     /// The stamp that the transaction leaves on what it has read.
     pub(crate) fn stamp(&self) -> Timestamp {
         Timestamp(self.stamp.load(SeqCst))
+    }
+
+    /// Says that a commit, which has no timestamp yet, means to overwrite something it has read.
+    pub(crate) fn overtake(&self) {
+        self.is_overtaken.store(true, SeqCst);
+    }
+
+    pub(crate) fn is_overtaken(&self) -> bool {
+        self.is_overtaken.load(SeqCst)
     }
 
     pub(super) fn note(&self) -> Timestamp {

@@ -43,8 +43,10 @@ use crate::txn::{self, Cx, Protocol, Rec, Step, Stop, TxnRef};
 
 /// A protocol built on this module. Its stamps hold the read stamp of the key's newest version.
 pub(crate) trait Certifier:
-    Protocol<Shared = Shared, Marks = Marks, Stamps: AsMut<Timestamp>>
+    Protocol<Shared = Shared, Marks = Marks<Self::Extra>, Stamps: AsMut<Timestamp>>
 {
+    /// What else its open transactions leave on a key.
+    type Extra: txn::Marks;
     /// Whether a read has an edge to every version that it skips, or only to the next.
     const EVERY_NEWER_VERSION: bool;
 }
@@ -60,25 +62,26 @@ impl AsMut<Timestamp> for ReadStamp {
 }
 
 #[derive(Default)]
-pub(crate) struct Marks {
-    lock: Lock<Shared>,
+pub(crate) struct Marks<Extra = ()> {
+    pub lock: Lock<Shared>,
     /// The open transactions that have read the newest version.
     readers: SmallVec<[TxnRef<Shared>; 1]>,
+    pub extra: Extra,
 }
 
-impl Marks {
+impl<Extra> Marks<Extra> {
     pub(crate) fn readers(&self) -> &[TxnRef<Shared>] {
         &self.readers
     }
 }
 
-impl txn::Marks for Marks {
+impl<Extra: txn::Marks> txn::Marks for Marks<Extra> {
     fn is_empty(&self) -> bool {
-        self.lock.is_empty() && self.readers.is_empty()
+        self.lock.is_empty() && self.readers.is_empty() && self.extra.is_empty()
     }
 }
 
-impl AsMut<Lock<Shared>> for Marks {
+impl<Extra> AsMut<Lock<Shared>> for Marks<Extra> {
     fn as_mut(&mut self) -> &mut Lock<Shared> {
         &mut self.lock
     }
@@ -139,14 +142,13 @@ impl<P: Certifier> Footprint<P> {
     pub(crate) fn read(
         &mut self,
         cx: &mut Cx<P>,
-        key: &[u8],
+        record: Rec<P>,
         time: Timestamp,
         is_covered: impl FnOnce(&mut P::Stamps, &Version) -> bool,
     ) -> Step<Option<Blob>, P> {
-        let record = cx.record(key);
         let (version, marked) = record.with(|latched| {
             if let Some(committer) = latched.committer {
-                return Err(Stop::wait_for(committer, key));
+                return Err(Stop::wait_for_commit(committer, record.key()));
             }
             let (version, overwritten) = self.observe(cx, &record, time);
             let (me, readers) = (&cx.txn.handle, &mut latched.marks.readers);
@@ -162,6 +164,21 @@ impl<P: Certifier> Footprint<P> {
             self.reads.push((record, version.committed));
         }
         Ok(version.value)
+    }
+
+    pub(crate) fn has_scanned(&self, key: &[u8]) -> bool {
+        self.ranges.covers(key)
+    }
+
+    /// Keys that it has read and that others have overwritten, each with the time of a commit that
+    /// did. Of those that had been overwritten before the read, it knows at most two.
+    pub(crate) fn overwritten(&self) -> impl Iterator<Item = (&[u8], Timestamp)> {
+        let known = self.successors.first.iter().chain(&self.successors.lowest);
+        let marked = self.reads.iter().filter_map(|(record, read)| {
+            let newest = record.versions().newest_time();
+            (newest > *read).then(|| (record.key(), newest))
+        });
+        known.map(|overwrite| (&*overwrite.key, overwrite.committed)).chain(marked)
     }
 
     /// Reads a row as of `time`. The open window stands in for a mark.
@@ -216,6 +233,21 @@ impl Tracker {
         observed: &KeyRange,
     ) {
         self.ranges.close(&mut footprint.ranges, &cx.txn.handle, observed);
+    }
+
+    /// The first open transaction that has scanned `key` and that `accept` agrees to.
+    pub(crate) fn scanner_of(
+        &self,
+        key: &[u8],
+        accept: impl Fn(&TxnRef<Shared>) -> bool,
+    ) -> Option<TxnRef<Shared>> {
+        let mut found = None;
+        self.ranges.covering(key, |scanner| {
+            if found.is_none() && accept(&scanner.txn) {
+                found = Some(scanner.txn.clone());
+            }
+        });
+        found
     }
 
     /// At or after the commit of everything that the transaction has read, absences included.

@@ -17,13 +17,13 @@ use crate::protocol::common::antidependency::{Certifier, Footprint, Shared};
 use crate::store::{Timestamp, Version};
 use crate::txn::{Cx, Rec, TxnRef};
 
-pub(super) const AFTER_READS: Setting = Setting::new::<AfterReads>(
+pub(crate) const AFTER_READS: Setting = Setting::new::<AfterReads>(
     "ssn-read-mostly-after",
     "256",
     "After this many reads a transaction stops tracking stale keys: a number, or never",
 );
 
-pub(super) const STALE_AFTER: Setting = Setting::new::<u64>(
+pub(crate) const STALE_AFTER: Setting = Setting::new::<u64>(
     "ssn-stale-after",
     "10000",
     "A key is stale once this many commits have passed without a write to it",

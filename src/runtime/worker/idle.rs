@@ -1,12 +1,14 @@
-//! Transactions whose client has hung up.
+//! Idle transactions that others are waiting for.
 //!
 //! A transaction made of unary calls may go on over another connection, so the end of one does not
 //! end it. But its client has more likely exited, and nobody should wait out the idle limit for
 //! that. So the worker looks at it from time to time, and aborts it if it is in anyone's way.
+//!
+//! It does the same for a silent client that holds locks which the protocol took unasked.
 
 use std::time::Duration;
 
-use super::Worker;
+use super::{Activity, Worker};
 use crate::api::{Account, Error};
 use crate::txn::Protocol;
 
@@ -20,13 +22,19 @@ impl<P: Protocol> Worker<P> {
         serials.into_iter().for_each(|serial| self.set_alarm(serial));
     }
 
-    pub(super) fn look_at_abandoned(&mut self, serial: u64) {
+    pub(super) fn look_at_idle(&mut self, serial: u64) {
         const WHY: &str = "the connection of the transaction's latest call closed, and another \
                            transaction needed what it held";
         let Some(open) = self.open.get_mut(&serial) else { return };
         open.looked_at = self.local.now;
-        if open.is_in_the_way() {
+        let Activity::Idle(since) = open.activity else { return self.set_alarm(serial) };
+        let idle = self.local.now.since(since);
+        if open.caller().has_hung_up() && idle >= LOOK_PAUSE && open.is_in_the_way() {
             open.txn.handle.doom(|| Error::aborted_without_key("abandoned", WHY));
+        } else if open.idle_patience().is_some_and(|patience| idle >= patience)
+            && let Err(error) = open.check_idle()
+        {
+            open.txn.handle.doom(|| error);
         }
         self.wake(serial);
         self.set_alarm(serial);
