@@ -202,7 +202,7 @@ pub struct Begin {
 pub struct Read {
     /// The keys.
     pub keys: Vec<Blob>,
-    /// Claims each key as a write would.
+    /// Claims each key until the transaction ends, which under most protocols is a lock.
     pub for_update: bool,
     /// Returns the newest committed values and takes no part in conflict detection.
     pub unchecked: bool,

@@ -62,6 +62,14 @@ impl Settler {
         self.flusher.seal();
     }
 
+    /// Workers hand in their replies in no fixed order. The simulator's clients take the order of
+    /// the replies for that of the commits.
+    #[cfg(test)]
+    pub(crate) fn flush_in_log_order(&mut self) {
+        self.held.replies.lock().sort_by_key(|held| held.until);
+        self.flush();
+    }
+
     pub(crate) fn flush(&mut self) {
         let Self { flusher, held, clock, batch } = self;
         // The replies are taken before the records, so the flush covers all that they rest on.

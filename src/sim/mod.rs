@@ -181,7 +181,7 @@ impl Sim {
     }
 
     fn flush(&mut self) {
-        self.machine.settler.as_mut().unwrap().flush();
+        self.machine.settler.as_mut().unwrap().flush_in_log_order();
     }
 
     fn settle(&mut self) {

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use super::schedule::{Op, Schedule, Step, show_pairs, text};
 use super::{Outcome, Sim, State, judge};
-use crate::{Begin, Config, Error, Isolation, Mutation, RefusalReason, Request, Response, Rule};
+use crate::{
+    Begin, Blob, Config, Error, Isolation, Mutation, RefusalReason, Request, Response, Rule,
+};
 
 /// Time enough for any protocol's own pauses, and too little for a wait to time out.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -57,6 +59,10 @@ impl Observed {
         self.error()
             .and_then(Error::refusal)
             .is_some_and(|why| why.reason != RefusalReason::ReadOnly)
+    }
+
+    pub(super) fn refused_key(&self) -> Option<&Blob> {
+        self.error()?.refusal().filter(|_| self.is_refused()).map(|why| &why.key)
     }
 
     pub(super) fn is_validated(&self) -> bool {

@@ -20,7 +20,7 @@ const OLDEST: Duration = Duration::from_secs(60);
 /// The first byte of a token. The losses follow, and then the birth in microseconds since 1970.
 const TOKEN_FORMAT: u8 = 1;
 
-/// A transaction that keeps track of more keys than this is *long*.
+/// A transaction that has read more keys and rows than this is *long*.
 pub(crate) const LONG_KEYS: usize = if cfg!(test) { 8 } else { 64 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,8 +48,8 @@ impl Age {
     }
 
     /// The attempts of a long transaction are too dear to waste, so one loss makes it aged.
-    pub(crate) fn after_loss(self, tracked_keys: usize) -> Self {
-        let least = if tracked_keys > LONG_KEYS { AGED_LOSSES } else { 0 };
+    pub(crate) fn after_loss(self, keys_read: usize) -> Self {
+        let least = if keys_read > LONG_KEYS { AGED_LOSSES } else { 0 };
         Self { losses: (self.losses + 1).clamp(least, MOST_LOSSES), ..self }
     }
 

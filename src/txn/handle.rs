@@ -216,6 +216,13 @@ impl<S> Handle<S> {
         self.awaited.load(SeqCst)
     }
 
+    /// The keys over which open transactions are waiting for this one.
+    pub(crate) fn awaited_keys(&self) -> Vec<Blob> {
+        let waiters = self.waits.lock().waiters.clone().unwrap_or_default();
+        let open = waiters.iter().filter(|waiter| waiter.is_open());
+        open.map(|waiter| waiter.waits.lock().key.clone()).collect()
+    }
+
     pub(crate) fn stop_waiting(&self) {
         self.waits.lock().blockers.clear();
     }

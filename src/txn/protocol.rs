@@ -82,6 +82,12 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// for. It is asked after every turn.
     fn tracked_keys(state: &Self::State) -> usize;
 
+    /// How many keys and rows the transaction has read, for a protocol whose long transactions
+    /// [age](Protocol::AGES) faster.
+    fn keys_read(_state: &Self::State) -> usize {
+        0
+    }
+
     /// The level to run at, never weaker than the one requested.
     fn grant(&self, requested: Isolation) -> Isolation;
 
@@ -107,14 +113,14 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         Ok(false)
     }
 
-    /// Called for the keys of a call in key order, before any of them is read. `keys_left` includes
-    /// this one.
+    /// Called for the keys of a call in key order, before any of them is read. `among` is the number
+    /// of them.
     fn lock_for_read(
         &self,
         _cx: &mut Cx<Self>,
         _state: &mut Self::State,
         _key: &[u8],
-        _keys_left: usize,
+        _among: usize,
     ) -> Step<(), Self> {
         Ok(())
     }

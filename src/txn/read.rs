@@ -32,7 +32,7 @@ impl<P: Protocol> Cx<'_, P> {
                     let record = self.listed_record(key);
                     protocol.claim_for_update(self, state, &record)?;
                 } else if !self.txn.writes.contains_key(&**key) {
-                    protocol.lock_for_read(self, state, key, read.keys.len() - taken)?;
+                    protocol.lock_for_read(self, state, key, read.keys.len())?;
                 }
                 self.check_absent_keys()?;
                 progress.claimed += 1;

@@ -8,7 +8,7 @@
 //! start at the same place, and a lock on that makes them take turns.
 
 use super::hot_keys::Hot;
-use super::locking::start_of;
+use super::locking::{start_of, writes_in};
 use super::{Adaptive, KEYS_TURNED_HOT, State, is_serializable};
 use crate::api::{Error, KeyClass};
 use crate::base::KeyRange;
@@ -46,7 +46,7 @@ impl Adaptive {
             return Ok(());
         }
         // A long transaction takes no lock on a hot key, and its reads take too long to search.
-        let is_short = state.trail.footprint.len() <= LONG_KEYS;
+        let is_short = state.reads <= LONG_KEYS;
         match state.scan_of(key) {
             Some(scan) => self.count_loss(cx, start_of(scan)),
             None if is_short && state.has_missed(key) => self.count_loss(cx, key),
@@ -75,18 +75,14 @@ impl Adaptive {
 
     /// Tells each hot key that the transaction has read what became of it. Its locks are still held.
     pub(super) fn take_samples(&self, cx: &Cx<Self>, state: &mut State, committed: bool) {
-        let (writes, scans) = (&cx.txn.writes, &state.unasked.scans);
         for Hot { record, is_locked, has_waited } in
             state.unasked.hot.drain(..).filter(|_| committed)
         {
             let has_queue =
                 has_waited || is_locked && record.with(|key| key.marks.lock.queue_length() > 1);
-            let wrote = writes.contains_key(&record)
-                || scans.iter().any(|scan| {
-                    let next = || writes.range::<Rec<Self>, _>(&record..).next();
-                    start_of(scan) == record.key()
-                        && next().is_some_and(|(written, _)| scan.contains(written.key()))
-                });
+            let writes_in_scan = |scan| start_of(scan) == record.key() && writes_in(cx, scan);
+            let wrote = cx.txn.writes.contains_key(&record)
+                || state.unasked.scans.iter().any(writes_in_scan);
             self.heat.count_commit(record.key(), cx.local.now, wrote, has_queue);
         }
     }

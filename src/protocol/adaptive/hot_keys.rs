@@ -9,7 +9,9 @@
 //! C wants v and w       C would have to wait for A too, and so would all who want v
 //! ```
 //!
-//! Outside a queue nothing keeps its turn, so after a number of looks it queues all the same.
+//! Outside a queue nothing keeps its turn, so after a while it queues all the same.
+
+use std::time::Duration;
 
 use super::heat::Reading;
 use super::{Adaptive, HOT_LOCKS, State, is_read_committed};
@@ -17,6 +19,7 @@ use crate::base::Blob;
 use crate::txn::{Cx, LONG_KEYS, Rec, Step, Stop};
 
 const MOST_LOOKS: usize = if cfg!(test) { 2 } else { 64 };
+const LONGEST_LOOKING: Duration = Duration::from_millis(100);
 
 /// A key that was hot when a transaction came to it.
 pub(super) struct Hot {
@@ -31,7 +34,7 @@ impl Adaptive {
     /// an old version at the end of the queue. At read committed no update counts as lost.
     pub(super) fn heeds_heat(&self, cx: &Cx<Self>, state: &State, more_keys: usize) -> bool {
         self.heat.is_any_hot(cx.local.now)
-            && state.trail.footprint.len() + more_keys <= LONG_KEYS
+            && state.reads + more_keys <= LONG_KEYS
             && state.can_move(cx)
             && !is_read_committed(cx)
     }
@@ -43,20 +46,19 @@ impl Adaptive {
         state: &mut State,
         keys: &[Blob],
     ) -> Step<(), Self> {
-        if keys.len() < 2
-            || state.trail.footprint.locks.len() > 0
-            || state.unasked.looks >= MOST_LOOKS
-        {
+        let (looks, since) = state.unasked.looks.unwrap_or((0, cx.local.now));
+        let has_looked_enough = looks >= MOST_LOOKS || cx.local.now.since(since) >= LONGEST_LOOKING;
+        if keys.len() < 2 || state.trail.footprint.locks.len() > 0 || has_looked_enough {
             return Ok(());
         }
-        if state.unasked.looks == 0 {
+        if looks == 0 {
             keys.iter().for_each(|key| drop(self.hot_record(cx, state, key, keys.len())));
         }
         let locked = || state.unasked.hot.iter().filter(|hot| hot.is_locked);
         let last_of = |hot: &Hot| hot.record.with(|key| key.marks.lock.last().cloned());
         let busy = locked().find_map(|hot| Some((hot.record.clone(), last_of(hot)?)));
         let Some((record, last)) = busy.filter(|_| locked().count() > 1) else { return Ok(()) };
-        state.unasked.looks += 1;
+        state.unasked.looks = Some((looks + 1, since));
         state.unasked.hot.iter_mut().for_each(|hot| hot.has_waited |= hot.record == record);
         Err(Stop::wait_for(&last, record.key()))
     }

@@ -1,16 +1,17 @@
 //! The locks that a reader takes without being asked to.
 //!
-//! A short transaction locks the keys that are [hot](super::hot_keys). One that has lost often enough
-//! to be [aged](crate::txn::Age::is_aged) locks every key that it reads, and writers wait for the
-//! ranges that it scans. Nothing that it reads can then change, so the net has no edge to hold
+//! A short transaction locks the keys that are [hot](super::hot_keys). One that has lost often
+//! enough to be [aged](crate::txn::Age::is_aged) locks every key that it reads, and writers wait for
+//! the ranges that it scans. Nothing that it reads can then change, so the net has no edge to hold
 //! against it. It can lose only a deadlock, and only to a transaction that is older still.
 //!
 //! All these locks are exclusive: two readers that go on to write would deadlock over a shared one.
 //!
-//! A client that did not ask for a lock must not stall others by going quiet. If it does, it is
-//! aborted. The time that it gets doubles with each loss, so that a slow client finishes too, but it
+//! A client that has asked for no lock must not stall others by going quiet. If it does, it is
+//! aborted. The time that it gets doubles with each loss, so that a slow client finishes too, but
 //! stays below what the others are prepared to wait.
 
+use std::ops::Bound::{Included, Unbounded};
 use std::time::Duration;
 
 use humantime::format_duration;
@@ -18,7 +19,7 @@ use humantime::format_duration;
 use super::hot_keys::Hot;
 use super::{AGED_ATTEMPTS, Adaptive, State, is_read_committed};
 use crate::api::{Error, KeyClass};
-use crate::base::KeyRange;
+use crate::base::{Blob, KeyRange, Moment};
 use crate::protocol::common::antidependency::Shared;
 use crate::protocol::common::classes::declared_class;
 use crate::protocol::common::lock::Mode;
@@ -36,12 +37,13 @@ const FOLLOWED_SCANS: usize = 16;
 pub(super) struct Unasked {
     /// The keys that were hot when it came to them.
     pub hot: Vec<Hot>,
-    /// How often it has found one of several hot keys taken, and waited outside its queue.
-    pub looks: usize,
+    /// How often it has found one of several hot keys taken, and waited outside its queue, and
+    /// when it first did.
+    pub looks: Option<(usize, Moment)>,
     /// The ranges of its first scans.
     pub scans: Vec<KeyRange>,
     /// Set with its first such lock.
-    pub patience: Option<Duration>,
+    patience: Option<Duration>,
     /// It is counted among the aged transactions that have scanned.
     pub is_aged_scanner: bool,
 }
@@ -87,18 +89,16 @@ impl State {
         Ok(())
     }
 
+    pub(super) fn idle_patience(&self) -> Option<Duration> {
+        self.unasked.patience.filter(|_| !self.has_claimed)
+    }
+
     pub(super) fn check_idle(&self, txn: &Handle<Shared>) -> Result<(), Error> {
-        // Not all who wait for it stand in a queue.
-        let locks = self.trail.footprint.locks.records();
-        let is_unasked = |record: &&Rec<Adaptive>| {
-            txn.age.is_aged() || self.unasked.hot.iter().any(|hot| hot.record == **record)
+        let is_unasked = |key: &Blob| {
+            txn.age.is_aged() || self.unasked.hot.iter().any(|hot| *hot.record.key() == **key)
         };
-        let has_queue =
-            |record: &&Rec<Adaptive>| record.with(|key| key.marks.lock.queue_length() > 1);
-        let wanted = locks.iter().filter(is_unasked).find(has_queue);
-        let is_awaited = txn.was_awaited() && !locks.iter().any(|record| has_queue(&record));
-        let wanted = wanted.or_else(|| locks.iter().find(is_unasked).filter(|_| is_awaited));
-        let Some((record, patience)) = wanted.zip(self.unasked.patience) else { return Ok(()) };
+        let wanted = txn.awaited_keys().into_iter().find(is_unasked);
+        let Some((key, patience)) = wanted.zip(self.idle_patience()) else { return Ok(()) };
         let cause =
             if txn.age.is_aged() { "it had lost earlier attempts" } else { "the key is hot" };
         let why = format!(
@@ -106,7 +106,7 @@ impl State {
              others waited; a retry with its token gets longer, up to half of wait-timeout",
             format_duration(patience)
         );
-        Err(Error::aborted(IDLE_HOLDER, record.key(), None, why))
+        Err(Error::aborted(IDLE_HOLDER, &key, None, why))
     }
 }
 
@@ -156,10 +156,18 @@ impl Adaptive {
                 state.lock_unasked(cx, &start)?;
                 state.catch_up(cx);
             }
-            state.unasked.scans.push(range.clone());
+            // A scan does not read the rows that the transaction has written, so cannot lose them.
+            if !writes_in(cx, range) {
+                state.unasked.scans.push(range.clone());
+            }
         }
         Ok(())
     }
+}
+
+pub(super) fn writes_in(cx: &Cx<Adaptive>, range: &KeyRange) -> bool {
+    let mut writes = cx.txn.writes.range::<[u8], _>((Included(&*range.start), Unbounded));
+    writes.next().is_some_and(|(first, _)| range.contains(first.key()))
 }
 
 /// The first key that the range could have.

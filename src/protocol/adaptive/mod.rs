@@ -9,7 +9,7 @@
 //! | reads or scans            | it has a snapshot that moves forward while it can  | [`moving`]    |
 //! | reads a key that is hot   | it queues for the key's lock first                 | [`heat`]      |
 //! | has lost several attempts | it locks all that it reads, and goes first         | [`locking`]   |
-//! | writes                    | it takes no lock, but its commit respects one      | [`yielding`]  |
+//! | writes                    | it needs no lock, but its commit respects one      | [`yielding`]  |
 //! | adds                      | the add is applied at commit, and may be reserved  | [`escrow`]    |
 //! | is declared read-only     | it takes its place in the serial order at once     | [`read_only`] |
 //!
@@ -82,6 +82,10 @@ pub(crate) struct State {
     trail: Trail<Adaptive>,
     /// The time that all its reads are as of, once it has made one.
     view: Option<Timestamp>,
+    /// How many keys and rows it has read.
+    reads: usize,
+    /// It has taken a lock because its client asked for one.
+    has_claimed: bool,
     /// The verdict on its commit, kept while that yields.
     place: Option<Timestamp>,
     unasked: Unasked,
@@ -111,8 +115,9 @@ fn is_read_committed(cx: &Cx<Adaptive>) -> bool {
 }
 
 impl Adaptive {
-    /// Aborts a transaction whose reads so far, of which the last was of `record`, rule out a commit.
-    fn test_read(&self, cx: &Cx<Self>, state: &State, record: &Rec<Self>) -> Step<(), Self> {
+    /// Counts the read of `record`, and aborts a transaction whose reads so far rule out a commit.
+    fn test_read(&self, cx: &Cx<Self>, state: &mut State, record: &Rec<Self>) -> Step<(), Self> {
+        state.reads += 1;
         // Its adds were meant for a newer value, and on top of this one might break the key's rule.
         if cx.txn.deltas.contains_key(record) {
             state.check_unchanged(cx, record)?;
@@ -184,6 +189,10 @@ impl Protocol for Adaptive {
 
     fn tracked_keys(state: &State) -> usize {
         state.trail.footprint.len()
+    }
+
+    fn keys_read(state: &State) -> usize {
+        state.reads
     }
 
     fn grant(&self, requested: Isolation) -> Isolation {
@@ -270,6 +279,7 @@ impl Protocol for Adaptive {
         state: &mut State,
         record: &Rec<Self>,
     ) -> Step<(), Self> {
+        state.has_claimed = true;
         state.lock(cx, record)?;
         if cx.txn.handle.isolation == Isolation::Snapshot {
             if cx.txn.handle.age.is_aged() {
@@ -322,7 +332,7 @@ impl Protocol for Adaptive {
     }
 
     fn idle_patience(state: &State) -> Option<Duration> {
-        state.unasked.patience
+        state.idle_patience()
     }
 
     fn check_idle(state: &State, txn: &Handle<Shared>) -> Result<(), Error> {

@@ -1,9 +1,10 @@
 //! How a commit gives way to the readers that hold locks.
 //!
-//! A write takes no lock, so writers of one key never wait for each other's clients. But a lock is
-//! of no use if writers ignore it. So a commit looks at each key's lock under the latch that stages
-//! the key: either it sees the holder, or the holder sees the staged key and waits for it. If there
-//! is a holder, the commit steps back, waits in `prepare`, and stages again.
+//! Unless a rule or a weak level asks for one, a write takes no lock, so writers of one key never
+//! wait for each other's clients. But a lock is of no use if writers ignore it. So a commit looks
+//! at each key's lock under the latch that stages the key: either it sees the holder, or the holder
+//! sees the staged key and waits for it. If there is a holder, the commit steps back, waits in
+//! `prepare`, and stages again.
 //!
 //! | the write                 | waits for                                    | where               |
 //! | ------------------------- | -------------------------------------------- | ------------------- |

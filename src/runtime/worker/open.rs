@@ -138,7 +138,7 @@ impl<P: Protocol> Open<P> {
     }
 
     pub(super) fn age_after_loss(&self) -> Age {
-        self.txn.handle.age.after_loss(P::tracked_keys(&self.state))
+        self.txn.handle.age.after_loss(P::keys_read(&self.state))
     }
 
     /// Gives the first call a turn. Returns `None` if there is no call.

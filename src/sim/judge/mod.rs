@@ -11,7 +11,7 @@
 //! At every level a transaction must see the commits that were acknowledged before it began.
 //!
 //! A final refusal is judged like a commit. A serializable transaction that was refused has a place
-//! in the same order, at which it reads what it saw and one of its writes is impossible. One that
+//! in the same order, at which it reads what it saw and the write that was named is impossible. One that
 //! had its reads validated has a place too. Neither changes the state.
 //!
 //! [`replay`] runs one transaction on one state, and [`promises`] has the checks that need no order.
@@ -167,7 +167,7 @@ impl<'a> Judge<'a> {
             return replay(self.steady_rules(txn))?.writes();
         }
         let is_explained = if txn.is_refused() {
-            self.rules_met(txn).any(|rules| replay(rules).is_some_and(|run| run.is_impossible))
+            self.rules_met(txn).any(|rules| replay(rules).is_some_and(|run| run.explains_refusal))
         } else {
             replay(&[]).is_some()
         };

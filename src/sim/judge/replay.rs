@@ -24,7 +24,9 @@ pub(super) struct Replayed {
     /// The keys of the writes that were impossible. An add may be deferred, and then more calls
     /// follow it.
     spoiled: BTreeSet<Blob>,
-    pub is_impossible: bool,
+    is_impossible: bool,
+    /// One of them is to the key that the transaction was refused over.
+    pub explains_refusal: bool,
 }
 
 impl Replayed {
@@ -79,9 +81,9 @@ impl Replayer {
                 }
                 (Request::Write(mutations), _) => {
                     for mutation in mutations {
-                        // What a write meets must be as fresh as what a read does.
-                        if txn.is_refused()
-                            && let Mutation::Add { key, .. } = mutation
+                        // What a refused add has met must be as fresh as what a read does.
+                        if let Mutation::Add { key, .. } = mutation
+                            && txn.refused_key() == Some(key)
                         {
                             allows(&Sighting {
                                 key,
@@ -94,6 +96,9 @@ impl Replayer {
                         if self.mutate(mutation, state, rules, &mut run.own).is_none() {
                             run.is_impossible = true;
                             run.spoiled.extend(mutation.key().map(Blob::new));
+                            run.explains_refusal |= txn.refused_key().is_some_and(|refused| {
+                                mutation.key().is_none_or(|key| *key == **refused)
+                            });
                         }
                     }
                 }

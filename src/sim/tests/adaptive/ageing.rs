@@ -55,6 +55,14 @@ fn an_aged_scan_keeps_out_rows_beyond_those_that_it_has_locked() {
 #[test]
 fn a_long_transaction_is_aged_after_one_loss() {
     assert_eq!(attempts("serializable", "get a b c d e f g h x", "put x=1", "put x=2"), 2);
+    let mut sim = open("r1=0 r2=0 r3=0 r4=0 r5=0 r6=0 r7=0 r8=0 x=0");
+    sim.ok(1, "begin; scan ..");
+    sim.ok(0, "put x=1");
+    let error = sim.try_calls(1, "put x=2; commit").unwrap_err();
+    assert!(
+        Age::from_token(&error.conflict().unwrap().retry_token, Duration::ZERO, Default::default())
+            .is_aged()
+    );
 }
 
 #[test]

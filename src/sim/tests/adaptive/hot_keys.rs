@@ -169,3 +169,51 @@ fn those_who_come_to_a_large_commit_go_on_when_it_steps_back() {
     sim.ok(1, "commit");
     assert_eq!(sim.answer(commit), "Committed");
 }
+
+#[test]
+fn a_call_that_has_waited_long_for_free_keys_joins_the_queue() {
+    let mut sim = open("w=0 x=0");
+    sim.heat("w");
+    sim.heat("x");
+    sim.ok(1, "begin; get x");
+    let both = sim.waits(2, "begin; get w x");
+    let next = sim.waits(3, "begin losses=1; get x");
+    sim.sleep_ms(100);
+    sim.ok(1, "commit");
+    sim.answer(next);
+    sim.waits(5, "begin; get x");
+    sim.ok(3, "commit");
+    assert_eq!(sim.answer(both), "0 0");
+}
+
+#[test]
+fn a_holder_is_spared_once_its_waiter_has_gone_or_if_it_has_asked_for_a_lock() {
+    let mut sim = open("x=0");
+    sim.heat("x");
+    sim.ok(1, "begin; get x");
+    sim.waits(2, "begin; get x");
+    sim.ok(2, "abort");
+    sim.sleep_ms(1000);
+    sim.ok(1, "commit; begin losses=4; claim x");
+    sim.waits(2, "begin; claim x");
+    sim.sleep_ms(4000);
+    sim.ok(1, "commit");
+}
+
+#[test]
+fn a_long_read_locks_no_hot_key_whatever_rules_there_are() {
+    let mut sim = open("x=0");
+    sim.ok(0, "rule other* min=0");
+    sim.heat("x");
+    sim.ok(1, "begin; get a b c d e f g h x");
+    sim.ok(2, "begin; get x");
+}
+
+#[test]
+fn a_scan_over_ones_own_blind_write_loses_no_update() {
+    let mut sim = open("a=0 k=0");
+    sim.ok(1, "begin; get a");
+    sim.ok(0, "put k=1");
+    sim.ok(0, "put a=1");
+    sim.ok(1, "put k=2; scan k*; put k=3; commit");
+}
