@@ -194,8 +194,11 @@ impl<'a> Judge<'a> {
         order
     }
 
+    /// A range delete that comes before an earlier commit cannot be replayed in commit order, so the
+    /// serial orders are tried too.
     fn was_ever_committed(&self, sighting: &Sighting) -> bool {
-        self.commit_order().iter().any(|placed| (sighting.fits)(placed.after.get(sighting.key)))
+        let fits = |placed: &Placed| (sighting.fits)(placed.after.get(sighting.key));
+        self.commit_order().iter().any(fits) || self.has_serial_state(&fits)
     }
 
     /// Whether the transaction read one state of the commit order. With `first_wins`, nobody may
