@@ -46,7 +46,7 @@ impl Adaptive {
             return Ok(());
         }
         // A long transaction takes no lock on a hot key, and its reads take too long to search.
-        let is_short = state.reads <= LONG_KEYS;
+        let is_short = state.reads as usize <= LONG_KEYS;
         match state.scan_of(key) {
             Some(scan) => self.count_loss(cx, start_of(scan)),
             None if is_short && state.has_missed(key) => self.count_loss(cx, key),

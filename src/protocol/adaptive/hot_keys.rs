@@ -34,7 +34,7 @@ impl Adaptive {
     /// an old version at the end of the queue. At read committed no update counts as lost.
     pub(super) fn heeds_heat(&self, cx: &Cx<Self>, state: &State, more_keys: usize) -> bool {
         self.heat.is_any_hot(cx.local.now)
-            && state.reads + more_keys <= LONG_KEYS
+            && state.reads as usize + more_keys <= LONG_KEYS
             && state.can_move(cx)
             && !is_read_committed(cx)
     }

@@ -83,11 +83,11 @@ pub(crate) struct State {
     /// The time that all its reads are as of, once it has made one.
     view: Option<Timestamp>,
     /// How many keys and rows it has read.
-    reads: usize,
+    reads: u32,
     /// It has taken a lock because its client asked for one.
     has_claimed: bool,
-    /// The verdict on its commit, kept while that yields.
-    place: Option<Timestamp>,
+    /// The judge has let it commit.
+    has_passed: bool,
     unasked: Unasked,
     hold_ups: HoldUps,
     escrow: Escrow<Adaptive>,
@@ -117,7 +117,7 @@ fn is_read_committed(cx: &Cx<Adaptive>) -> bool {
 impl Adaptive {
     /// Counts the read of `record`, and aborts a transaction whose reads so far rule out a commit.
     fn test_read(&self, cx: &Cx<Self>, state: &mut State, record: &Rec<Self>) -> Step<(), Self> {
-        state.reads += 1;
+        state.reads = state.reads.saturating_add(1);
         // Its adds were meant for a newer value, and on top of this one might break the key's rule.
         if cx.txn.deltas.contains_key(record) {
             state.check_unchanged(cx, record)?;
@@ -128,16 +128,18 @@ impl Adaptive {
         Ok(())
     }
 
-    /// Returns the transaction's place in the serial order.
-    fn judge(&self, cx: &mut Cx<Self>, state: &mut State, now: Timestamp) -> Step<Timestamp, Self> {
+    /// Decides the commit, and publishes the transaction's place in the serial order as its note.
+    fn judge(&self, cx: &mut Cx<Self>, state: &mut State, now: Timestamp) -> Step<(), Self> {
         if is_serializable(&cx.txn.handle) {
             let verdict = self.net.validate(cx, &mut state.trail, now, |_| true);
             if matches!(verdict, Err(Stop::Fail(_))) {
                 self.check_updates(cx, state)?;
             }
-            let writes = !cx.txn.writes.is_empty();
-            return verdict
-                .inspect(|place| self.early.note(now, if writes { *place } else { now }));
+            let place = verdict?;
+            if !cx.txn.writes.is_empty() {
+                self.early.note(now, place);
+            }
+            return Ok(());
         }
         // Its reads constrain nobody, but a scanner that it has overtaken looks for its place.
         cx.txn.handle.shared.publish(Timestamp::NEVER, now);
@@ -145,7 +147,7 @@ impl Adaptive {
             state.catch_up(cx);
             cx.txn.deltas.keys().try_for_each(|record| state.check_unchanged(cx, record))?;
         }
-        Ok(now)
+        Ok(())
     }
 }
 
@@ -192,7 +194,7 @@ impl Protocol for Adaptive {
     }
 
     fn keys_read(state: &State) -> usize {
-        state.reads
+        state.reads as usize
     }
 
     fn grant(&self, requested: Isolation) -> Isolation {
@@ -414,15 +416,14 @@ impl Protocol for Adaptive {
         if cx.txn.only_reads {
             return Ok(timestamp);
         }
-        let place = match state.place {
-            Some(place) => place,
-            None => self.judge(cx, state, timestamp)?,
-        };
-        state.place = Some(place);
+        if !state.has_passed {
+            self.judge(cx, state, timestamp)?;
+            state.has_passed = true;
+        }
         if state.meets_reservations {
             state.escrow.check_writes(cx)?;
         }
-        Ok(place)
+        Ok(cx.txn.handle.shared.note())
     }
 
     fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) -> Step<(), Self> {

@@ -96,13 +96,13 @@ impl<P: Protocol> Worker<P> {
             self.hub.contention.count_wait(&wait.key, self.local.now);
         }
         let since = same_key.map_or(self.local.now, |waited| waited.since);
-        open.waited = Some(Waited {
+        open.waited = Some(Box::new(Waited {
             key: wait.key.clone(),
             since,
             patience: wait.patience,
             blocker: first.id,
             blocker_label: first.label.clone(),
-        });
+        }));
         self.set_activity(serial, Activity::Parked);
     }
 

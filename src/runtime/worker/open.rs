@@ -14,6 +14,7 @@ use crate::txn::{
     Age, Core, Cx, Digest, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId,
 };
 
+/// There may be a hundred thousand of these, so the parts that few of them need are boxed.
 pub(super) struct Open<P: Protocol> {
     pub txn: Txn<P>,
     state: P::State,
@@ -29,7 +30,7 @@ pub(super) struct Open<P: Protocol> {
     progress: Progress,
     charge: PageCharge,
     /// The result of an autocommit call, kept while its transaction commits.
-    result: Option<Response>,
+    result: Option<Box<Response>>,
     /// How often an autocommit call has been started over.
     retries: u32,
     /// Set once its outcome is decided. It then only lets go of what it holds.
@@ -38,7 +39,7 @@ pub(super) struct Open<P: Protocol> {
     pub began: Moment,
     pub expires: Moment,
     /// What the current call last waited for.
-    pub waited: Option<Waited>,
+    pub waited: Option<Box<Waited>>,
     /// The transaction's entry among the worker's alarms. It is never after its deadline.
     pub alarm: Moment,
 }
@@ -155,7 +156,7 @@ impl<P: Protocol> Open<P> {
         }
         let mut cx = Cx { core, local, txn: &mut self.txn };
         let result = match self.result.take() {
-            Some(result) => result,
+            Some(result) => *result,
             None => {
                 let scans = matches!(request, Request::Scan(_));
                 self.progress.page_is_cut = scans && !self.outlet.account.has_room_for_pages();
@@ -178,7 +179,7 @@ impl<P: Protocol> Open<P> {
             && !request.is_commit()
             && let Err(stop) = cx.commit(&mut self.state)
         {
-            self.result = Some(result);
+            self.result = Some(Box::new(result));
             return Some(Err(stop));
         }
         Some(Ok(result))

@@ -129,7 +129,7 @@ impl Shared {
         self.is_overtaken.load(SeqCst)
     }
 
-    pub(super) fn note(&self) -> Timestamp {
+    pub(crate) fn note(&self) -> Timestamp {
         Timestamp(self.note.load(SeqCst))
     }
 }
