@@ -7,6 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::vec::Drain;
 
 use futures_util::Stream;
 use parking_lot::Mutex;
@@ -66,29 +67,45 @@ impl Link {
         self.state.lock().closed.is_some()
     }
 
-    /// Sends `earlier` quietly and then `last`, all under one call id. The first reply with that
-    /// id is then either the first failure or the answer to `last`.
-    pub(crate) async fn call(&self, earlier: Vec<call::Request>, last: call::Request) -> Outcome {
-        let refuse = |error| Failed { error, in_doubt: false };
-        // The server would end the stream, and with it everyone else's transactions.
-        let largest = earlier.iter().chain([&last]).map(weigh).max().unwrap_or(0);
-        if largest > self.request_bytes {
-            let why = format!(
-                "a request of {largest} bytes is over the limit of {} bytes",
-                self.request_bytes
-            );
-            return Err(refuse(Error::new(ErrorKind::ResourceExhausted, why)));
+    /// Sends the requests under one call id, all but the last quietly. The first reply with that id
+    /// is then either the first failure or the answer to the last.
+    pub(crate) fn call(
+        &self,
+        requests: Drain<'_, call::Request>,
+    ) -> impl Future<Output = Outcome> + use<> {
+        let sent = self.push_all(requests);
+        async move {
+            match sent {
+                Ok(reply) => {
+                    reply.await.unwrap_or_else(|_| Err(Failed { error: ended(), in_doubt: true }))
+                }
+                Err(error) => Err(Failed { error, in_doubt: false }),
+            }
         }
-        let (waiter, outcome) = oneshot::channel();
+    }
+
+    fn push_all(
+        &self,
+        requests: Drain<'_, call::Request>,
+    ) -> Result<oneshot::Receiver<Outcome>, Error> {
+        let (waiter, reply) = oneshot::channel();
         self.enqueue(|state| {
             state.last_call += 1;
-            let id = state.last_call;
-            earlier.into_iter().for_each(|request| state.push(id, true, request));
-            state.push(id, false, last);
+            let (id, first, count) = (state.last_call, state.queue.len(), requests.len());
+            for (position, request) in (1..).zip(requests) {
+                // The server would end the stream, and with it everyone else's transactions.
+                let (bytes, limit) =
+                    (state.push(id, position < count, request), self.request_bytes);
+                if bytes > limit {
+                    state.queue.truncate(first);
+                    let why =
+                        format!("a request of {bytes} bytes is over the limit of {limit} bytes");
+                    return Err(Error::new(ErrorKind::ResourceExhausted, why));
+                }
+            }
             state.waiters.insert(id, waiter);
-        })
-        .map_err(refuse)?;
-        outcome.await.unwrap_or_else(|_| Err(Failed { error: ended(), in_doubt: true }))
+            Ok(reply)
+        })?
     }
 
     /// Sends a call whose outcome does not matter.
@@ -96,16 +113,16 @@ impl Link {
         let _ = self.enqueue(|state| state.push(0, true, request));
     }
 
-    fn enqueue(&self, push: impl FnOnce(&mut State)) -> Result<(), Error> {
+    fn enqueue<T>(&self, push: impl FnOnce(&mut State) -> T) -> Result<T, Error> {
         let mut state = self.state.lock();
         if let Some(error) = &state.closed {
             return Err(error.clone());
         }
-        push(&mut state);
+        let pushed = push(&mut state);
         let sender = state.sender.take();
         drop(state);
         sender.into_iter().for_each(Waker::wake);
-        Ok(())
+        Ok(pushed)
     }
 }
 
@@ -116,14 +133,12 @@ impl Drop for Link {
 }
 
 impl State {
-    fn push(&mut self, call_id: u64, quiet: bool, request: call::Request) {
-        let bytes = weigh(&request);
+    /// Returns the call's size.
+    fn push(&mut self, call_id: u64, quiet: bool, request: call::Request) -> usize {
+        let bytes = request.encoded_len() + CALL_OVERHEAD_BYTES;
         self.queue.push_back((Call { call_id, quiet, request: Some(request) }, bytes));
+        bytes
     }
-}
-
-fn weigh(request: &call::Request) -> usize {
-    request.encoded_len() + CALL_OVERHEAD_BYTES
 }
 
 fn ended() -> Error {

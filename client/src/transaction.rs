@@ -54,8 +54,11 @@ impl Transaction {
     pub(crate) const AUTOCOMMIT: u64 = 0;
 
     pub(crate) fn new(client: Client, id: u64, options: &TransactionOptions) -> Self {
-        let begin = Request::Begin(BeginRequest { txn_id: id, ..options.begin.clone() });
-        let unsent = if id == Self::AUTOCOMMIT { Vec::new() } else { vec![begin] };
+        // Most transactions send at most a begin, a write and a commit at once.
+        let mut unsent = Vec::with_capacity(3);
+        if id != Self::AUTOCOMMIT {
+            unsent.push(Request::Begin(BeginRequest { txn_id: id, ..options.begin.clone() }));
+        }
         Self { client, id, unsent, unsent_bytes: 0, link: None, has_written: false, failure: None }
     }
 
@@ -168,13 +171,11 @@ impl Transaction {
 
     /// Sends the writes made so far and waits for the server to accept them.
     pub async fn flush(&mut self) -> Result<(), Error> {
+        if self.unsent.is_empty() {
+            self.unsent
+                .push(Request::Write(WriteRequest { txn_id: self.id, ..Default::default() }));
+        }
         self.send_unsent().await.map(drop)
-    }
-
-    async fn send_unsent(&mut self) -> Result<Response, Error> {
-        let nothing = || Request::Write(WriteRequest { txn_id: self.id, ..Default::default() });
-        let last = self.unsent.pop().unwrap_or_else(nothing);
-        self.call(last).await
     }
 
     /// Commits. What the transaction read counts only once this has succeeded.
@@ -250,39 +251,40 @@ impl Transaction {
         }
     }
 
-    async fn call(&mut self, request: Request) -> Result<Response, Error> {
+    /// The request waits among the unsent ones, and not in the future, which is moved about.
+    fn call(&mut self, request: Request) -> impl Future<Output = Result<Response, Error>> {
+        self.unsent.push(request);
+        self.send_unsent()
+    }
+
+    /// Returns the reply to the last of them.
+    async fn send_unsent(&mut self) -> Result<Response, Error> {
         if let Some(failure) = &self.failure {
+            self.unsent.clear();
             return Err(failure.clone());
         }
         let mut call = CallInFlight { txn: self, is_answered: false };
-        let outcome = call.txn.send(request).await;
-        call.is_answered = true;
-        outcome
-    }
-
-    async fn send(&mut self, request: Request) -> Result<Response, Error> {
-        let mut unsent = std::mem::take(&mut self.unsent).into_iter();
-        while unsent.len() > PIPELINED_CALLS {
-            let earlier = unsent.by_ref().take(PIPELINED_CALLS - 1).collect();
-            let Some(last) = unsent.next() else { break };
-            self.pipeline(earlier, last).await?;
-        }
-        self.pipeline(unsent.collect(), request).await
-    }
-
-    async fn pipeline(
-        &mut self,
-        earlier: Vec<Request>,
-        request: Request,
-    ) -> Result<Response, Error> {
-        let commits = self.id == Self::AUTOCOMMIT || matches!(request, Request::Commit(_));
-        let link = self.link.get_or_insert_with(|| self.client.link());
-        match link.call(earlier, request).await {
-            Ok(response) => Ok(response),
-            Err(failed) if failed.in_doubt && commits && self.has_written => {
-                Err(self.fail(Error::outcome_unknown(&failed.error)))
-            }
-            Err(failed) => Err(self.fail(failed.error)),
+        loop {
+            let txn = &mut *call.txn;
+            let is_last = txn.unsent.len() <= PIPELINED_CALLS + 1;
+            let calls = if is_last { txn.unsent.len() } else { PIPELINED_CALLS };
+            let commits = txn.id == Self::AUTOCOMMIT
+                || is_last && matches!(txn.unsent.last(), Some(Request::Commit(_)));
+            let link = txn.link.get_or_insert_with(|| txn.client.link());
+            let reply = link.call(txn.unsent.drain(..calls));
+            let error = match reply.await {
+                Ok(_) if !is_last => continue,
+                Ok(response) => {
+                    call.is_answered = true;
+                    return Ok(response);
+                }
+                Err(failed) if failed.in_doubt && commits && txn.has_written => {
+                    Error::outcome_unknown(&failed.error)
+                }
+                Err(failed) => failed.error,
+            };
+            call.is_answered = true;
+            return Err(call.txn.fail(error));
         }
     }
 
@@ -292,6 +294,7 @@ impl Transaction {
             self.link = None;
         }
         self.release();
+        self.unsent.clear();
         self.failure.insert(error).clone()
     }
 
