@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints the tables of docs/performance.md, in an hour. Run nothing else meanwhile.
+"""Prints the tables of docs/performance.md, in two hours. Run nothing else meanwhile.
 
 cargo build --profile dist --features sennitdb-client/baselines
 scripts/with-peers.sh scripts/performance.py [SECTION...]

@@ -30,6 +30,12 @@ SECONDS = 3
 MORE_ROUNDS = 4
 
 
+def beside(runs: Runs, default: Runs) -> float:
+    """The median ratio within a round. The machine's speed drifts from one round to the next."""
+    pairs = zip(runs.reports, default.reports, strict=False)
+    return statistics.median(a["commits_per_second"] / b["commits_per_second"] for a, b in pairs)
+
+
 def measure(workload: str) -> dict[str, Runs]:
     runs = compare(workload, by_protocol(PROTOCOLS), SECONDS)
     default, *others = PROTOCOLS
@@ -60,10 +66,13 @@ def protocols() -> None:
     for case, workload in WORKLOADS.items():
         runs = measure(workload)
         default, *others = runs.values()
-        best = max(run.rate for run in others)
-        shares.append([run.rate / best for run in runs.values()])
-        cells = [f"{100 * run.rate / best:.0f} ({100 * run.aborts:.0f})" for run in runs.values()]
-        table.append([case, f"{best:,.0f}", *cells, str(default.most_attempts())])
+        best = max(others, key=lambda run: beside(run, default))
+        shares.append([beside(run, default) / beside(best, default) for run in runs.values()])
+        cells = [
+            f"{100 * share:.0f} ({100 * run.aborts:.0f})"
+            for share, run in zip(shares[-1], runs.values(), strict=True)
+        ]
+        table.append([case, f"{best.rate:,.0f}", *cells, str(default.most_attempts())])
         print(*table[-1], sep=" | ", file=sys.stderr)
     means = [
         f"**{100 * statistics.geometric_mean(column):.0f}**" for column in zip(*shares, strict=True)
