@@ -33,7 +33,8 @@ MORE_ROUNDS = 4
 def beside(runs: Runs, default: Runs) -> float:
     """The median ratio within a round. The machine's speed drifts from one round to the next."""
     pairs = zip(runs.reports, default.reports, strict=False)
-    return statistics.median(a["commits_per_second"] / b["commits_per_second"] for a, b in pairs)
+    ratios: list[float] = [a["commits_per_second"] / b["commits_per_second"] for a, b in pairs]
+    return statistics.median(ratios)
 
 
 def measure(workload: str) -> dict[str, Runs]:
