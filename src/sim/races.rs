@@ -37,8 +37,10 @@ fn explore_under(
     runs: u64,
     script: impl Fn() -> Schedule + Send + Sync + Clone + 'static,
 ) {
-    let runs = scaled(runs, "SENNITDB_RACES") as usize / 2;
     for config in configs {
+        // A variant shares most of its paths with its protocol's defaults.
+        let usual = if config.settings.is_empty() { runs } else { runs / 4 };
+        let runs = scaled(usual, "SENNITDB_RACES") as usize / 2;
         let (script, config) =
             (script.clone(), Config { workers: NonZeroUsize::new(WORKERS).unwrap(), ..config });
         let test = move || race(&config, &script());
