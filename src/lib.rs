@@ -20,13 +20,15 @@
 //! The modules are layers, and each imports only from those to its right:
 //!
 //! ```text
-//! runtime ─▶ protocol ─▶ txn ─▶ rules ─▶ watch ─▶ log ─▶ store ─▶ api ─▶ base
+//! replica ─▶ runtime ─▶ protocol ─▶ txn ─▶ rules ─▶ watch ─▶ log ─▶ store ─▶ api ─▶ base
 //! ```
 
 mod api;
 mod base;
 mod log;
 mod protocol;
+#[doc(hidden)]
+pub mod replica;
 mod rules;
 mod runtime;
 #[cfg(test)]

@@ -6,9 +6,12 @@
 #![allow(clippy::unwrap_used)]
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{Sender, channel};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
+use sennitdb_engine::replica::{Lane, Network, NodeConfig, Replica, Route, Standing, salvage};
 use sennitdb_engine::{
     Call, Config, Engine, KeyClass, Mutation, Read, Reply, Request, Response, Scan, Tag, Watch,
     restore,
@@ -38,7 +41,7 @@ fn open(folder: &TempDir) -> Engine {
 }
 
 fn call(engine: &Engine, request: Request) -> Response {
-    let (replies, inbox) = std::sync::mpsc::channel::<Vec<Reply>>();
+    let (replies, inbox) = channel::<Vec<Reply>>();
     let session = engine.session(move |batch| drop(replies.send(batch)));
     session.submit([Call::new(Tag::default(), Call::AUTOCOMMIT, request)]);
     inbox.recv().unwrap().remove(0).result.unwrap()
@@ -150,9 +153,53 @@ fn a_backup_of_version_4_restores_with_its_expiries() {
     assert_whole(&folder);
 }
 
+/// The network of a cluster's only node, which tells when that leads.
+struct Alone(Sender<()>);
+
+impl Network for Alone {
+    fn send(&self, _: &str, _: Lane, _: bytes::Bytes) {}
+
+    fn announce(&self, standing: &Standing) {
+        if standing.route == Route::Here {
+            self.0.send(()).unwrap();
+        }
+    }
+}
+
+/// Its journal has a second member come, lead and go, and an idempotency key that is forgotten.
+#[test]
+fn a_nodes_folder_of_version_4_opens_and_can_be_salvaged() {
+    let (folder, (leads, is_leading)) = (copy_of("folder-4"), channel());
+    let mut config = Config::durable(folder.path());
+    config.limits.idempotency_window = Duration::MAX;
+    let node = NodeConfig { name: "a".into(), address: "127.0.0.1:7751".into(), join: Vec::new() };
+    let replica = Replica::open(&config, &node, Arc::new(Alone(leads))).unwrap();
+    is_leading.recv_timeout(Duration::from_secs(60)).unwrap();
+    assert_eq!(Vec::from_iter(replica.status().nodes.into_iter().map(|node| node.name)), ["a"]);
+    let answers =
+        ["kept", "spent"].map(|key| call(replica.engine(), Request::CommitOnce(key.into())));
+    assert_eq!(answers, [Response::Duplicate { first_wrote: true }, Response::Committed]);
+    replica.checkpoint().unwrap();
+    drop(replica);
+
+    for folder in [folder, copy_of("folder-4")] {
+        salvage(folder.path()).unwrap();
+        assert_expiries(&folder);
+        assert_whole(&folder);
+    }
+}
+
+#[test]
+fn a_backup_takes_the_place_of_a_nodes_folder_only_if_told_to() {
+    let folder = copy_of("folder-4");
+    restore(&fixture("backup-2"), folder.path(), false).unwrap_err();
+    restore(&fixture("backup-2"), folder.path(), true).unwrap();
+    assert_whole(&folder);
+}
+
 #[test]
 fn a_newer_format_is_refused_with_the_file_and_its_version() {
-    for (name, version) in [("checkpoint", 4), ("backup-3", 5)] {
+    for (name, version) in [("checkpoint", 5), ("backup-3", 5)] {
         let folder = copy_of("folder-2");
         let path = folder.path().join(name);
         let mut bytes = std::fs::read(&path).or_else(|_| std::fs::read(fixture(name))).unwrap();

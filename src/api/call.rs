@@ -103,6 +103,9 @@ pub enum Request {
     Validate,
     /// [`Request::Backup`], with the idempotency keys of the commits that the backup holds.
     BackupWithKeys,
+    /// Lets a replica drop these idempotency keys before their window ends, since they will not be
+    /// used or asked about again. A single server keeps them. Only as an autocommit call.
+    Forget(Vec<Blob>),
 }
 
 impl Request {
@@ -114,6 +117,13 @@ impl Request {
             _ => (&[], &[]),
         };
         read.iter().map(|key| &**key).chain(mutations.iter().filter_map(Mutation::key))
+    }
+
+    pub(crate) fn has_idempotency_key(&self) -> bool {
+        match self {
+            Self::Begin(begin) => begin.idempotency_key.is_some(),
+            _ => matches!(self, Self::CommitOnce(_) | Self::WriteOnce { .. } | Self::Forget(_)),
+        }
     }
 
     pub(crate) fn is_commit(&self) -> bool {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use crate::base::{Blob, Quoted};
 
+pub(crate) const LEADER_CHANGED: &str = "leader-changed";
+
 /// Why a call, or opening the engine, failed. Any error ends the transaction it belongs to.
 #[derive(Clone, Debug)]
 pub struct Error(Arc<Details>);
@@ -160,6 +162,14 @@ impl Error {
 
     pub(crate) fn unavailable(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Unavailable, message)
+    }
+
+    /// For a transaction that has changed nothing, on a replica that does not lead any more.
+    pub(crate) fn leader_changed() -> Self {
+        Self::aborted_without_key(
+            LEADER_CHANGED,
+            "the cluster's leader changed during the transaction",
+        )
     }
 
     pub(crate) fn stopping() -> Self {

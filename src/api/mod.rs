@@ -18,6 +18,7 @@ pub use call::{
 };
 pub use config::{Config, Durability, Limits};
 pub(crate) use config::{memory_share, size};
+pub(crate) use error::LEADER_CHANGED;
 pub use error::{Conflict, Error, ErrorKind, Refusal, RefusalReason};
 pub use rule::{KeyClass, Rule};
 pub use setting::Setting;

@@ -26,3 +26,6 @@ pub(crate) use hot_table::HotTable;
 pub(crate) use interval_tree::{EntryId, IntervalTree};
 pub(crate) use key_range::{End, KeyRange};
 pub(crate) use lsn::Lsn;
+
+/// Handed to several threads with a task. Its maker learns that all are done when it is dropped.
+pub(crate) type Token = sync::Arc<dyn Send + Sync>;

@@ -7,7 +7,7 @@ use super::disk::Disk;
 use super::frame::{FRAME_HEADER_BYTES, Format, FrameReader, FrameWriter, Framer, empty_frame};
 use super::record::{Item, Note, decode_record, encode_note, encode_put, end_record};
 use super::segment::{self, Segment};
-use super::{Identity, checkpoint};
+use super::{Identity, checkpoint, copy};
 use crate::api::Error;
 use crate::base::{Date, Lsn};
 
@@ -127,7 +127,8 @@ pub(crate) fn restore_into(
 ) -> Result<(), Error> {
     let names = disk.list().map_err(|cause| disk.error("list", "", &cause))?;
     let segments: Vec<Lsn> = names.iter().filter_map(|name| segment::parse_name(name)).collect();
-    if !overwrite && (!segments.is_empty() || names.iter().any(|name| name == checkpoint::NAME)) {
+    let has_data = |name: &String| name == checkpoint::NAME || name.ends_with(segment::REPLICATED);
+    if !overwrite && (!segments.is_empty() || names.iter().any(has_data)) {
         let folder = disk.path("");
         return Err(Error::precondition(format!("the folder {folder:?} already holds a database")));
     }
@@ -136,10 +137,12 @@ pub(crate) fn restore_into(
         .inspect_err(|_| drop(disk.remove(checkpoint::TEMPORARY)))?;
 
     Segment::prepare(disk, &Identity::new(), base)?.publish(disk)?;
-    checkpoint::put_in_place(disk)
+    copy::put_in_place(disk, checkpoint::TEMPORARY)
         .map_err(|cause| disk.error("write", checkpoint::NAME, &cause))?;
     // Recovery removes whichever of them are left.
     segments.into_iter().for_each(|old| drop(disk.remove(&segment::name(old))));
+    let replicated = names.iter().filter(|name| name.ends_with(segment::REPLICATED));
+    replicated.for_each(|old| drop(disk.remove(old)));
     Ok(())
 }
 
@@ -155,5 +158,5 @@ fn write_checkpoint(
     read(backup, accept, &mut |payload| {
         frames.write(&mut [&empty_frame(), payload].concat(), base).map_err(unwritable)
     })?;
-    checkpoint::end_file(&mut frames, base).map_err(unwritable)
+    copy::end_file(&mut frames, base, &[]).map_err(unwritable)
 }

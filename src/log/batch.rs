@@ -28,7 +28,7 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    pub(super) fn new(base: Lsn, last: Lsn, bytes: Vec<u8>) -> Self {
+    pub(crate) fn new(base: Lsn, last: Lsn, bytes: Vec<u8>) -> Self {
         Self { base, last, bytes, starts: OnceLock::new() }
     }
 

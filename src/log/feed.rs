@@ -20,7 +20,7 @@ pub(super) const CACHED_BYTES: usize = if cfg!(test) { 512 } else { 4 << 20 };
 pub(super) const BATCH_BYTES: usize = if cfg!(test) { 64 } else { 256 << 10 };
 
 pub(crate) struct Feed {
-    pub identity: Arc<Identity>,
+    identity: Mutex<Arc<Identity>>,
     kept_bytes: usize,
     is_followed: AtomicBool,
     recent: Mutex<Recent>,
@@ -72,7 +72,7 @@ impl Feed {
     pub(super) fn new(identity: Identity, last: Lsn, kept_bytes: usize) -> Self {
         let recent = Mutex::new(Recent { last, tail_base: last, ..Recent::default() });
         Self {
-            identity: Arc::new(identity),
+            identity: Mutex::new(Arc::new(identity)),
             kept_bytes,
             is_followed: AtomicBool::new(false),
             recent,
@@ -84,6 +84,22 @@ impl Feed {
     pub(crate) fn in_memory(history_bytes: u64) -> Self {
         let kept_bytes = usize::try_from(history_bytes).unwrap_or(usize::MAX);
         Self::new(Identity::new(), Lsn(0), kept_bytes.max(CACHED_BYTES))
+    }
+
+    /// For a replica, which has something to follow only while it leads.
+    pub(crate) fn idle() -> Self {
+        Self::new(Identity::new(), Lsn(0), CACHED_BYTES)
+    }
+
+    /// Goes on after the record `last` of this log. What came before is not in the cache.
+    pub(crate) fn resume(&self, identity: Identity, last: Lsn) {
+        *self.identity.lock() = Arc::new(identity);
+        let mut recent = self.recent.lock();
+        *recent = Recent { last, tail_base: last, bell: recent.bell, ..Recent::default() };
+    }
+
+    pub(crate) fn identity(&self) -> Arc<Identity> {
+        self.identity.lock().clone()
     }
 
     pub(crate) fn is_followed(&self) -> bool {
@@ -108,7 +124,7 @@ impl Feed {
     }
 
     /// Takes the records of a durable frame, up to `last`.
-    pub(super) fn publish(&self, records: &[u8], last: Lsn) {
+    pub(crate) fn publish(&self, records: &[u8], last: Lsn) {
         let mut recent = self.recent.lock();
         let is_followed = self.is_followed();
         if is_followed && records.len() <= self.kept_bytes {

@@ -10,6 +10,14 @@ use crate::base::Lsn;
 /// Files of this many times the size of the data are worth a checkpoint, however short the log.
 const BLOAT: u64 = 4;
 
+/// The size beyond which files far outweigh their data. While commits keep coming, it includes what
+/// the log is allowed in any case.
+pub(crate) fn most_file_bytes(data_bytes: u64, checkpoint_log_bytes: u64, is_quiet: bool) -> u64 {
+    let usual = checkpoint_log_bytes;
+    let slack = if is_quiet { usual / 16 } else { usual.saturating_mul(2) };
+    slack.saturating_add(BLOAT * data_bytes)
+}
+
 /// What is on disk.
 #[derive(Default)]
 pub(super) struct Files {
@@ -78,14 +86,12 @@ impl Files {
                 && self.log_bytes() >= self.checkpoint_log_bytes.max(self.checkpoint_bytes)
     }
 
-    /// Compares the files with the data. While commits keep coming, the files must also exceed
-    /// what the log is allowed in any case.
+    /// Compares the files with the data.
     pub(super) fn weigh(&mut self, data_bytes: u64, appended: Lsn) {
         let is_quiet = std::mem::replace(&mut self.weighed_at, appended) == appended;
-        let usual = self.checkpoint_log_bytes;
-        let slack = if is_quiet { usual / 16 } else { usual.saturating_mul(2) };
+        let most_bytes = most_file_bytes(data_bytes, self.checkpoint_log_bytes, is_quiet);
         self.is_bloated = self.checkpointed_at != Some(appended)
-            && self.checkpoint_bytes + self.log_bytes() > slack.saturating_add(BLOAT * data_bytes);
+            && self.checkpoint_bytes + self.log_bytes() > most_bytes;
     }
 
     /// Notes a durable checkpoint of everything up to `base`.

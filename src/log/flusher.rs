@@ -124,7 +124,7 @@ impl Flusher {
         if self.segment.base == last {
             return Ok(());
         }
-        let prepared = Segment::prepare(&*self.log.disk, &self.log.feed.identity, last);
+        let prepared = Segment::prepare(&*self.log.disk, &self.log.feed.identity(), last);
         let was_stuck = std::mem::replace(&mut self.is_stuck, prepared.is_err());
         match prepared {
             Ok(segment) => {

@@ -12,11 +12,11 @@ use crate::api::Error;
 use crate::base::Lsn;
 
 const FILE_HEADER_BYTES: usize = 32;
-pub(super) const FRAME_HEADER_BYTES: usize = 24;
+pub(crate) const FRAME_HEADER_BYTES: usize = 24;
 
 /// A kind of file.
 #[derive(Clone, Copy)]
-pub(super) struct Format {
+pub(crate) struct Format {
     /// Its first eight bytes.
     pub magic: [u8; 8],
     /// The version that is written. Each only adds to the one before, so one reader serves all.
@@ -24,7 +24,7 @@ pub(super) struct Format {
 }
 
 /// Fills in the headers of one file's frames.
-pub(super) struct Framer {
+pub(crate) struct Framer {
     salt: u64,
     /// Where the next frame goes.
     offset: u64,
@@ -33,7 +33,7 @@ pub(super) struct Framer {
 impl Framer {
     /// Also returns the file header. `base` is the last record before those that the file
     /// accounts for.
-    pub(super) fn new(Format { magic, version }: Format, base: Lsn) -> (Self, Vec<u8>) {
+    pub(crate) fn new(Format { magic, version }: Format, base: Lsn) -> (Self, Vec<u8>) {
         let salt = RandomState::new().hash_one(base.0);
         let version = version.to_le_bytes();
         let mut header =
@@ -43,7 +43,7 @@ impl Framer {
     }
 
     /// Completes the next `frame`, whose first [`FRAME_HEADER_BYTES`] are left free for the header.
-    pub(super) fn seal(&mut self, frame: &mut [u8], lsn: Lsn) {
+    pub(crate) fn seal(&mut self, frame: &mut [u8], lsn: Lsn) {
         let (header, payload) = frame.split_at_mut(FRAME_HEADER_BYTES);
         header[..8].copy_from_slice(&(payload.len() as u64).to_le_bytes());
         header[8..16].copy_from_slice(&lsn.0.to_le_bytes());
@@ -55,23 +55,23 @@ impl Framer {
 }
 
 /// Appends frames to a new file. It is not used again after an error.
-pub(super) struct FrameWriter {
+pub(crate) struct FrameWriter {
     pub file: Box<dyn File>,
     framer: Framer,
 }
 
 impl FrameWriter {
-    pub(super) fn new(file: Box<dyn File>, format: Format, base: Lsn) -> io::Result<Self> {
+    pub(crate) fn new(file: Box<dyn File>, format: Format, base: Lsn) -> io::Result<Self> {
         let (framer, header) = Framer::new(format, base);
         file.write(0, &header).map(|()| Self { file, framer })
     }
 
     /// Where the next frame goes.
-    pub(super) fn offset(&self) -> u64 {
+    pub(crate) fn offset(&self) -> u64 {
         self.framer.offset
     }
 
-    pub(super) fn write(&mut self, frame: &mut [u8], lsn: Lsn) -> io::Result<()> {
+    pub(crate) fn write(&mut self, frame: &mut [u8], lsn: Lsn) -> io::Result<()> {
         let offset = self.offset();
         self.framer.seal(frame, lsn);
         self.file.write(offset, frame)
@@ -79,7 +79,7 @@ impl FrameWriter {
 }
 
 /// A buffer with room for a frame header and no payload yet.
-pub(super) fn empty_frame() -> Vec<u8> {
+pub(crate) fn empty_frame() -> Vec<u8> {
     vec![0; FRAME_HEADER_BYTES]
 }
 
@@ -96,10 +96,11 @@ fn u64_at(bytes: &[u8], offset: usize) -> u64 {
 }
 
 /// Reads the frames of a file, up to the first that is not whole.
-pub(super) struct FrameReader {
+pub(crate) struct FrameReader {
     path: PathBuf,
     pub file: Box<dyn File>,
     salt: u64,
+    pub version: u32,
     pub base: Lsn,
     pub size: u64,
     /// The end of the last whole frame read.
@@ -111,11 +112,11 @@ pub(super) struct FrameReader {
 }
 
 impl FrameReader {
-    pub(super) fn open(disk: &dyn Disk, name: &str, format: Format) -> Result<Self, Error> {
+    pub(crate) fn open(disk: &dyn Disk, name: &str, format: Format) -> Result<Self, Error> {
         Self::new(disk.open(name), disk.path(name), format)
     }
 
-    pub(super) fn new(
+    pub(crate) fn new(
         file: io::Result<Box<dyn File>>,
         path: PathBuf,
         Format { magic, version: newest }: Format,
@@ -124,7 +125,8 @@ impl FrameReader {
         let file = file.map_err(unreadable)?;
         let size = file.size().map_err(unreadable)?;
         let (salt, base, payload) = (0, Lsn(0), Vec::new());
-        let mut reader = Self { path, file, salt, base, size, offset: 0, last_start: 0, payload };
+        let mut reader =
+            Self { path, file, salt, version: 0, base, size, offset: 0, last_start: 0, payload };
 
         let mut header = [0; FILE_HEADER_BYTES];
         if size >= FILE_HEADER_BYTES as u64 {
@@ -142,6 +144,7 @@ impl FrameReader {
                 reader.path
             )));
         }
+        reader.version = version;
         (reader.salt, reader.base) = (u64_at(&header, 12), Lsn(u64_at(&header, 20)));
         (reader.offset, reader.last_start) = (FILE_HEADER_BYTES as u64, FILE_HEADER_BYTES as u64);
         Ok(reader)
@@ -157,7 +160,7 @@ impl FrameReader {
     }
 
     /// Reads the next frame into `payload` and returns its LSN, if the frame is whole.
-    pub(super) fn next(&mut self) -> Result<Option<Lsn>, Error> {
+    pub(crate) fn next(&mut self) -> Result<Option<Lsn>, Error> {
         let start = self.offset + FRAME_HEADER_BYTES as u64;
         let Some(room) = self.size.checked_sub(start) else { return Ok(None) };
         let mut header = [0; FRAME_HEADER_BYTES];
@@ -177,7 +180,7 @@ impl FrameReader {
     }
 
     /// Whether some frame was begun after the one that [`FrameReader::next`] stopped at.
-    pub(super) fn has_later_frame(&self) -> Result<bool, Error> {
+    pub(crate) fn has_later_frame(&self) -> Result<bool, Error> {
         const BLOCK_BYTES: u64 = 1 << 20;
         // No frame is longer than this, which spares nearly every offset its checksum.
         const LONGEST_FRAME: u64 = 1 << 40;
@@ -194,12 +197,33 @@ impl FrameReader {
         Ok(false)
     }
 
-    pub(super) fn malformed(&self) -> Error {
+    /// Whether anything but zeros follows the last whole frame read.
+    pub(crate) fn has_torn_tail(&self) -> Result<bool, Error> {
+        let mut block = vec![0; (self.size - self.offset).min(1 << 20) as usize];
+        for start in (self.offset..self.size).step_by(block.len().max(1)) {
+            block.truncate((self.size - start).min(1 << 20) as usize);
+            self.read(start, &mut block)?;
+            if block.iter().any(|byte| *byte != 0) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Writes the last whole frame again, because after a failed sync Linux serves it from a cache
+    /// that it no longer means to write out. A sync must follow.
+    pub(crate) fn rewrite_last(&self) -> io::Result<()> {
+        let mut frame = vec![0; (self.offset - self.last_start) as usize];
+        self.file.read(self.last_start, &mut frame)?;
+        self.file.write(self.last_start, &frame)
+    }
+
+    pub(crate) fn malformed(&self) -> Error {
         self.damaged("the frame that ends there does not hold the records it should")
     }
 
     /// The error for damage at the current offset.
-    pub(super) fn damaged(&self, why: &str) -> Error {
+    pub(crate) fn damaged(&self, why: &str) -> Error {
         let path = &self.path;
         Error::unavailable(format!("{path:?} is damaged at offset {}: {why}", self.offset))
     }

@@ -1,13 +1,11 @@
 //! Reading the log while it is being written: from the [`Feed`], or else from the segments.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 use super::batch::Batch;
-use super::feed::{BATCH_BYTES, CACHED_BYTES};
-use super::frame::FrameReader;
-use super::record::decode_marks;
-use super::{Feed, RedoLog, segment};
-use crate::api::{Error, ErrorKind};
+use super::feed::CACHED_BYTES;
+use super::{Archive, Feed, too_late};
+use crate::api::Error;
 use crate::base::Lsn;
 use crate::base::sync::Arc;
 
@@ -21,7 +19,7 @@ const LARGE_BATCHES_BYTES: usize = 128 << 20;
 pub(crate) struct History {
     pub feed: Arc<Feed>,
     /// `None` when durability is off.
-    pub log: Option<Arc<RedoLog>>,
+    pub log: Option<Arc<dyn Archive>>,
 }
 
 impl History {
@@ -33,7 +31,7 @@ impl History {
     /// Fails unless the commits that follow `after` are kept.
     pub(crate) fn check_kept(&self, after: Lsn) -> Result<(), Error> {
         let is_kept = match &self.log {
-            Some(log) => log.files.lock().segment_after(after).is_some(),
+            Some(log) => log.keeps(after),
             None => self.feed.first() <= after,
         };
         is_kept.then_some(()).ok_or_else(too_late)
@@ -53,16 +51,6 @@ impl History {
     }
 }
 
-fn too_late() -> Error {
-    let why = "the next changes are older than the history that is kept (watch-history); start \
-               again with the initial contents";
-    Error::new(ErrorKind::OutOfRange, why)
-}
-
-fn lost(cause: Error) -> Error {
-    Error::new(ErrorKind::OutOfRange, format!("the next changes are lost, since {cause}"))
-}
-
 /// Finds batches in a [`History`].
 #[derive(Default)]
 pub(crate) struct Reader {
@@ -70,8 +58,6 @@ pub(crate) struct Reader {
     cache: VecDeque<Arc<Batch>>,
     /// The cache has been used since it was last tidied.
     is_in_use: bool,
-    /// For some records, the offset in their segment of the frame that follows them.
-    offsets: BTreeMap<Lsn, u64>,
 }
 
 impl Reader {
@@ -92,7 +78,7 @@ impl Reader {
         let log = history.log.as_ref().ok_or_else(too_late)?;
         // A checkpoint may delete the segment at any moment.
         let explain = |error| history.check_kept(after).err().unwrap_or(error);
-        let batch = Arc::new(self.read(log, after).map_err(explain)?);
+        let batch = Arc::new(log.read(after).map_err(explain)?);
         if !batch.continues(after) {
             return Ok(None);
         }
@@ -105,44 +91,6 @@ impl Reader {
         }
         self.cache.push_back(batch.clone());
         Ok(Some(batch))
-    }
-
-    /// Reads one batch, from the nearest known frame at or before the record that follows `after`.
-    fn read(&mut self, log: &RedoLog, after: Lsn) -> Result<Batch, Error> {
-        let durable = log.durable();
-        let (oldest, segment) = {
-            let files = log.files.lock();
-            (files.oldest(), files.segment_after(after).ok_or_else(too_late)?)
-        };
-        self.offsets = self.offsets.split_off(&oldest);
-        let name = segment::name(segment);
-        let file = match log.disk.open(&name) {
-            // A shortage of descriptors may pass.
-            Err(cause) if cause.kind() != std::io::ErrorKind::NotFound => {
-                return Err(log.disk.error("read", &name, &cause));
-            }
-            file => file,
-        };
-        let mut frames =
-            FrameReader::new(file, log.disk.path(&name), segment::FORMAT).map_err(lost)?;
-        let known = self.offsets.range(..=after).next_back().filter(|(lsn, _)| **lsn > segment);
-        let base = known.map_or(segment, |(lsn, _)| *lsn);
-        frames.offset = known.map_or(frames.offset, |(_, offset)| *offset);
-
-        let (mut last, mut records) = (base, Vec::new());
-        while last < durable && records.len() < BATCH_BYTES {
-            let Some(lsn) = frames.next().map_err(lost)? else { break };
-            let mut payload = &frames.payload[..];
-            decode_marks(&mut payload).ok_or_else(|| lost(frames.malformed()))?;
-            records.extend_from_slice(payload);
-            last = lsn;
-        }
-        if records.len() >= BATCH_BYTES {
-            self.offsets.insert(last, frames.offset);
-        } else if last <= after {
-            return Err(lost(frames.damaged("a frame is missing or fails its checksum")));
-        }
-        Ok(Batch::new(base, last, records))
     }
 
     pub(crate) fn has_cache(&self) -> bool {

@@ -34,7 +34,7 @@ impl Identity {
     }
 
     /// Begins a run after the commit `last`, in place of any that has made no commit.
-    pub(super) fn with_new_run(mut self, last: Lsn) -> Self {
+    pub(crate) fn with_new_run(mut self, last: Lsn) -> Self {
         self.runs.retain(|(base, _)| *base < last);
         self.runs.push((last, random()));
         self.runs.drain(..self.runs.len().saturating_sub(MOST_RUNS));
@@ -46,12 +46,12 @@ impl Identity {
         self.runs.iter().rfind(|(base, _)| *base < commit).map(|(_, run)| *run)
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let runs = self.runs.iter().flat_map(|(base, run)| [base.0, *run]);
         [self.database].into_iter().chain(runs).flat_map(u64::to_le_bytes).collect()
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let ([database, runs @ ..], []) = bytes.as_chunks() else { return None };
         let (runs, []) = runs.as_chunks() else { return None };
         let run =

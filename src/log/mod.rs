@@ -21,9 +21,11 @@
 //! 5. A record counts as durable only if, after the sync, its file is still in the folder and the
 //!    folder at its path.
 
+mod archive;
 mod backup;
 mod batch;
-mod checkpoint;
+pub(crate) mod checkpoint;
+mod copy;
 mod disk;
 mod failure;
 #[cfg(any(test, fuzzing))]
@@ -33,35 +35,38 @@ mod feed;
 mod files;
 mod flusher;
 mod folder;
-mod frame;
+pub(crate) mod frame;
 mod history;
 mod identity;
 mod record;
 mod recovery;
 mod redo;
-mod segment;
+pub(crate) mod segment;
 #[cfg(any(all(test, not(feature = "race-tests")), fuzzing))]
 pub(crate) mod specimen;
 
+pub(crate) use archive::{Archive, too_late};
 pub(crate) use backup::{BackupReader, BackupWriter, restore_into};
 pub(crate) use batch::{Batch, Place};
-pub(crate) use checkpoint::{Checkpoint, Chunk, Source};
-pub(crate) use disk::Disk;
+pub(crate) use checkpoint::Checkpoint;
+pub(crate) use copy::{Chunk, Copier, Source, put_in_place};
+pub(crate) use disk::{Disk, File};
 pub(crate) use failure::Failure;
 #[cfg(any(test, fuzzing))]
 pub(crate) use fake_disk::FakeDisk;
 pub(crate) use feed::Feed;
+pub(crate) use files::most_file_bytes;
 pub(crate) use flusher::Flusher;
 pub(crate) use folder::Folder;
 pub(crate) use history::{History, Reader};
 pub(crate) use identity::Identity;
 pub(crate) use record::{
-    Item, Note, encode_delete, encode_note, encode_put, end_record, stored_value,
+    Item, Note, decode_record, encode_delete, encode_note, encode_put, end_record, stored_value,
 };
 pub(crate) use recovery::recover;
-pub(crate) use redo::RedoLog;
+pub(crate) use redo::{BACKLOG_BYTES, RedoLog};
 
-use crate::api::Error;
+use crate::api::{Error, Status};
 use crate::base::Lsn;
 use crate::store::Timestamp;
 
@@ -82,4 +87,24 @@ pub(crate) trait Log: Send + Sync {
 
     /// Whether so much waits to be written that new commits should hold back.
     fn is_backlogged(&self) -> bool;
+
+    /// Fills in what the status says about the log.
+    fn report(&self, status: &mut Status);
+
+    /// What this server may do now, if the log is replicated. Another server may then have taken
+    /// over unnoticed, so even an answer that rests on settled records has to wait for a flush.
+    fn duty(&self) -> Option<Duty> {
+        None
+    }
+}
+
+/// What a replica's store may be used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Duty {
+    /// Every kind of transaction.
+    Leading,
+    /// Reading snapshots, which hold only settled commits.
+    Following,
+    /// Nothing, while it is rolled back or replaced.
+    Changing,
 }

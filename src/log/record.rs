@@ -93,7 +93,7 @@ pub(super) fn decode_item<'a>(input: &mut &'a [u8]) -> Option<Option<Item<'a>>> 
 
 /// Hands the entries of the first record of `input` to `apply`, and moves `input` past it.
 /// Returns `None` if the bytes are not a record, or `apply` refuses an entry.
-pub(super) fn decode_record<'a>(
+pub(crate) fn decode_record<'a>(
     input: &mut &'a [u8],
     mut apply: impl FnMut(Item<'a>) -> bool,
 ) -> Option<()> {

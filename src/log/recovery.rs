@@ -16,14 +16,14 @@ use crate::base::Lsn;
 /// What recovery found on disk.
 #[derive(Default)]
 pub(crate) struct Recovered {
-    pub(super) last: Lsn,
+    pub last: Lsn,
     /// The base and size of each segment still needed, oldest first.
     pub(super) segments: VecDeque<(Lsn, u64)>,
     /// The same for the segments before those, as far back as they are of this database.
     pub(super) history: VecDeque<(Lsn, u64)>,
     pub(super) checkpoint_bytes: u64,
     /// `None` for a new folder, and for one whose format has no identity.
-    pub(super) identity: Option<Identity>,
+    pub identity: Option<Identity>,
 }
 
 /// Hands every stored entry to `apply`, in order, which says whether it is well formed. Of the
@@ -36,6 +36,13 @@ pub(crate) fn recover(
     // A killed server may have left a rename unsynced. What is read here must not vanish later.
     disk.sync().map_err(|cause| disk.error("sync", "", &cause))?;
     let names = disk.list().map_err(|cause| disk.error("list", "", &cause))?;
+    if checkpoint::is_replicas(disk, &names)? {
+        return Err(Error::precondition(format!(
+            "the data folder {:?} belongs to a node of a cluster; start it with --node, or make it \
+             a single server's with `sennitdb cluster salvage`",
+            disk.path("")
+        )));
+    }
     let mut bases: Vec<Lsn> = names.iter().filter_map(|name| segment::parse_name(name)).collect();
     bases.sort();
 
@@ -80,8 +87,10 @@ pub(crate) fn recover(
     }
 
     find_history(disk, &bases[..first], history_bytes, &mut recovered);
-    let is_temporary =
-        |name: &String| [checkpoint::TEMPORARY, segment::TEMPORARY].contains(&&**name);
+    let is_temporary = |name: &String| {
+        [checkpoint::TEMPORARY, segment::TEMPORARY].contains(&&**name)
+            || name.ends_with(segment::REPLICATED)
+    };
     let needless = bases[..first - recovered.history.len()].iter().map(|base| segment::name(*base));
     for name in needless.chain(names.into_iter().filter(is_temporary)) {
         disk.remove(&name).map_err(|cause| disk.error("remove", &name, &cause))?;
@@ -149,12 +158,9 @@ fn replay(
     Ok(last)
 }
 
-/// Drops the torn tail and makes the last whole frame durable. That frame is written again,
-/// because after a failed sync Linux serves it from a cache that it no longer means to write out.
+/// Drops the torn tail and makes the last whole frame durable.
 fn cut_tail(reader: &FrameReader) -> std::io::Result<()> {
-    let mut frame = vec![0; (reader.offset - reader.last_start) as usize];
-    reader.file.read(reader.last_start, &mut frame)?;
-    reader.file.write(reader.last_start, &frame)?;
+    reader.rewrite_last()?;
     reader.file.truncate(reader.offset)?;
     reader.file.sync()
 }

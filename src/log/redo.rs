@@ -1,5 +1,6 @@
 //! Group commit: the buffer that workers append to, and that the [`Flusher`] empties.
 
+use std::collections::BTreeMap;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
@@ -18,7 +19,7 @@ use crate::base::{Clock, Lsn, Timings};
 use crate::store::Timestamp;
 
 /// Commits hold back while this much waits to be written.
-const BACKLOG_BYTES: usize = 32 << 20;
+pub(crate) const BACKLOG_BYTES: usize = 32 << 20;
 
 pub(crate) struct RedoLog {
     pub(super) disk: Arc<dyn Disk>,
@@ -32,6 +33,8 @@ pub(crate) struct RedoLog {
     pub(super) files: Mutex<Files>,
     /// Wakes the checkpointer.
     pub(super) grown: Condvar,
+    /// For some records, the offset in their segment of the frame that follows them.
+    pub(super) offsets: Mutex<BTreeMap<Lsn, u64>>,
     pub(super) flush_latency: Timings,
     pub(super) durable: AtomicU64,
     /// Set with `pending` locked, so that no record is appended that it does not know of.
@@ -82,6 +85,7 @@ impl RedoLog {
             work: Condvar::new(),
             files: Mutex::new(Files::new(recovered, config)),
             grown: Condvar::new(),
+            offsets: Mutex::default(),
             flush_latency: Timings::default(),
             durable: AtomicU64::new(last.0),
             failure: OnceLock::new(),
@@ -148,15 +152,6 @@ impl RedoLog {
     pub(crate) fn close(&self) {
         self.pending.lock().closing = true;
         self.work.notify_one();
-    }
-
-    pub(crate) fn report(&self, status: &mut Status) {
-        status.failure = self.failure().map(|failure| failure.error.to_string());
-        status.log_queued_bytes = (self.pending.lock().frame.len() - FRAME_HEADER_BYTES) as u64;
-        self.flush_latency.add_to(&mut status.flush_latency);
-        let files = self.files.lock();
-        status.log_bytes = files.log_bytes();
-        (status.log_flushes, status.checkpoints) = (files.flushes, files.checkpoints);
     }
 
     /// Calls for a checkpoint if the files far outweigh the data, and returns whether one is due.
@@ -234,6 +229,15 @@ impl Log for RedoLog {
     fn request_flush(&self) {
         self.pending.lock().is_requested = true;
         self.work.notify_one();
+    }
+
+    fn report(&self, status: &mut Status) {
+        status.failure = self.failure().map(|failure| failure.error.to_string());
+        status.log_queued_bytes = (self.pending.lock().frame.len() - FRAME_HEADER_BYTES) as u64;
+        self.flush_latency.add_to(&mut status.flush_latency);
+        let files = self.files.lock();
+        status.log_bytes = files.log_bytes();
+        (status.log_flushes, status.checkpoints) = (files.flushes, files.checkpoints);
     }
 
     fn is_backlogged(&self) -> bool {

@@ -9,26 +9,29 @@ use super::record::{decode_marks, encode_identity};
 use crate::api::Error;
 use crate::base::Lsn;
 
-pub(super) const FORMAT: Format = Format { magic: *b"SENNITLG", version: 3 };
-pub(super) const TEMPORARY: &str = "log.tmp";
+pub(crate) const FORMAT: Format = Format { magic: *b"SENNITLG", version: 3 };
+pub(crate) const TEMPORARY: &str = "log.tmp";
 
 /// Zeros are written ahead of the frames in steps of up to this size. A sync that does not
 /// change the file's size need not wait for the file system's journal.
 const ZERO_AHEAD_BYTES: u64 = 256 * 1024;
 
-pub(super) fn name(base: Lsn) -> String {
+pub(crate) fn name(base: Lsn) -> String {
     format!("{:020}.log", base.0)
 }
 
 /// The base of the segment with this file name, if it is one.
-pub(super) fn parse_name(file_name: &str) -> Option<Lsn> {
+pub(crate) fn parse_name(file_name: &str) -> Option<Lsn> {
     let base = Lsn(file_name.strip_suffix(".log")?.parse().ok()?);
     (name(base) == file_name).then_some(base)
 }
 
+/// A replica's segments have this ending instead. The layer that writes them gives them a meaning.
+pub(crate) const REPLICATED: &str = ".raft";
+
 /// The identity that a segment begins with, if that can be read, and the least of its size that is
 /// not zeros written ahead.
-pub(super) fn describe(disk: &dyn Disk, base: Lsn) -> Option<(Identity, u64)> {
+pub(crate) fn describe(disk: &dyn Disk, base: Lsn) -> Option<(Identity, u64)> {
     let mut frames = FrameReader::open(disk, &name(base), FORMAT).ok()?;
     frames.next().ok()?.filter(|_| frames.base == base)?;
     Some((
@@ -38,7 +41,7 @@ pub(super) fn describe(disk: &dyn Disk, base: Lsn) -> Option<(Identity, u64)> {
 }
 
 /// The segment being written.
-pub(super) struct Segment {
+pub(crate) struct Segment {
     name: String,
     pub base: Lsn,
     /// See [`Found::number`](super::disk::Found::number).
@@ -51,37 +54,47 @@ pub(super) struct Segment {
 impl Segment {
     /// Writes the header and the identity under a temporary name. If that fails, the log is as it
     /// was.
-    pub(super) fn prepare(disk: &dyn Disk, identity: &Identity, base: Lsn) -> Result<Self, Error> {
-        let prepare = || {
-            let mut frames = FrameWriter::new(disk.create(TEMPORARY)?, FORMAT, base)?;
-            let mut first = empty_frame();
-            encode_identity(&mut first, identity);
+    pub(crate) fn prepare(disk: &dyn Disk, identity: &Identity, base: Lsn) -> Result<Self, Error> {
+        let mut first = empty_frame();
+        encode_identity(&mut first, identity);
+        Self::prepare_as(disk, (name(base), FORMAT), base, first)
+    }
+
+    /// The same for a file of any name and format, which begins with the frame `first`.
+    pub(crate) fn prepare_as(
+        disk: &dyn Disk,
+        (name, format): (String, Format),
+        base: Lsn,
+        mut first: Vec<u8>,
+    ) -> Result<Self, Error> {
+        let mut prepare = || {
+            let mut frames = FrameWriter::new(disk.create(TEMPORARY)?, format, base)?;
             frames.write(&mut first, base)?;
             frames.file.sync()?;
             Ok((frames, disk.find(TEMPORARY)?.number))
         };
         let (frames, number) =
             prepare().map_err(|cause| disk.error("create", TEMPORARY, &cause))?;
-        Ok(Self { name: name(base), base, number, size: frames.offset(), frames })
+        Ok(Self { name, base, number, size: frames.offset(), frames })
     }
 
     /// Gives the file its name, which it gets only now so that a header is never torn.
-    pub(super) fn publish(self, disk: &dyn Disk) -> Result<Self, Error> {
+    pub(crate) fn publish(self, disk: &dyn Disk) -> Result<Self, Error> {
         let renamed = disk.rename(TEMPORARY, &self.name).and_then(|()| disk.sync());
         renamed.map_err(|cause| disk.error("create", &self.name, &cause))?;
         Ok(self)
     }
 
-    pub(super) fn name(&self) -> &str {
+    pub(crate) fn name(&self) -> &str {
         &self.name
     }
 
-    pub(super) fn used_bytes(&self) -> u64 {
+    pub(crate) fn used_bytes(&self) -> u64 {
         self.frames.offset()
     }
 
     /// Writes one frame, whose last record is `last`, and makes it durable.
-    pub(super) fn append(&mut self, frame: &mut [u8], last: Lsn) -> io::Result<()> {
+    pub(crate) fn append(&mut self, frame: &mut [u8], last: Lsn) -> io::Result<()> {
         self.frames.write(frame, last)?;
         let end = self.frames.offset();
         if end > self.size {
@@ -93,7 +106,7 @@ impl Segment {
     }
 
     /// Fails unless a restart would find the file. Writes to one that has lost its name succeed.
-    pub(super) fn check(&self, disk: &dyn Disk) -> Result<(), Error> {
+    pub(crate) fn check(&self, disk: &dyn Disk) -> Result<(), Error> {
         let checked = disk.find(&self.name).and_then(|found| {
             let is_whole = found.number == self.number && found.size >= self.size;
             is_whole.then_some(()).ok_or_else(|| io::Error::other("it was replaced or cut short"))
@@ -103,7 +116,7 @@ impl Segment {
 
     /// Ends the segment with an empty frame, so that damage to the last frame with records in it
     /// can be told from a torn write.
-    pub(super) fn seal(&mut self, last: Lsn) -> io::Result<()> {
+    pub(crate) fn seal(&mut self, last: Lsn) -> io::Result<()> {
         self.frames.write(&mut empty_frame(), last)?;
         self.frames.file.truncate(self.frames.offset())?;
         self.frames.file.sync()

@@ -99,6 +99,14 @@ impl RuleBook {
         })
     }
 
+    /// Puts a table in force that is already settled.
+    pub(crate) fn adopt(&self, table: Arc<Table>) {
+        self.change(|rules| {
+            *self.recent.lock() = vec![(Lsn::default(), table.clone())];
+            (rules.current, rules.lsn) = (table, Lsn::default());
+        });
+    }
+
     pub(crate) fn withdraw(&self) {
         self.change(|rules| rules.proposed = None);
     }

@@ -34,17 +34,27 @@ impl Engine {
     /// Recovers the data folder, if there is one, and starts the workers.
     pub fn open(config: &Config) -> Result<Self, Error> {
         // A mistyped protocol should not leave an empty data folder behind.
-        let defaults = protocol::find(config)?.settings.iter().map(|setting| {
-            let value = config.settings.get(setting.name).map_or(setting.default, String::as_str);
-            (setting.name.into(), value.into())
-        });
-        let settings = Mutex::new(defaults.collect());
+        protocol::find(config)?;
         let folder = match config.durability {
             Durability::Off => None,
             Durability::Sync | Durability::Async => Some(Arc::new(Folder::open(&config.data_dir)?)),
         };
         let disk = folder.clone().map(|folder| folder as Arc<dyn Disk>);
         let machine = Machine::open(config, World { disk, clock: Arc::new(SystemClock::start()) })?;
+        Self::run(config, machine, folder)
+    }
+
+    /// Starts the threads of a machine.
+    pub(crate) fn run(
+        config: &Config,
+        machine: Machine,
+        folder: Option<Arc<Folder>>,
+    ) -> Result<Self, Error> {
+        let defaults = protocol::find(config)?.settings.iter().map(|setting| {
+            let value = config.settings.get(setting.name).map_or(setting.default, String::as_str);
+            (setting.name.into(), value.into())
+        });
+        let settings = Mutex::new(defaults.collect());
         let shared = machine.shared.clone();
         let pool = Pool::start(machine, config.pin_workers)?;
         Ok(Self { config: config.clone(), settings, shared, folder, pool: Mutex::new(Some(pool)) })

@@ -20,7 +20,7 @@ use super::outlet::Outlet;
 use crate::api::{Error, Reply};
 use crate::base::sync::Arc;
 use crate::base::{Clock, Lsn, Moment, Timings};
-use crate::log::{Flusher, RedoLog};
+use crate::log::Flusher;
 
 /// A flush gathers only if the one before it delivered at least this many replies.
 const LOADED_REPLIES: usize = 4;
@@ -29,19 +29,19 @@ const AMPLE_REPLIES: usize = 64;
 const LONGEST_GATHERING: Duration = Duration::from_millis(1);
 
 /// A reply that waits for the log.
-pub(super) struct Held {
+pub(crate) struct Held {
     pub until: Lsn,
     /// The reply is wrong unless `until` becomes durable. Otherwise it only keeps its turn.
     pub rests_on_log: bool,
     /// When its transaction began, if it acknowledges a commit.
     pub began: Option<Moment>,
-    pub outlet: Arc<Outlet>,
+    pub(super) outlet: Arc<Outlet>,
     pub reply: Reply,
 }
 
 /// The replies that the next flush releases.
 #[derive(Default)]
-pub(super) struct HeldReplies {
+pub(crate) struct HeldReplies {
     waiting: Mutex<Waiting>,
     gathered: Condvar,
     /// Of the commits that waited for a flush.
@@ -79,16 +79,47 @@ impl HeldReplies {
         }
     }
 
-    fn gather(&self) {
+    /// Waits for company, if the last flush has had so many replies that there is a load.
+    pub(crate) fn gather(&self, last_replies: usize) {
+        if last_replies < LOADED_REPLIES {
+            return;
+        }
         let mut waiting = self.waiting.lock();
         self.gathered.wait_while_for(&mut waiting, |it| !it.is_enough(), LONGEST_GATHERING);
     }
 
     /// Swaps the replies into the empty `batch`.
-    fn take(&self, batch: &mut Vec<Held>) {
+    pub(crate) fn take(&self, batch: &mut Vec<Held>) {
         let mut waiting = self.waiting.lock();
         std::mem::swap(&mut waiting.replies, batch);
         waiting.young.clear();
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.waiting.lock().replies.is_empty()
+    }
+
+    /// Sends the replies in order. One that rests on the log gives way to the error that `doubt`
+    /// has for its position, if any.
+    pub(crate) fn deliver(
+        &self,
+        batch: &mut Vec<Held>,
+        now: Moment,
+        doubt: impl Fn(Lsn) -> Option<Error>,
+    ) {
+        let mut held = batch.drain(..).peekable();
+        while let Some(outlet) = held.peek().map(|first| first.outlet.clone()) {
+            let mut replies = Vec::with_capacity(held.len());
+            while let Some(mut next) = held.next_if(|next| Arc::ptr_eq(&next.outlet, &outlet)) {
+                if let Some(error) = next.rests_on_log.then(|| doubt(next.until)).flatten() {
+                    next.reply.result = Err(error);
+                } else if let Some(began) = next.began {
+                    self.commit_latency.record(now.since(began));
+                }
+                replies.push(next.reply);
+            }
+            outlet.deliver(replies);
+        }
     }
 }
 
@@ -110,9 +141,7 @@ impl Settler {
     pub(super) fn run(mut self) {
         let mut delivered = 0;
         while self.flusher.await_work() {
-            if delivered >= LOADED_REPLIES {
-                self.held.gather();
-            }
+            self.held.gather(delivered);
             delivered = self.flush();
             self.flusher.pause();
         }
@@ -133,24 +162,11 @@ impl Settler {
         // The replies are taken before the records, so the flush covers all that they rest on.
         held.take(batch);
         let replies = batch.len();
-        flusher.flush(|log| deliver(batch, log, clock.now(), &held.commit_latency));
+        flusher.flush(|log| {
+            let (durable, failure) =
+                (log.durable(), || log.check().err().unwrap_or_else(Error::stopping));
+            held.deliver(batch, clock.now(), |until| (until > durable).then(failure));
+        });
         replies
-    }
-}
-
-fn deliver(batch: &mut Vec<Held>, log: &RedoLog, now: Moment, commit_latency: &Timings) {
-    let durable = log.durable();
-    let mut held = batch.drain(..).peekable();
-    while let Some(outlet) = held.peek().map(|first| first.outlet.clone()) {
-        let mut replies = Vec::with_capacity(held.len());
-        while let Some(mut next) = held.next_if(|next| Arc::ptr_eq(&next.outlet, &outlet)) {
-            if next.until > durable && next.rests_on_log {
-                next.reply.result = Err(log.check().err().unwrap_or_else(Error::stopping));
-            } else if let Some(began) = next.began {
-                commit_latency.record(now.since(began));
-            }
-            replies.push(next.reply);
-        }
-        outlet.deliver(replies);
     }
 }

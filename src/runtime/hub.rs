@@ -12,7 +12,7 @@ use crate::base::sync::{Arc, AtomicUsize};
 pub(crate) struct Hub {
     pub inboxes: Box<[CachePadded<Inbox>]>,
     pub(super) seats: Box<[CachePadded<Seat>]>,
-    pub(super) held: Arc<HeldReplies>,
+    pub held: Arc<HeldReplies>,
     pub(super) contention: Contention,
     pub(super) open_transactions: CachePadded<AtomicUsize>,
 }
@@ -39,7 +39,7 @@ impl Hub {
     }
 
     /// A worker that has stopped has no transaction left that the message could concern.
-    pub(super) fn broadcast(&self, message: impl Fn() -> Message) {
+    pub(crate) fn broadcast(&self, message: impl Fn() -> Message) {
         self.inboxes.iter().for_each(|inbox| drop(inbox.send(message())));
     }
 }

@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use super::outlet::Outlet;
 use super::stepper::Next;
 use crate::api::{Account, Call, OpenTransaction};
+use crate::base::Token;
 use crate::base::sync::Arc;
 use crate::store::Timestamp;
 
@@ -27,6 +28,9 @@ pub(crate) enum Message {
     Shed(Account, Shortage),
     /// Aborts the transactions with a snapshot at or before this time.
     Unpin(Timestamp),
+    /// Ends every transaction, since the node stops leading or its store is replaced. The token is
+    /// dropped once their replies have left the worker.
+    Depose(Token),
     /// Calls a function on the worker's thread.
     Run(fn()),
     /// The last message.

@@ -2,15 +2,22 @@
 
 use super::machine::World;
 use crate::api::{Config, Error};
-use crate::base::Blob;
 use crate::base::sync::Arc;
-use crate::log::{Flusher, Item, Log, RedoLog, encode_delete, end_record, recover, stored_value};
+use crate::base::{Blob, Date};
+use crate::log::{
+    Flusher, History, Item, Log, RedoLog, encode_delete, end_record, recover, stored_value,
+};
 use crate::rules::{self, Table};
 use crate::store::Loader;
 use crate::txn::{Receipt, StoredReceipts};
 
 /// How many overdue keys are deleted in one commit.
 const OVERDUE_PER_RECORD: usize = 1024;
+
+/// Hands what a replica has stored to a function that says whether each entry is well formed.
+/// Returns the log that goes on from there.
+pub(crate) type Replicated<'a> =
+    &'a mut dyn FnMut(&mut dyn FnMut(Item) -> bool) -> Result<(Arc<dyn Log>, History), Error>;
 
 /// What was stored, with the log that goes on from there. All is empty when durability is off.
 pub(super) struct Loaded<M> {
@@ -19,20 +26,33 @@ pub(super) struct Loaded<M> {
     pub table: Table,
     pub receipts: StoredReceipts,
     pub log: Option<(Arc<RedoLog>, Flusher)>,
+    /// A replica has this instead.
+    pub replicated: Option<(Arc<dyn Log>, History)>,
     /// The keys whose time ran out while no server was running.
     pub expired_keys: usize,
 }
 
 impl<M: Default> Loaded<M> {
-    pub(super) fn from(config: &Config, world: &World) -> Result<Self, Error> {
+    pub(super) fn from(
+        config: &Config,
+        world: &World,
+        replicated: Option<Replicated>,
+    ) -> Result<Self, Error> {
         let mut loaded = Self {
             loader: Loader::new(),
             data_bytes: 0,
             table: Table::default(),
             receipts: StoredReceipts::new(config.limits.idempotency_window, world.clock.started()),
             log: None,
+            replicated: None,
             expired_keys: 0,
         };
+        if let Some(recover) = replicated {
+            let replicated = Some(recover(&mut |item| loaded.apply(item))?);
+            // Only a leader may delete the keys that are overdue.
+            loaded.loader.sort_expiries(Date(0));
+            return Ok(Self { replicated, ..loaded });
+        }
         let Some(disk) = &world.disk else { return Ok(loaded) };
         let recovered =
             recover(&**disk, config.watch_history_bytes, &mut |item| loaded.apply(item))?;

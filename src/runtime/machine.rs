@@ -5,18 +5,19 @@ use crossbeam_utils::CachePadded;
 use super::held::Settler;
 use super::hub::Hub;
 use super::janitor::Janitor;
-use super::load::Loaded;
+use super::load::{Loaded, Replicated};
 use super::stepper::Stepper;
 use super::worker::Worker;
 use crate::api::{Account, Accounts, Config, Error, HotKey, Settings, Status, Watch};
-use crate::base::Clock;
 use crate::base::sync::{Arc, Relaxed};
-use crate::log::{Disk, Feed, History, Log, RedoLog, Source};
+use crate::base::{Clock, Date};
+use crate::log::{Disk, Feed, History, RedoLog, Source};
 use crate::protocol::{self, Visitor};
 use crate::rules::{RuleBook, Table};
 use crate::store::Timeline;
 use crate::txn::{
-    Classed, Common, Core, Labels, Memory, Protocol, Receipts, WorkerStats, check_range,
+    Classed, Common, Core, Labels, Memory, Mirror, Protocol, Receipts, StoreMirror, WorkerStats,
+    check_range,
 };
 use crate::watch::{Dispatcher, Watcher, Watches};
 
@@ -27,6 +28,8 @@ pub(crate) struct Machine {
     pub settler: Option<Settler>,
     pub janitor: Janitor,
     pub dispatcher: Dispatcher,
+    /// Only a replica has it.
+    pub mirror: Option<Box<dyn Mirror>>,
 }
 
 /// The parts that any thread may use.
@@ -35,6 +38,7 @@ pub(crate) struct Shared {
     pub common: Arc<Common>,
     pub hub: Arc<Hub>,
     pub core: Arc<dyn AnyCore>,
+    /// `None` when durability is off, and on a replica, which looks after its own files.
     pub log: Option<Arc<RedoLog>>,
     pub watches: Arc<Watches>,
     counters: &'static [&'static str],
@@ -50,6 +54,8 @@ pub(crate) trait AnyCore: Source {
     fn shrink(&self);
 
     fn expiring_keys(&self) -> usize;
+
+    fn earliest_expiry(&self) -> Option<Date>;
 
     /// Describes whatever is left that only open transactions should need.
     #[cfg(test)]
@@ -73,6 +79,10 @@ impl<P: Protocol> AnyCore for Core<P> {
         self.store.expiries.len()
     }
 
+    fn earliest_expiry(&self) -> Option<Date> {
+        self.store.expiries.earliest()
+    }
+
     #[cfg(test)]
     fn leftovers(&self) -> Vec<String> {
         Core::leftovers(self)
@@ -87,16 +97,21 @@ pub(crate) struct World {
 }
 
 /// Assembles a machine when it meets the configured protocol.
-struct Assembler<'a> {
+struct Assembler<'a, 'r> {
     config: &'a Config,
     world: World,
+    replicated: Option<Replicated<'r>>,
     machine: Option<Result<Machine, Error>>,
 }
 
-impl Visitor for Assembler<'_> {
+impl Visitor for Assembler<'_, '_> {
     fn visit<P: Protocol>(&mut self) {
         if P::NAME == self.config.protocol {
-            self.machine = Some(Machine::assemble::<P>(self.config, self.world.clone()));
+            self.machine = Some(Machine::assemble::<P>(
+                self.config,
+                self.world.clone(),
+                self.replicated.take(),
+            ));
         }
     }
 }
@@ -104,34 +119,55 @@ impl Visitor for Assembler<'_> {
 impl Machine {
     /// Recovers the stored data under the configured protocol.
     pub(crate) fn open(config: &Config, world: World) -> Result<Self, Error> {
+        Self::open_with(config, world, None)
+    }
+
+    /// With `replicated`, the data and the log come from there instead of from the world's disk.
+    pub(crate) fn open_with(
+        config: &Config,
+        world: World,
+        replicated: Option<Replicated>,
+    ) -> Result<Self, Error> {
         protocol::find(config)?;
-        let mut assembler = Assembler { config, world, machine: None };
+        let mut assembler = Assembler { config, world, replicated, machine: None };
         protocol::visit_each(&mut assembler);
         assembler.machine.expect("the protocol was found among those that are visited")
     }
 
-    fn assemble<P: Protocol>(config: &Config, world: World) -> Result<Self, Error> {
+    fn assemble<P: Protocol>(
+        config: &Config,
+        world: World,
+        replicated: Option<Replicated>,
+    ) -> Result<Self, Error> {
         let workers = config.workers.get();
         let protocol = P::new(&Settings::new(config))?;
-        let Loaded { loader, data_bytes, table, receipts, log, expired_keys } =
-            Loaded::from(config, &world)?;
-        let (log, flusher) = log.unzip();
-        let in_memory = || Arc::new(Feed::in_memory(config.watch_history_bytes));
-        let feed = log.as_ref().map_or_else(in_memory, |log| log.feed.clone());
+        let Loaded { loader, data_bytes, table, receipts, log, replicated, expired_keys } =
+            Loaded::from(config, &world, replicated)?;
+        let ((log, flusher), is_replica) = (log.unzip(), replicated.is_some());
+        let (any_log, history) = match (replicated, log.clone()) {
+            (Some((log, history)), _) => (Some(log), history),
+            (None, Some(log)) => {
+                (Some(log.clone() as _), History { feed: log.feed.clone(), log: Some(log) })
+            }
+            (None, None) => {
+                let feed = Arc::new(Feed::in_memory(config.watch_history_bytes));
+                (None, History { feed, log: None })
+            }
+        };
         let receipts = Receipts::new(&config.limits, receipts);
         let hub = Arc::new(Hub::new(workers));
         let common = Arc::new(Common {
             limits: config.limits.clone(),
             clock: world.clock,
             timeline: Timeline::new(workers),
-            log: log.clone().map(|log| log as Arc<dyn Log>),
-            feed: feed.clone(),
+            log: any_log,
+            feed: history.feed.clone(),
             rules: RuleBook::new(table),
             memory: Memory::new(config.limits.memory_bytes, data_bytes, receipts.bytes.clone()),
             receipts,
             accounts: Accounts::new(config.limits.memory_bytes, Hub::on_hang_up(&hub)),
             labels: Labels::new(),
-            stats: (0..workers).map(|_| CachePadded::default()).collect(),
+            stats: (0..=workers).map(|_| CachePadded::default()).collect(),
         });
         let store = loader.finish();
         common.stats[0].keys.add(store.len() as i64);
@@ -141,12 +177,12 @@ impl Machine {
         let workers = (0..workers).map(|index| Box::new(worker(index)) as _).collect();
         let settler =
             flusher.map(|flusher| Settler::new(flusher, hub.held.clone(), common.clock.clone()));
-        let watches =
-            Arc::new(Watches::new(History { feed, log: log.clone() }, config.limits.watches));
+        let watches = Arc::new(Watches::new(history, config.limits.watches));
         let dispatcher = Dispatcher::new(watches.clone(), core.clone(), config);
+        let mirror = is_replica.then(|| Box::new(StoreMirror::new(core.clone())) as _);
         let shared = Shared { common, hub, core, log, watches, counters: P::COUNTERS };
         let janitor = Janitor::new(shared.clone(), config.release_memory);
-        Ok(Self { shared, workers, settler, janitor, dispatcher })
+        Ok(Self { shared, workers, settler, janitor, dispatcher, mirror })
     }
 }
 
@@ -177,7 +213,7 @@ impl Shared {
         status.queued_calls = self.hub.inboxes.iter().map(|inbox| inbox.calls() as u64).sum();
         self.hub.held.commit_latency.add_to(&mut status.commit_latency);
         self.common.memory.report(&mut status);
-        if let Some(log) = &self.log {
+        if let Some(log) = &self.common.log {
             log.report(&mut status);
         }
         status

@@ -14,14 +14,14 @@ mod engine;
 #[cfg(any(all(test, not(feature = "race-tests")), fuzzing))]
 #[allow(unreachable_pub)]
 pub mod fuzz;
-mod held;
+pub(crate) mod held;
 mod hub;
 pub(crate) mod inbox;
 mod janitor;
-mod load;
+pub(crate) mod load;
 pub(crate) mod machine;
 mod outlet;
-mod pool;
+pub(crate) mod pool;
 mod restore;
 mod seat;
 mod session;

@@ -16,8 +16,8 @@ use crate::base::sync::Arc;
 use crate::log::{Checkpoint, RedoLog, Source};
 
 /// How long a checkpoint waits for a commit or a flush before it looks again.
-const CHECKPOINT_POLL: Duration = Duration::from_micros(200);
-const CHECKPOINT_RETRY: Duration = Duration::from_secs(10);
+pub(crate) const CHECKPOINT_POLL: Duration = Duration::from_micros(200);
+pub(crate) const CHECKPOINT_RETRY: Duration = Duration::from_secs(10);
 
 /// Dropping it stops the threads, after the log has been flushed.
 pub(crate) struct Pool {
@@ -31,7 +31,7 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub(crate) fn start(machine: Machine, pin_workers: bool) -> Result<Self, Error> {
-        let Machine { shared, workers, settler, mut janitor, dispatcher } = machine;
+        let Machine { shared, workers, settler, mut janitor, dispatcher, .. } = machine;
         let (running, stopped) = channel();
         let running = Some(running);
         let mut pool = Self { shared: shared.clone(), threads: Vec::new(), flusher: None, running };
@@ -89,7 +89,10 @@ fn allowed_cores() -> Vec<CoreId> {
     })
 }
 
-fn spawn(name: String, body: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+pub(crate) fn spawn(
+    name: String,
+    body: impl FnOnce() + Send + 'static,
+) -> Result<JoinHandle<()>, Error> {
     let thread = std::thread::Builder::new().name(name).spawn(|| abort_on_panic(body));
     thread.map_err(|cause| Error::unavailable(format!("cannot start a thread: {cause}")))
 }

@@ -30,8 +30,12 @@ impl Session {
         sink: impl Fn(Vec<Reply>) + Send + Sync + 'static,
     ) -> Self {
         static SESSIONS: AtomicU64 = AtomicU64::new(0);
-        let outlet =
-            Outlet { session: SESSIONS.fetch_add(1, Relaxed), account, sink: Arc::new(sink) };
+        let outlet = Outlet {
+            session: SESSIONS.fetch_add(1, Relaxed),
+            account,
+            is_stale: false,
+            sink: Arc::new(sink),
+        };
         Self { hub, outlet: Arc::new(outlet), turn: AtomicUsize::new(0), is_inline: false }
     }
 
@@ -40,6 +44,14 @@ impl Session {
     #[must_use]
     pub fn inline(mut self) -> Self {
         self.is_inline = true;
+        self
+    }
+
+    /// Makes every transaction a read-only snapshot, which a replica serves even while it follows.
+    /// The snapshot may then lack the latest commits.
+    #[must_use]
+    pub fn stale(mut self) -> Self {
+        Arc::make_mut(&mut self.outlet).is_stale = true;
         self
     }
 
@@ -53,8 +65,8 @@ impl Session {
     /// [`Session::submit`] for a session that several clients share. The transactions that these
     /// calls begin are charged to `account`.
     pub fn submit_as(&self, account: &Account, calls: impl IntoIterator<Item = Call>) {
-        let (session, sink) = (self.outlet.session, self.outlet.sink.clone());
-        self.spread(&Arc::new(Outlet { session, account: account.clone(), sink }), calls);
+        let outlet = Outlet { account: account.clone(), ..Outlet::clone(&self.outlet) };
+        self.spread(&Arc::new(outlet), calls);
     }
 
     fn spread(&self, outlet: &Arc<Outlet>, calls: impl IntoIterator<Item = Call>) {

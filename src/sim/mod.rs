@@ -6,6 +6,8 @@
 // The race tests use only a few of these helpers.
 #![cfg_attr(feature = "race-tests", allow(dead_code))]
 
+#[cfg(not(feature = "race-tests"))]
+mod cluster;
 mod generate;
 mod judge;
 #[cfg(feature = "race-tests")]
@@ -138,11 +140,14 @@ impl Sim {
         let is_durable = config.durability != Durability::Off;
         let world =
             World { disk: is_durable.then(|| Arc::new(disk.clone()) as _), clock: clock.clone() };
-        let mut machine = Machine::open(&config, world)?;
+        Ok(Self::around(Machine::open(&config, world)?, config, disk, clock))
+    }
+
+    fn around(mut machine: Machine, config: Config, disk: FakeDisk, clock: Arc<FakeClock>) -> Self {
         machine.workers.iter_mut().for_each(|worker| worker.collect_only_when_told());
         let replies = Arc::new(Mutex::new(Vec::new()));
         let session = Self::new_session(&machine, &replies);
-        Ok(Self { config, machine, disk, clock, session, replies, calls: 0, checkpoint: None })
+        Self { config, machine, disk, clock, session, replies, calls: 0, checkpoint: None }
     }
 
     fn new_session(machine: &Machine, replies: &Arc<Mutex<Vec<Reply>>>) -> Session {

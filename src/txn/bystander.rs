@@ -13,8 +13,9 @@
 //!   other keys, which is why the first attempt is tracked instead.
 
 use super::{Cx, Protocol, Rec, Step};
-use crate::api::{Filter, Mutation, Request};
+use crate::api::{Error, Filter, Mutation, Request};
 use crate::base::{Blob, KeyRange};
+use crate::log::Duty;
 use crate::store::Timestamp;
 
 impl<P: Protocol> Cx<'_, P> {
@@ -35,6 +36,19 @@ impl<P: Protocol> Cx<'_, P> {
         self.txn.is_bystander = is_one_key
             || protocol.is_commit_ordered()
             || self.txn.is_retry && protocol.take_safe_snapshot(self);
+    }
+
+    /// Lets a read-only snapshot transaction begin on a follower.
+    pub(crate) fn begin_stale(&mut self) -> Result<(), Error> {
+        // Before, the store may have been changing. After, the node may lead, and have unsettled commits.
+        // It cannot have come full circle in between, since that takes a step of this worker.
+        let follows = |cx: &Self| cx.core.common.duty() == Some(Duty::Following);
+        let followed = follows(self);
+        self.snapshot();
+        self.txn.is_stale = true;
+        let is_following = followed && follows(self);
+        let why = "this node has no snapshot to read while it catches up or changes its role";
+        is_following.then_some(()).ok_or_else(|| Error::unavailable(why))
     }
 
     /// The transaction's snapshot, if it is a bystander.

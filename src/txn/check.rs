@@ -29,6 +29,7 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
         | Request::CommitOnce(_)
         | Request::Backup
         | Request::BackupWithKeys
+        | Request::Forget(_)
         | Request::Validate
         | Request::Abort
         | Request::Reject(_) => Ok(()),

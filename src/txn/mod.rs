@@ -19,10 +19,12 @@ mod handle;
 mod key_state;
 mod labels;
 mod memory;
+mod mirror;
 mod order;
 mod protocol;
 mod read;
 mod receipt;
+mod receipt_book;
 mod receipts;
 mod refusal;
 mod rule_change;
@@ -45,9 +47,11 @@ pub(crate) use handle::{Handle, Link, Phase, TxnId, TxnRef};
 pub(crate) use key_state::{Marks, Rec};
 pub(crate) use labels::Labels;
 pub(crate) use memory::{Memory, Usage};
+pub(crate) use mirror::{Mirror, StoreMirror};
 pub(crate) use protocol::{Classed, ENGINE_ABORT_RULES, Protocol};
 pub(crate) use receipt::{Digest, Receipt, StoredReceipts};
-pub(crate) use receipts::{Kept, Receipts};
+pub(crate) use receipt_book::Kept;
+pub(crate) use receipts::Receipts;
 pub(crate) use shared::{Common, Core};
 pub(crate) use stats::WorkerStats;
 
@@ -70,6 +74,8 @@ pub(crate) struct Txn<P: Protocol> {
     pub is_retry: bool,
     /// It is the engine's own, and deletes the key of its one call if that is overdue.
     pub is_expiry: bool,
+    /// It reads a follower's snapshot, so its outcome waits for no leader.
+    pub is_stale: bool,
     /// Some of its writes have a time to live, which its commit turns into a date.
     has_ttl: bool,
     /// It reads a snapshot without the protocol's knowledge.
@@ -135,6 +141,7 @@ impl<P: Protocol> Txn<P> {
             only_reads: handle.read_only,
             is_retry: false,
             is_expiry: false,
+            is_stale: false,
             has_ttl: false,
             is_bystander: handle.read_only && handle.isolation == Isolation::Snapshot,
             handle,
@@ -317,6 +324,9 @@ impl<P: Protocol> Cx<'_, P> {
                 .map(|()| Response::Written),
             Request::Abort => Ok(Response::Aborted),
             Request::Reject(error) => Err(error.clone().into()),
+            Request::Forget(_) => {
+                Err(Error::invalid("keys cannot be forgotten inside a transaction").into())
+            }
             Request::Begin(_) => Err(Error::invalid("the transaction is already open").into()),
         }
     }

@@ -13,6 +13,7 @@ pub(crate) const ENGINE_ABORT_RULES: &[&str] = &[
     "abandoned",
     "deadlock",
     "duplicate",
+    "leader-changed",
     "operator",
     "rule-change",
     "snapshot-too-old",

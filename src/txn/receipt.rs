@@ -10,10 +10,11 @@
 //! ```
 //!
 //! A receipt is thus never taken to be older than it is. While no keys are used, [ticks] keep the
-//! stored date fresh.
+//! stored date fresh. A follower sets its clock to each date that its leader logs.
 //!
 //! [ticks]: Receipt::tick
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use sha2::{Digest as _, Sha256};
@@ -26,7 +27,7 @@ pub(crate) struct Digest(pub [u8; 16]);
 
 impl Digest {
     /// That of no key.
-    const NONE: Self = Self([0; 16]);
+    pub(super) const NONE: Self = Self([0; 16]);
 
     pub(crate) fn of(key: &[u8]) -> Self {
         let hash = Sha256::digest(key);
@@ -42,12 +43,17 @@ pub(crate) struct Receipt {
     /// The commit wrote something. A client that has tried to use up a key with an empty commit,
     /// and lost that reply too, can then still tell which of the two came first.
     pub wrote: bool,
+    /// It takes back the earlier receipt for its key. Only a replica's log has such receipts.
+    pub is_spent: bool,
 }
+
+/// The last byte of a note whose receipt is spent.
+const SPENT: u8 = 2;
 
 impl Receipt {
     /// A receipt for no key, which only says that the clock has come this far.
     pub(super) fn tick(issued_ms: u64) -> Self {
-        Self { issued_ms, digest: Digest::NONE, wrote: false }
+        Self { issued_ms, digest: Digest::NONE, wrote: false, is_spent: false }
     }
 
     /// See `docs/storage.md`.
@@ -55,7 +61,7 @@ impl Receipt {
         let mut note = Note::default();
         note[..16].copy_from_slice(&self.digest.0);
         note[16..24].copy_from_slice(&self.issued_ms.to_le_bytes());
-        note[24] = self.wrote.into();
+        note[24] = if self.is_spent { SPENT } else { self.wrote.into() };
         note
     }
 
@@ -64,6 +70,7 @@ impl Receipt {
             digest: Digest(std::array::from_fn(|index| note[index])),
             issued_ms: u64::from_le_bytes(std::array::from_fn(|index| note[16 + index])),
             wrote: note[24] != 0,
+            is_spent: note[24] == SPENT,
         }
     }
 }
@@ -100,6 +107,13 @@ impl StoredReceipts {
     fn drop_expired(&mut self) {
         let mut found = std::mem::take(&mut self.found);
         found.retain(|receipt| Duration::from_millis(self.age_ms(receipt)) <= self.window);
+        let mut spent = BTreeSet::new();
+        found.reverse();
+        found.retain(|receipt| {
+            spent.extend(receipt.is_spent.then_some(receipt.digest));
+            !spent.contains(&receipt.digest)
+        });
+        found.reverse();
         self.found = found;
     }
 

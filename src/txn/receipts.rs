@@ -5,15 +5,15 @@
 //! Looking for it, appending the record and storing it happen under one lock, so two commits cannot
 //! both find the key unused, and a checkpoint sees the receipt of every record before its base.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
 use std::sync::atomic::AtomicIsize;
 use std::time::Duration;
 
+use super::receipt_book::{Book, Kept};
 use super::{Digest, Receipt, StoredReceipts};
 use crate::api::{Error, Limits, Owner, memory_share};
 use crate::base::sync::{Arc, Mutex, Relaxed};
-use crate::base::{Lsn, Moment};
+use crate::base::{Blob, Lsn, Moment};
 use crate::log::{Log, encode_note, end_record};
 use crate::store::Timestamp;
 
@@ -23,31 +23,9 @@ const BATCH: usize = if cfg!(test) { 2 } else { 256 };
 /// A restart prolongs a key by the time since the last tick, which is at most this part of it.
 const TICKS_PER_WINDOW: u32 = 16;
 
-/// A receipt, with the log record of its commit.
-#[derive(Clone, Copy)]
-pub(crate) struct Kept {
-    issued_ms: u64,
-    pub wrote: bool,
-    pub lsn: Lsn,
-    /// The commit's timestamp. One that wrote nothing has none of its own, so it has the number of
-    /// receipts issued up to it instead.
-    position: u64,
-}
-
-impl Kept {
-    pub(super) fn receipt(&self, digest: Digest) -> Receipt {
-        Receipt { issued_ms: self.issued_ms, digest, wrote: self.wrote }
-    }
-
-    /// Whether the commit is in a snapshot that was taken after `issued` receipts.
-    pub(super) fn is_in(&self, snapshot: Timestamp, issued: u64) -> bool {
-        self.position <= if self.wrote { snapshot.0 } else { issued }
-    }
-}
-
 pub(crate) struct Receipts {
-    /// When the engine started, by the [receipts' clock](super::receipt).
-    started: Duration,
+    /// What the [receipts' clock](super::receipt) was last set to, and when.
+    set: parking_lot::Mutex<(Duration, Moment)>,
     window: Duration,
     most: usize,
     book: Mutex<Book>,
@@ -55,68 +33,73 @@ pub(crate) struct Receipts {
     pub bytes: Arc<AtomicIsize>,
 }
 
-#[derive(Default)]
-struct Book {
-    by_digest: BTreeMap<Digest, Kept>,
-    /// Oldest first. It may also have earlier receipts for a key that was used again.
-    by_age: VecDeque<Aging>,
-    /// How many entries of `by_age` each owner has.
-    by_owner: BTreeMap<Owner, usize>,
-    /// The receipts issued in this run.
-    issued: u64,
-    /// The date of the last receipt or tick that was logged.
-    logged_ms: u64,
-}
-
-struct Aging {
-    issued_ms: u64,
-    digest: Digest,
-    owner: Option<Owner>,
-}
-
-impl Book {
-    fn add(&mut self, digest: Digest, kept: Kept, owner: Option<Owner>) {
-        self.by_digest.insert(digest, kept);
-        self.by_age.push_back(Aging { issued_ms: kept.issued_ms, digest, owner });
-        if let Some(owner) = owner {
-            *self.by_owner.entry(owner).or_default() += 1;
-        }
-    }
-
-    /// Removes the oldest receipt if `agree` says so of its date.
-    fn remove_oldest(&mut self, agree: impl FnOnce(u64) -> bool) -> bool {
-        let Some(old) = self.by_age.pop_front_if(|old| agree(old.issued_ms)) else { return false };
-        if self.by_digest.get(&old.digest).is_some_and(|kept| kept.issued_ms == old.issued_ms) {
-            self.by_digest.remove(&old.digest);
-        }
-        if let Some(owner) = old.owner
-            && let Some(held) = self.by_owner.get_mut(&owner)
-        {
-            *held -= 1;
-            if *held == 0 {
-                self.by_owner.remove(&owner);
-            }
-        }
-        true
-    }
-}
-
 impl Receipts {
     pub(crate) fn new(limits: &Limits, stored: StoredReceipts) -> Self {
-        let (started_ms, stored) = stored.finish();
-        let mut book = Book { logged_ms: started_ms, ..Book::default() };
-        for Receipt { issued_ms, digest, wrote } in stored {
-            book.add(digest, Kept { issued_ms, wrote, lsn: Lsn::default(), position: 0 }, None);
-        }
         let receipts = Self {
-            started: Duration::from_millis(started_ms),
+            set: parking_lot::Mutex::default(),
             window: limits.idempotency_window,
             most: memory_share(limits.memory_bytes) / RECEIPT_BYTES,
-            book: Mutex::new(book),
+            book: Mutex::default(),
             bytes: Arc::default(),
         };
-        receipts.publish(&receipts.book.lock());
+        receipts.replace(stored, Moment::default());
         receipts
+    }
+
+    /// Keeps these receipts in place of all others.
+    pub(super) fn replace(&self, stored: StoredReceipts, now: Moment) {
+        let (date_ms, stored) = stored.finish();
+        let mut book = self.book.lock();
+        *book = Book { logged_ms: date_ms, issued: book.issued, ..Book::default() };
+        stored.into_iter().for_each(|receipt| book.add_settled(receipt));
+        *self.set.lock() = (Duration::from_millis(date_ms), now);
+        self.publish(&book);
+    }
+
+    /// Takes over what a leader has logged.
+    pub(super) fn follow(&self, receipt: Receipt, now: Moment) {
+        let mut book = self.book.lock();
+        *self.set.lock() = (Duration::from_millis(receipt.issued_ms), now);
+        book.logged_ms = receipt.issued_ms;
+        if receipt.is_spent {
+            book.remove(receipt.digest);
+        } else if receipt.digest != Digest::NONE {
+            book.add_settled(receipt);
+        }
+        self.publish(&book);
+    }
+
+    /// Takes back the receipt of a commit that is rolled back.
+    pub(super) fn undo(&self, receipt: Receipt) {
+        let mut book = self.book.lock();
+        book.remove(receipt.digest);
+        self.publish(&book);
+    }
+
+    /// Drops the receipts of keys whose client is done with them, here and on the followers.
+    pub(crate) fn forget(&self, keys: &[Blob], now: Moment, log: &dyn Log) -> Result<(), Error> {
+        for keys in keys.chunks(BATCH) {
+            let mut digests = Vec::from_iter(keys.iter().map(|key| Digest::of(key)));
+            let (mut book, mut record, settled) = (self.book.lock(), Vec::new(), log.settled());
+            digests.retain(|key| book.by_digest.get(key).is_some_and(|kept| kept.lsn <= settled));
+            if digests.is_empty() {
+                continue;
+            }
+            for &digest in &digests {
+                let spent = Receipt { digest, is_spent: true, ..self.tick(now) };
+                encode_note(&mut record, &spent.to_note());
+            }
+            end_record(&mut record);
+            log.append(&record, None)?;
+            digests.into_iter().for_each(|digest| book.remove(digest));
+            self.publish(&book);
+        }
+        Ok(())
+    }
+
+    fn date(&self, now: Moment) -> Duration {
+        let (date, at) = *self.set.lock();
+        date + now.since(at)
     }
 
     fn publish(&self, book: &Book) {
@@ -124,7 +107,7 @@ impl Receipts {
     }
 
     fn age(&self, issued_ms: u64, now: Moment) -> Duration {
-        (self.started + now.0).saturating_sub(Duration::from_millis(issued_ms))
+        self.date(now).saturating_sub(Duration::from_millis(issued_ms))
     }
 
     fn has_expired(&self, issued_ms: u64, now: Moment) -> bool {
@@ -154,9 +137,9 @@ impl Receipts {
         }
         self.expire_some(&mut book, now);
         self.check_room(&book, owner)?;
-        let issued_ms = (self.started + now.0).as_micros().div_ceil(1000) as u64;
+        let issued_ms = self.date(now).as_micros().div_ceil(1000) as u64;
         let wrote = committed.is_some();
-        let lsn = log(Receipt { issued_ms, digest, wrote })?;
+        let lsn = log(Receipt { issued_ms, digest, wrote, is_spent: false })?;
         (book.issued, book.logged_ms) = (book.issued + 1, issued_ms);
         let position = committed.map_or(book.issued, |committed| committed.0);
         book.add(digest, Kept { issued_ms, wrote, lsn, position }, owner);
@@ -214,7 +197,7 @@ impl Receipts {
     }
 
     pub(super) fn tick(&self, now: Moment) -> Receipt {
-        Receipt::tick((self.started + now.0).as_millis() as u64)
+        Receipt::tick(self.date(now).as_millis() as u64)
     }
 
     /// The next few receipts in the order of their digests.

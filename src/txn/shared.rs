@@ -7,7 +7,7 @@ use super::{Labels, Memory, Protocol, Receipt, Receipts, WorkerStats};
 use crate::api::{Accounts, Entry, Limits};
 use crate::base::sync::Arc;
 use crate::base::{Blob, Clock, KeyRange, Lsn};
-use crate::log::{Chunk, Failure, Feed, Log, Note, Source};
+use crate::log::{Chunk, Duty, Failure, Feed, Log, Note, Source};
 use crate::rules::{self, RuleBook, Table};
 use crate::store::{Reach, Store, Timeline};
 
@@ -25,6 +25,7 @@ pub(crate) struct Common {
     pub memory: Memory,
     pub accounts: Accounts,
     pub labels: Labels,
+    /// One for each worker, and a last one for the [`Mirror`](super::Mirror).
     pub stats: Box<[CachePadded<WorkerStats>]>,
 }
 
@@ -32,6 +33,16 @@ impl Common {
     /// What has stopped the log, if anything has. Readers then leave out the commits that it lost.
     pub(crate) fn failure(&self) -> Option<&Failure> {
         self.log.as_ref()?.failure()
+    }
+
+    /// `None` on a single server.
+    pub(crate) fn duty(&self) -> Option<Duty> {
+        self.log.as_ref()?.duty()
+    }
+
+    /// Whether transactions may run, as they always may on a single server.
+    pub(crate) fn leads(&self) -> bool {
+        self.duty().is_none_or(|duty| duty == Duty::Leading)
     }
 
     /// The last record whose commit may be acknowledged.

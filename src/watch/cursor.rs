@@ -29,7 +29,7 @@ fn unpack(cursor: &[u8]) -> Option<[u64; 3]> {
 pub(super) fn resolve(cursor: &[u8], history: &History) -> Result<Lsn, Error> {
     let garbled = || Error::invalid("the cursor is not one that a watch has given, or was altered");
     let [database, after, run] = unpack(cursor).ok_or_else(garbled)?;
-    let (identity, after) = (&history.feed.identity, Lsn(after));
+    let (identity, after) = (history.feed.identity(), Lsn(after));
     let why = if database != identity.database {
         "is from another database, from before a restore, or from before a restart with durability off"
     } else if after > history.appended() || identity.run_of(after).is_some_and(|ours| ours != run) {

@@ -125,6 +125,8 @@ impl Dispatcher {
                 }
                 Event::Resumed(id) => self.runnable.push_back(id),
                 Event::Closed(id) => _ = self.remove(id),
+                Event::Interrupted(why, _token) => self.end(|_| true, &why),
+                Event::CursorsDue => self.unreported_bytes = self.progress_bytes,
                 Event::Stopped => {
                     self.end(|_| true, &Error::stopping());
                     return Round::Never;
@@ -195,7 +197,7 @@ impl Dispatcher {
             }
         }
         self.at = until;
-        self.unreported_bytes += batch.bytes();
+        self.unreported_bytes = self.unreported_bytes.saturating_add(batch.bytes());
     }
 
     /// Returns whether the watch got anywhere.

@@ -9,6 +9,7 @@ use super::cursor;
 use super::follower::Follower;
 use super::mailbox::Mailbox;
 use crate::api::{Account, Changes, Error, Watch};
+use crate::base::Token;
 use crate::base::sync::Arc;
 use crate::log::History;
 
@@ -32,6 +33,10 @@ pub(super) enum Event {
     /// Its reader wants more.
     Resumed(u64),
     Closed(u64),
+    /// Ends the watches that are open. The token is dropped once none of them reads any more.
+    Interrupted(Error, Token),
+    /// Asks for a cursor for every watch that is up to date.
+    CursorsDue,
     /// The last event.
     Stopped,
 }
@@ -50,10 +55,11 @@ impl Watches {
         if watch.initial && watch.cursor.is_some() {
             return Err(Error::invalid("a watch takes either a cursor or initial, not both"));
         }
+        // Under the lock, so that no watch slips in behind an interruption.
+        let mut state = self.state.lock();
         self.history.check()?;
         let resumed =
             watch.cursor.as_ref().map(|c| cursor::resolve(c, &self.history)).transpose()?;
-        let mut state = self.state.lock();
         if state.is_stopped {
             return Err(Error::stopping());
         }
@@ -64,8 +70,7 @@ impl Watches {
         self.history.set_followed(true);
         let base = resumed.unwrap_or_else(|| self.history.appended());
         let mailbox = Arc::new(Mailbox::new(account.clone()));
-        let follower =
-            Follower::new(watch, self.history.feed.identity.clone(), base, mailbox.clone());
+        let follower = Follower::new(watch, self.history.feed.identity(), base, mailbox.clone());
         (state.open, state.last_id) = (state.open + 1, state.last_id + 1);
         let id = state.last_id;
         self.tell(&mut state, Event::Opened(id, Box::new(follower)));
@@ -74,6 +79,16 @@ impl Watches {
 
     pub(crate) fn len(&self) -> usize {
         self.state.lock().open
+    }
+
+    /// See [`Event::Interrupted`].
+    pub(crate) fn interrupt(&self, why: Error, token: Token) {
+        self.tell(&mut self.state.lock(), Event::Interrupted(why, token));
+    }
+
+    /// See [`Event::CursorsDue`].
+    pub(crate) fn renew_cursors(&self) {
+        self.tell(&mut self.state.lock(), Event::CursorsDue);
     }
 
     /// Ends every watch, and the dispatcher.

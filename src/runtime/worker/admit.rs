@@ -3,9 +3,9 @@
 use humantime::format_duration;
 
 use super::{Activity, Open, Worker};
-use crate::api::{Begin, Call, Error, ErrorKind, Reply, Request, Response, Tag};
-use crate::base::Lsn;
+use crate::api::{Begin, Call, Error, ErrorKind, Isolation, Reply, Request, Response, Tag};
 use crate::base::sync::Arc;
+use crate::base::{Blob, Lsn};
 use crate::runtime::outlet::Outlet;
 use crate::txn::{Digest, Kept, Protocol, TxnId, check};
 
@@ -31,6 +31,9 @@ impl<P: Protocol> Worker<P> {
                     "only a one-call write takes an idempotency key; give a transaction's key to its begin or commit",
                 ))
             }
+            Ok(()) if outlet.is_stale && request.has_idempotency_key() => {
+                Request::Reject(Error::invalid("a stale read takes no idempotency key"))
+            }
             Ok(()) => request,
         };
         let mut known = self.names.get(&(outlet.session, name)).copied();
@@ -46,6 +49,14 @@ impl<P: Protocol> Worker<P> {
         if let Some(serial) = known {
             return self.enqueue(serial, outlet, tag, request);
         }
+        // Only a leader's receipts are complete, and only its word on a missing one counts.
+        if request.has_idempotency_key() && !self.core.common.leads() {
+            return self.outbox.send_last(
+                outlet,
+                Reply::new(tag, Err(Error::leader_changed())),
+                None,
+            );
+        }
         if let Some((duplicate, lsn)) = self.duplicate_of(&request, None) {
             return self.outbox.send_last(outlet, Reply::new(tag, Ok(duplicate)), Some(lsn));
         }
@@ -53,6 +64,7 @@ impl<P: Protocol> Worker<P> {
             (Request::Abort, _) | (Request::Validate, Call::AUTOCOMMIT) => Ok(Response::Aborted),
             (Request::Reject(error), _) => Err(error),
             (Request::Commit, Call::AUTOCOMMIT) => Ok(Response::Committed),
+            (Request::Forget(keys), Call::AUTOCOMMIT) => self.forget(&keys),
             (Request::Begin(_), Call::AUTOCOMMIT) => {
                 Err(Error::invalid("a transaction on a session needs a txn_id other than 0"))
             }
@@ -94,14 +106,36 @@ impl<P: Protocol> Worker<P> {
         Some((answer, lsn))
     }
 
+    /// Nothing is lost if this does not last, so the answer waits for no flush.
+    fn forget(&mut self, keys: &[Blob]) -> Result<Response, Error> {
+        let common = &self.core.common;
+        if let Some(log) = common.log.as_deref().filter(|log| log.duty().is_some()) {
+            self.local.logged = true;
+            common.receipts.forget(keys, self.local.now, log)?;
+        }
+        Ok(Response::Written)
+    }
+
     fn begin(&mut self, outlet: &Arc<Outlet>, name: u64, begin: &Begin) -> Result<u64, Error> {
+        let (leads, snapshot) = (
+            self.core.common.leads(),
+            outlet.is_stale.then(|| Begin {
+                read_only: true,
+                isolation: Isolation::Snapshot,
+                ..begin.clone()
+            }),
+        );
+        if !leads && snapshot.is_none() {
+            return Err(Error::leader_changed());
+        }
+        let begin = snapshot.as_ref().unwrap_or(begin);
         self.take_slot(&outlet.account)?;
         self.last_serial += 1;
         let serial = self.last_serial;
         let id = TxnId { worker: self.local.worker, serial };
         let mut open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
         open.txn.finds_log_stopped = self.core.common.failure().is_some();
-        if let Err(error) = open.charge_memory(&self.core, &mut self.local) {
+        if let Err(error) = open.start(&self.core, &mut self.local, leads) {
             open.end(&self.core, &mut self.local);
             self.free_slot(&outlet.account);
             return Err(error);

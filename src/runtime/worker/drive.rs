@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::inspect::OPERATOR;
 use super::open::{LastWord, Waited};
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
-use crate::api::{Call, Error, ErrorKind, Response};
+use crate::api::{Call, Error, ErrorKind, LEADER_CHANGED, Response};
 use crate::base::Moment;
 use crate::txn::{ENGINE_ABORT_RULES, Handle, Link, Protocol, Stop, TURN_KEYS, Wait};
 
@@ -119,8 +119,10 @@ impl<P: Protocol> Worker<P> {
             return self.conclude(serial, Ok(duplicate));
         }
         if let Some(conflict) = error.conflict() {
+            let may_restart =
+                ![OPERATOR, LEADER_CHANGED].contains(&conflict.rule) && !open.outlet.is_stale;
             // Its second attempt cannot lose, so this is only a change of method.
-            if open.txn.is_one_call_read() && !open.txn.is_retry && conflict.rule != OPERATOR {
+            if open.txn.is_one_call_read() && !open.txn.is_retry && may_restart {
                 open.restart(&self.core, &mut self.local);
                 return self.set_activity(serial, Activity::Ready);
             }
@@ -133,10 +135,7 @@ impl<P: Protocol> Worker<P> {
                 }
             }
             let has_time = now.since(open.began) < common.limits.wait && now < open.expires;
-            if open.is_autocommit()
-                && ![WAIT_TIMEOUT, OPERATOR].contains(&conflict.rule)
-                && has_time
-            {
+            if open.is_autocommit() && may_restart && conflict.rule != WAIT_TIMEOUT && has_time {
                 let pause = open.restart(&self.core, &mut self.local);
                 let retry = if pause.is_zero() {
                     Activity::Ready
@@ -185,7 +184,7 @@ impl<P: Protocol> Worker<P> {
         if let Some(LastWord { reply: Some(reply), is_verdict, committed }) = open.last_word.take()
         {
             self.core.common.stats[self.local.worker].commits.add(committed.into());
-            if is_verdict {
+            if is_verdict && !open.txn.is_stale {
                 let began = committed.then_some(open.began);
                 self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on, began);
             } else {

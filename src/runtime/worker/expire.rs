@@ -42,7 +42,12 @@ pub(super) struct Expirer {
 impl Expirer {
     pub(super) fn new(account: Account) -> Self {
         Self {
-            outlet: Arc::new(Outlet { session: 0, account, sink: Arc::new(|_| {}) }),
+            outlet: Arc::new(Outlet {
+                session: 0,
+                account,
+                is_stale: false,
+                sink: Arc::new(|_| {}),
+            }),
             begin: Begin { label: Some("expiry".into()), ..Begin::default() },
             passed: None,
             rests_until: Moment::default(),
@@ -57,7 +62,8 @@ impl<P: Protocol> Worker<P> {
     fn time_to_expiry(&self) -> Option<Duration> {
         let (expirer, common) = (self.expirer.as_ref()?, &self.core.common);
         let due = self.core.store.expiries.earliest()?.passes_in(common.clock.date());
-        common.failure().is_none().then(|| due.max(expirer.rests_until.since(self.local.now)))
+        (common.failure().is_none() && common.leads())
+            .then(|| due.max(expirer.rests_until.since(self.local.now)))
     }
 
     pub(super) fn next_expiry(&self) -> Next {

@@ -27,8 +27,8 @@ use slow::SlowLog;
 use young::Young;
 
 use crate::api::{Config, Error};
-use crate::base::Moment;
 use crate::base::sync::Arc;
+use crate::base::{Moment, Token};
 use crate::runtime::hub::Hub;
 use crate::runtime::inbox::Message;
 use crate::runtime::stepper::{Next, Stepper};
@@ -59,6 +59,8 @@ pub(crate) struct Worker<P: Protocol> {
     ready: VecDeque<u64>,
     alarms: BTreeSet<(Moment, u64)>,
     batch: Vec<Message>,
+    /// Those of the messages in the batch, which last until its replies have left.
+    tokens: Vec<Token>,
     outbox: Outbox,
     slow: SlowLog,
     young: Young,
@@ -86,6 +88,7 @@ impl<P: Protocol> Worker<P> {
             ready: VecDeque::new(),
             alarms: BTreeSet::new(),
             batch: Vec::new(),
+            tokens: Vec::new(),
             outbox: Outbox::new(core.common.log.clone(), hub.held.clone()),
             slow: SlowLog::new(config.slow_transaction),
             expirer: (index == TxnId::EXPIRER.worker)
@@ -117,6 +120,10 @@ impl<P: Protocol> Worker<P> {
                 Message::Abort(serial, answer) => _ = answer.send(self.abort(serial)),
                 Message::Shed(greedy, shortage) => self.shed(&greedy, shortage),
                 Message::Unpin(time) => self.unpin(time),
+                Message::Depose(token) => {
+                    self.depose();
+                    self.tokens.push(token);
+                }
                 Message::Run(chore) => chore(),
                 Message::Stop => running = false,
             }
@@ -202,13 +209,31 @@ impl<P: Protocol> Worker<P> {
     }
 
     fn stop(&mut self) {
-        let serials: Vec<u64> = self.open.keys().copied().collect();
-        for serial in serials {
-            self.refuse_calls(serial, 0, &Error::stopping());
-            self.fail(serial, Error::stopping());
-            while self.open.contains_key(&serial) {
-                self.wind_up(serial);
+        self.serials().into_iter().for_each(|serial| self.end_now(serial, &Error::stopping()));
+    }
+
+    /// An idle transaction stays, with nothing in its hands, to tell its next call why it ended.
+    fn depose(&mut self) {
+        for serial in self.serials() {
+            match self.open.get_mut(&serial) {
+                Some(open) if matches!(open.activity, Activity::Idle(_)) => {
+                    open.txn.handle.doom(Error::leader_changed);
+                    open.end(&self.core, &mut self.local);
+                }
+                _ => self.end_now(serial, &Error::leader_changed()),
             }
+        }
+    }
+
+    fn serials(&self) -> BTreeSet<u64> {
+        self.open.keys().copied().collect()
+    }
+
+    fn end_now(&mut self, serial: u64, error: &Error) {
+        self.refuse_calls(serial, 0, error);
+        self.fail(serial, error.clone());
+        while self.open.contains_key(&serial) {
+            self.wind_up(serial);
         }
     }
 }
@@ -258,6 +283,7 @@ impl<P: Protocol> Stepper for Worker<P> {
         if logged && common.log.is_none() && common.feed.is_followed() {
             common.feed.ring();
         }
+        self.tokens.clear();
         self.has_stopped = !running;
         if !running {
             return Next::Never;

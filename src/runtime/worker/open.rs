@@ -185,12 +185,18 @@ impl<P: Protocol> Open<P> {
         Some(Ok(result))
     }
 
-    pub(super) fn charge_memory(
+    /// Takes what it needs before its first call. If that fails, it must be ended.
+    pub(super) fn start(
         &mut self,
         core: &Core<P>,
         local: &mut Local<P>,
+        leads: bool,
     ) -> Result<(), Error> {
-        Cx { core, local, txn: &mut self.txn }.charge(&self.state)
+        let mut cx = Cx { core, local, txn: &mut self.txn };
+        if !leads {
+            cx.begin_stale()?;
+        }
+        cx.charge(&self.state)
     }
 
     /// Removes the first call, and makes its reply.

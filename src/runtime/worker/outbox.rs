@@ -47,7 +47,7 @@ impl Outbox {
         until: Lsn,
         began: Option<Moment>,
     ) {
-        if self.log.as_ref().is_none_or(|log| log.settled() >= until) {
+        if self.log.as_ref().is_none_or(|log| log.settled() >= until && log.duty().is_none()) {
             self.commits.extend(began);
             return self.send(outlet, reply);
         }

@@ -66,7 +66,10 @@ fn a_key_that_was_dated_by_the_wall_clock_outlives_one_from_before_that_was_set_
     for (key, date) in [("ahead", TODAY + YEAR), ("recent", TODAY)] {
         let (digest, issued_ms) = (Digest::of(key.as_bytes()), date.as_millis() as u64);
         let mut record = Vec::new();
-        encode_note(&mut record, &Receipt { issued_ms, digest, wrote: true }.to_note());
+        encode_note(
+            &mut record,
+            &Receipt { issued_ms, digest, wrote: true, is_spent: false }.to_note(),
+        );
         end_record(&mut record);
         sim.machine.shared.log.as_ref().unwrap().append(&record, None).unwrap();
     }

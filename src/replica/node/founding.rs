@@ -1,0 +1,64 @@
+//! The node's part in `init`, which makes it the first member of a cluster.
+
+use super::{Life, Node, start_raft};
+use crate::api::Error;
+use crate::base::sync::Arc;
+use crate::replica::log::Applied;
+use crate::replica::stored::{Member, Members, Position, State, Summary};
+
+impl Node {
+    /// Returns what the node will start from, if it may found a cluster. The summary still lacks the
+    /// log's identity.
+    pub(in crate::replica) fn begin_founding(&mut self) -> Result<(State, Summary), Error> {
+        self.parts.log.breakdown().map_or(Ok(()), Err)?;
+        if self.life != Life::Running {
+            return Err(Error::stopping());
+        }
+        if self.cluster != 0 {
+            return Err(Error::precondition("this node is already part of a cluster"));
+        }
+        for (_, peer) in self.peers.all_reachable(self.ticks) {
+            let name = &peer.greeting.name;
+            if peer.cluster != 0 {
+                return Err(Error::precondition(format!(
+                    "the node {name:?} is already part of a cluster"
+                )));
+            }
+            if peer.greeting.has_own_data && !self.has_own_data {
+                let why =
+                    format!("this node is empty and the node {name:?} has data; send init there");
+                return Err(Error::precondition(why));
+            }
+        }
+        self.life = Life::Founding;
+        let (cluster, id, node) = (self.dice.roll(), self.id(), &self.parts.node);
+        let first =
+            Member { id, name: node.name.clone(), address: node.address.clone(), is_voter: true };
+        // The data stands for an entry that no log has, so every later member is sent a checkpoint.
+        let position = Position { index: 1, term: 1, ..self.parts.log.applied().position };
+        let members = Members { present: vec![first], departed: Vec::new() };
+        let state = State { cluster, id, term: 1, commit: 1, ..State::default() };
+        Ok((state, Summary { cluster, position, members, identity: Vec::new() }))
+    }
+
+    pub(in crate::replica) fn give_up_founding(&mut self) {
+        if self.life == Life::Founding {
+            self.life = Life::Running;
+        }
+    }
+
+    /// The checkpoint with this summary and size is in place.
+    pub(in crate::replica) fn end_founding(&mut self, state: State, summary: Summary, bytes: u64) {
+        self.give_up_founding();
+        let (position, members) = (summary.position, Arc::new(summary.members.clone()));
+        let mut index = self.parts.journal.index.lock();
+        index.restart_at(position);
+        index.checkpoint = Some((summary.into(), bytes));
+        drop(index);
+        self.parts.log.set_applied(Applied { position, members: members.clone() });
+        self.raft = start_raft(&self.parts, state, &members);
+        (self.cluster, self.members, self.has_own_data) = (state.cluster, members, false);
+        tracing::info!(cluster = format!("{:016x}", self.cluster), "founded a cluster");
+        self.advance();
+    }
+}

@@ -1,0 +1,154 @@
+//! What the node says of itself and of the cluster.
+
+use super::membership::MOST_MEMBERS;
+use super::peers::SILENCE_TICKS;
+use super::{Life, Node};
+use crate::replica::members::majority;
+use crate::replica::outside::{ClusterStatus, NodeStatus, Role, Route, Standing};
+use crate::replica::stored::Member;
+use crate::replica::wire::Verdict;
+
+impl Node {
+    pub(super) fn can_reach(&self, id: u64) -> bool {
+        id == self.id() || self.peers.reachable(id, self.ticks).is_some()
+    }
+
+    fn route(&self) -> Route {
+        let leader = self.raft.raft.leader_id;
+        let is_in = self.takes_part() && self.verdict == Verdict::None && leader != self.id();
+        match self.address_of(leader) {
+            _ if self.is_serving() => Route::Here,
+            Some(address) if is_in => Route::There(address.into()),
+            _ => Route::Nowhere,
+        }
+    }
+
+    pub(crate) fn standing(&self) -> &Standing {
+        &self.announced
+    }
+
+    /// Tells the server if its standing has changed.
+    pub(super) fn announce(&mut self) {
+        if !self.has_caught_up {
+            let applied = self.parts.log.applied().position.index;
+            let leader = self.peers.get(self.raft.raft.leader_id).filter(|it| it.echo == self.run);
+            self.has_caught_up = self.is_serving()
+                || applied > 0 && leader.is_some_and(|it| applied >= it.greeting.applied.index);
+        }
+        let route = self.route();
+        let is_healthy = route != Route::Nowhere
+            && self.has_caught_up
+            && self.life == Life::Running
+            && self.members.find(self.id()).is_some_and(|own| own.is_voter);
+        let standing = Standing { route, is_healthy };
+        if standing == self.announced {
+            return;
+        }
+        let (term, leader) = (self.raft.raft.term, self.members.find(self.raft.raft.leader_id));
+        match &standing.route {
+            same if *same == self.announced.route => {}
+            Route::Here => tracing::info!(term, "this node leads"),
+            Route::There(_) => {
+                tracing::info!(term, leader = leader.map(|it| &*it.name), "following")
+            }
+            Route::Nowhere => tracing::info!(term, "this node has no leader"),
+        }
+        self.parts.network.announce(&standing);
+        self.announced = standing;
+    }
+
+    /// Why calls have nowhere to go, and whether that is likely to last.
+    pub(super) fn outage(&self) -> Option<(String, bool)> {
+        let name = &self.parts.node.name;
+        let knows_cluster = self.peers.all_reachable(self.ticks).any(|(_, it)| it.cluster != 0);
+        let lasting = match self.verdict {
+            _ if self.route() != Route::Nowhere => return None,
+            _ if self.life == Life::Over => self
+                .parts
+                .log
+                .breakdown()
+                .map_or("the node is shutting down".into(), |it| it.to_string()),
+            Verdict::Removed => {
+                "this node has been removed from the cluster; empty its folder to let it join again"
+                    .into()
+            }
+            Verdict::NameTaken => {
+                format!(
+                    "the cluster refuses this node, since another that is running has the name {name:?}"
+                )
+            }
+            Verdict::ClusterFull => {
+                format!("the cluster refuses this node, since it has {MOST_MEMBERS} already")
+            }
+            Verdict::Forgetful => {
+                "the node's folder is older than what it has told the others".into()
+            }
+            Verdict::None if self.has_own_data && knows_cluster => {
+                "this node has data of its own, and only an empty node can join the cluster".into()
+            }
+            Verdict::None if self.life == Life::Founding || self.cluster == 0 && knows_cluster => {
+                return Some(("this node is waiting to be let into its cluster".into(), false));
+            }
+            Verdict::None if self.cluster == 0 => {
+                let why = "this node is in no cluster yet; run `sennitdb cluster init` on one node, and \
+                           give the others its peer address in --join";
+                return Some((why.into(), self.ticks > SILENCE_TICKS));
+            }
+            Verdict::None => return Some(self.want_of_leader()),
+        };
+        Some((lasting, true))
+    }
+
+    fn want_of_leader(&self) -> (String, bool) {
+        let (voters, needed) =
+            (self.members.voters().count(), majority(self.members.voters().count()));
+        let missing = self.members.voters().filter(|voter| !self.can_reach(voter.id));
+        let missing = Vec::from_iter(missing.map(|voter| &*voter.name));
+        let names = missing.join(", ");
+        if voters > 0 && voters - missing.len() < needed {
+            let why = format!(
+                "the cluster has no majority: it needs {needed} of its {voters} voters, and the node {:?} \
+                 cannot reach {names}",
+                self.parts.node.name
+            );
+            (why, self.ticks > SILENCE_TICKS)
+        } else if self.doubt.is_some() && !missing.is_empty() {
+            let why = format!(
+                "the cluster has no leader: this node found the end of its log torn, and must hear from \
+                 {names} before it can vote"
+            );
+            (why, false)
+        } else {
+            ("the cluster has no leader, and is choosing one".into(), false)
+        }
+    }
+
+    fn describe(&self, member: &Member) -> NodeStatus {
+        let role = match member.is_voter {
+            _ if !self.can_reach(member.id) => Role::Unreachable,
+            _ if member.id == self.id() && self.life == Life::Over => Role::Unreachable,
+            _ if member.id == self.raft.raft.leader_id => Role::Leader,
+            true => Role::Follower,
+            false => Role::Learner,
+        };
+        let applied = match self.peers.get(member.id) {
+            _ if member.id == self.id() => self.parts.log.applied().position,
+            peer => peer.map(|peer| peer.greeting.applied).unwrap_or_default(),
+        };
+        let address = self.address_of(member.id).unwrap_or_default().into();
+        NodeStatus { name: member.name.clone(), address, role, commits: applied.lsn }
+    }
+
+    pub(crate) fn status(&self) -> ClusterStatus {
+        let (outage, is_lasting) = self.outage().unzip();
+        ClusterStatus {
+            cluster: self.cluster,
+            node: self.parts.node.name.clone(),
+            term: self.raft.raft.term,
+            nodes: self.members.present.iter().map(|member| self.describe(member)).collect(),
+            outage,
+            is_lasting: is_lasting == Some(true),
+            refusals: self.peers.refusals().cloned().collect(),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! What a replica needs from the server around it, and what it tells that server.
+
+use bytes::Bytes;
+
+use crate::api::{Config, Error};
+
+const NAME_BYTES: usize = 63;
+/// A transaction's record travels in one gRPC message, which cannot pass 4 GiB.
+const MOST_TRANSACTION_BYTES: usize = 512 << 20;
+
+/// Who a node is, and whom it looks for.
+#[derive(Clone, Debug)]
+pub struct NodeConfig {
+    /// Unique in the cluster.
+    pub name: String,
+    /// Where the other nodes reach it.
+    pub address: String,
+    /// The addresses of some nodes, which may include its own and those of nodes that are down.
+    pub join: Vec<String>,
+}
+
+impl NodeConfig {
+    pub(super) fn check(&self, config: &Config) -> Result<(), Error> {
+        if !is_name(&self.name) {
+            return Err(Error::invalid(format!(
+                "the node's name {:?} must be 1 to {NAME_BYTES} letters, digits, dots, dashes or \
+                 underscores",
+                self.name
+            )));
+        }
+        if config.durability != crate::api::Durability::Sync {
+            return Err(Error::invalid(format!(
+                "a node of a cluster cannot have durability {}: it must remember what it has \
+                 acknowledged",
+                config.durability.name()
+            )));
+        }
+        if config.limits.transaction_bytes > MOST_TRANSACTION_BYTES {
+            return Err(Error::invalid("in a cluster, max-transaction-size is at most 512 MiB"));
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn is_name(name: &str) -> bool {
+    (1..=NAME_BYTES).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
+}
+
+/// No packet between nodes with these settings is larger. A record of very short keys is about five
+/// times as large as they are.
+pub fn largest_packet(config: &Config) -> usize {
+    config.limits.transaction_bytes.saturating_mul(6).saturating_add(64 << 20)
+}
+
+/// The way out of a replica. Its methods are called under the replica's lock, so they must neither
+/// block nor call the replica.
+pub trait Network: Send + Sync {
+    /// Has a packet handed to [`Replica::receive`](super::Replica::receive) at the address. It may
+    /// be lost, late or repeated.
+    fn send(&self, address: &str, lane: Lane, packet: Bytes);
+
+    /// Tells of a change in where calls should go.
+    fn announce(&self, standing: &Standing);
+}
+
+/// Packets of different lanes must not wait for each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    /// Heartbeats, votes and acknowledgements, all of which are small.
+    Control,
+    /// Entries and pieces of checkpoints.
+    Bulk,
+}
+
+/// What a node can do for its clients.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    /// Where their calls go.
+    pub route: Route,
+    /// It has a leader, votes, and has caught up. Another node can be restarted once this holds.
+    pub is_healthy: bool,
+}
+
+/// Where transactions run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Route {
+    /// No leader is known, or it is not ready.
+    #[default]
+    Nowhere,
+    /// This node leads.
+    Here,
+    /// The node with this peer address leads.
+    There(String),
+}
+
+/// The cluster as one node sees it.
+#[derive(Clone, Debug, Default)]
+pub struct ClusterStatus {
+    /// 0 until the node is part of a cluster.
+    pub cluster: u64,
+    /// The name of the node that reports.
+    pub node: String,
+    /// Raft's count of elections.
+    pub term: u64,
+    /// The members, by name.
+    pub nodes: Vec<NodeStatus>,
+    /// Why calls cannot be served, if they cannot.
+    pub outage: Option<String>,
+    /// Waiting a few seconds is unlikely to end the outage.
+    pub is_lasting: bool,
+    /// The nodes that have been refused of late, each with the cause.
+    pub refusals: Vec<String>,
+}
+
+/// One member.
+#[derive(Clone, Debug)]
+pub struct NodeStatus {
+    /// Its name.
+    pub name: String,
+    /// Its peer address.
+    pub address: String,
+    /// What it does.
+    pub role: Role,
+    /// The number of the last commit in its store, when it was last heard from.
+    pub commits: u64,
+}
+
+/// What a member does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// It runs the transactions.
+    Leader,
+    /// It keeps a copy, and votes.
+    Follower,
+    /// It is catching up, and does not vote yet.
+    Learner,
+    /// It has not been heard from of late.
+    Unreachable,
+}
