@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use prost_build::{Service, ServiceGenerator};
 
-const FILES: [&str; 2] = ["sennitdb/v1/database.proto", "sennitdb/v1/admin.proto"];
+const FILES: [&str; 3] =
+    ["sennitdb/v1/database.proto", "sennitdb/v1/admin.proto", "sennitdb/v1/cluster.proto"];
 
 /// Methods have default bodies, so that a new one breaks no implementor of a service's trait.
 struct Services;

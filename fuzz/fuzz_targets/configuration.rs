@@ -7,6 +7,8 @@
 mod config_file;
 #[path = "../../server/src/bin/sennitdb-server/machine.rs"]
 mod machine;
+#[path = "../../server/src/bin/sennitdb-server/node.rs"]
+mod node;
 #[path = "../../server/src/bin/sennitdb-server/settings.rs"]
 mod settings;
 

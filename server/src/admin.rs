@@ -12,6 +12,7 @@ use tonic::{Request, Response, Status};
 
 use crate::access::Caller;
 use crate::blocking::blocking;
+use crate::cluster::Cluster;
 use crate::connection::Connections;
 use crate::convert::{self, bytes};
 use crate::unary::Unary;
@@ -36,6 +37,7 @@ pub(crate) struct AdminService {
     pub engine: Arc<Engine>,
     pub unary: Arc<Unary>,
     pub connections: Arc<Connections>,
+    pub cluster: Option<Arc<Cluster>>,
 }
 
 #[tonic::async_trait]
@@ -93,8 +95,10 @@ impl Admin for AdminService {
         Ok(Response::new(SetRuleResponse {}))
     }
 
-    async fn list_rules(&self, _: Request<ListRulesRequest>) -> Reply<ListRulesResponse> {
-        let rules = self.engine.rules().into_iter().map(|rule| Rule {
+    async fn list_rules(&self, request: Request<ListRulesRequest>) -> Reply<ListRulesResponse> {
+        let rules = self.engine.rules();
+        self.unary.confirm(&Caller::of(&request)?).await?;
+        let rules = rules.into_iter().map(|rule| Rule {
             prefix: bytes(rule.prefix),
             key_class: wire_class(rule.class),
             min: rule.min,
@@ -159,8 +163,10 @@ impl Admin for AdminService {
     }
 
     async fn checkpoint(&self, _: Request<CheckpointRequest>) -> Reply<CheckpointResponse> {
-        let engine = self.engine.clone();
-        blocking(move || engine.checkpoint()).await.map_err(|error| convert::failure(&error))?;
+        let (engine, cluster) = (self.engine.clone(), self.cluster.clone());
+        let take =
+            move || cluster.map_or_else(|| engine.checkpoint(), |it| it.replica.checkpoint());
+        blocking(take).await.map_err(|error| convert::failure(&error))?;
         Ok(Response::new(CheckpointResponse {}))
     }
 

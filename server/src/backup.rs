@@ -43,7 +43,7 @@ impl Backup {
 
 impl Drop for Backup {
     fn drop(&mut self) {
-        self.unary.abort(self.txn);
+        self.unary.abort(&self.caller, self.txn);
     }
 }
 

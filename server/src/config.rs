@@ -25,6 +25,8 @@ pub struct Config {
     pub tls: Option<Tls>,
     /// Where the program counts the log lines that it has had to drop, for the metrics to report.
     pub dropped_log_lines: Option<Arc<AtomicU64>>,
+    /// Makes the server a node of a cluster.
+    pub node: Option<Node>,
     /// The engine's settings.
     pub engine: sennitdb_engine::Config,
 }
@@ -41,6 +43,7 @@ impl Config {
             token_file: None,
             tls: None,
             dropped_log_lines: None,
+            node: None,
             engine,
         }
     }
@@ -62,5 +65,35 @@ impl Tls {
     /// TLS in which only the server has a certificate.
     pub fn new(certificate: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self { certificate: certificate.into(), key: key.into(), client_ca: None }
+    }
+}
+
+/// The settings of a cluster's node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Node {
+    /// Unique in the cluster.
+    pub name: String,
+    /// `HOST:PORT` to listen on for the other nodes. Port 0 picks a free one.
+    pub peer_listen: String,
+    /// `HOST:PORT` at which they reach it. The default is `peer_listen`, with the node's name in
+    /// place of a host that stands for every interface.
+    pub peer_advertise: Option<String>,
+    /// The peer addresses of some nodes, which may include its own and those of nodes that are down.
+    pub join: Vec<String>,
+    /// The file of the secret that the nodes share. Only a cluster on loopback may go without.
+    pub secret_file: Option<PathBuf>,
+}
+
+impl Node {
+    /// A node on loopback that waits to be found.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            peer_listen: "127.0.0.1:7743".into(),
+            peer_advertise: None,
+            join: Vec::new(),
+            secret_file: None,
+        }
     }
 }

@@ -9,11 +9,13 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
+use hyper::client::conn::http2::SendRequest;
 use parking_lot::Mutex;
 use sennitdb_engine::{Account, Engine, Reply, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
+use tonic::body::Body;
 
 use crate::config::Config;
 use crate::gauge::{Gauge, Total};
@@ -32,6 +34,8 @@ const MANY_STREAMS_BYTES: usize = 64 << 10;
 const INSPECTION_PAUSE: Duration = Duration::from_secs(1);
 /// A connection is closed once this many inspections have found it stuck on memory that is short.
 const STUCK_INSPECTIONS: u32 = 10;
+/// The room on the peer port that is not for the calls of clients.
+const PEER_CONNECTIONS: usize = 128;
 /// The type of the first record of every TLS connection.
 const TLS_HANDSHAKE: u8 = 22;
 
@@ -53,8 +57,10 @@ pub(crate) struct Connection {
     pub streams: Arc<Gauge>,
     pub waiting_messages: Arc<Semaphore>,
     pub anonymous_calls: Arc<Semaphore>,
-    /// The one that the client has presented, in DER.
-    pub certificate: OnceLock<Vec<u8>>,
+    /// The SHA-256 of the one that the client has presented.
+    pub certificate: OnceLock<[u8; 32]>,
+    /// The connection that carries its calls to a cluster's leader, with that one's address.
+    pub upstream: tokio::sync::Mutex<Option<(String, SendRequest<Body>)>>,
     first_byte: OnceLock<u8>,
     number: u64,
     all: Arc<Connections>,
@@ -65,6 +71,8 @@ pub(crate) struct Connection {
 
 pub(crate) struct Connections {
     most: usize,
+    /// They are those of the peer port.
+    are_peers: bool,
     receiving: Arc<Total>,
     pub unanswered: Arc<Total>,
     untaken: Arc<Total>,
@@ -90,12 +98,29 @@ impl Connections {
         let (share, large_share) = ((limit / 16).max(least), (limit / 8).max(least));
         Arc::new(Self {
             most: config.connections,
+            are_peers: false,
             receiving: Total::new(share.max(config.request_bytes.saturating_mul(4))),
             unanswered: Total::new(share),
             untaken: Total::undivided(large_share),
             unsent: Total::new(share),
             watches: Total::new(share),
             streams: Total::undivided(large_share),
+            register: Mutex::default(),
+        })
+    }
+
+    /// Those of a node's peer port, which share the memory of the clients' connections. They are
+    /// counted apart, so that clients cannot keep the other nodes out.
+    pub(crate) fn for_peers(&self) -> Arc<Self> {
+        Arc::new(Self {
+            most: self.most.saturating_add(PEER_CONNECTIONS),
+            are_peers: true,
+            receiving: self.receiving.clone(),
+            unanswered: self.unanswered.clone(),
+            untaken: self.untaken.clone(),
+            unsent: self.unsent.clone(),
+            watches: self.watches.clone(),
+            streams: self.streams.clone(),
             register: Mutex::default(),
         })
     }
@@ -162,6 +187,7 @@ impl Connections {
             waiting_messages: Arc::new(Semaphore::new(WAITING_MESSAGES)),
             anonymous_calls: Arc::new(Semaphore::new(ANONYMOUS_CALLS)),
             certificate: OnceLock::new(),
+            upstream: Default::default(),
             first_byte: OnceLock::new(),
             number: register.accepted,
             all: self.clone(),
@@ -187,6 +213,15 @@ impl Connection {
     fn evict(&self) {
         self.is_evicted.store(true, SeqCst);
         self.task.wake();
+    }
+
+    pub(crate) fn is_peer(&self) -> bool {
+        self.all.are_peers
+    }
+
+    /// Whether a node's connection may carry a client's calls, and still leave room for packets.
+    pub(crate) fn may_carry_calls(&self) -> bool {
+        !self.is_stranger.load(SeqCst) || self.all.open() + PEER_CONNECTIONS / 2 <= self.all.most
     }
 
     /// `None` until the client has sent something.

@@ -25,6 +25,8 @@ const PART_BYTES: usize = 64;
 /// for a failed one.
 const MOST_SUMS: usize = 300_000;
 const IDEMPOTENCY_KEY_BYTES: usize = 1024;
+/// A worker does not yield while it forgets keys.
+const MOST_FORGOTTEN: usize = 1024;
 
 const LEVELS: [(v1::Isolation, Isolation); 6] = [
     (v1::Isolation::Serializable, Isolation::Serializable),
@@ -40,6 +42,7 @@ pub(crate) fn weight(request: &call::Request) -> usize {
     let parts = match request {
         call::Request::Read(read) => read.keys.len(),
         call::Request::Write(write) => write.mutations.len(),
+        call::Request::Forget(forget) => forget.idempotency_keys.len(),
         _ => 0,
     };
     CALL_BYTES + request.encoded_len() + parts * PART_BYTES
@@ -58,6 +61,7 @@ pub(crate) fn request(request: call::Request, grant: &Grant) -> (u64, Request) {
         }
         call::Request::Abort(abort) if abort.validate => (abort.txn_id, Ok(Request::Validate)),
         call::Request::Abort(abort) => (abort.txn_id, Ok(Request::Abort)),
+        call::Request::Forget(forget) => (0, self::forget(&forget)),
     };
     (txn, request.map_or_else(Request::Reject, |request| grant.admit(request)))
 }
@@ -86,6 +90,14 @@ fn write(request: &v1::WriteRequest) -> Result<Request, Error> {
         Some(key) => Request::WriteOnce { key, mutations },
         None => Request::Write(mutations),
     })
+}
+
+fn forget(request: &v1::ForgetRequest) -> Result<Request, Error> {
+    if request.idempotency_keys.len() > MOST_FORGOTTEN {
+        return Err(invalid(format!("at most {MOST_FORGOTTEN} keys can be forgotten in one call")));
+    }
+    let keys = request.idempotency_keys.iter().filter_map(|key| idempotency_key(key).transpose());
+    keys.collect::<Result<_, _>>().map(Request::Forget)
 }
 
 fn idempotency_key(key: &[u8]) -> Result<Option<Blob>, Error> {

@@ -12,9 +12,12 @@ pub enum Error {
         /// What the system said.
         cause: std::io::Error,
     },
-    /// The token file, a certificate or a key cannot be used.
+    /// The token file, the cluster's secret, a certificate or a key cannot be used.
     #[error("{0}")]
     Access(String),
+    /// The settings of a node do not fit together.
+    #[error("{0}")]
+    Cluster(String),
     /// The settings or the data folder were refused, or the disk failed.
     #[error(transparent)]
     Engine(#[from] sennitdb_engine::Error),

@@ -1,10 +1,15 @@
 //! The standard gRPC health check: serving means taking commits.
 //!
+//! A cluster's node is serving once it has a leader, votes, and has caught up. It also has the service
+//! `leader`, by which clients and load balancers can find the one that leads.
+//!
 //! tonic's own service answers `NOT_FOUND` to a `Watch` of an unknown name, against the standard,
 //! and never ends one.
 
 use futures_util::{StreamExt, stream};
 use sennitdb_engine::Engine;
+use sennitdb_engine::replica::{Route, Standing};
+use sennitdb_proto::LEADER_SERVICE;
 use sennitdb_proto::v1::{admin_server, database_server};
 use tokio::sync::watch;
 use tonic::codegen::BoxStream;
@@ -13,11 +18,14 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_server::Health;
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 
+use crate::cluster::Cluster;
+
 const SERVICES: [&str; 3] = ["", database_server::SERVICE_NAME, admin_server::SERVICE_NAME];
 
 pub(crate) struct HealthService {
-    /// Its sender is dropped when the server begins to shut down.
+    /// Their senders are dropped when the server begins to shut down.
     status: watch::Receiver<ServingStatus>,
+    leader: Option<watch::Receiver<ServingStatus>>,
 }
 
 impl HealthService {
@@ -31,7 +39,34 @@ impl HealthService {
             // After a failure, reads are still served.
             let _ = running.changed().await;
         });
-        Self { status }
+        Self { status, leader: None }
+    }
+
+    pub(crate) fn of_node(cluster: &Cluster, mut running: watch::Receiver<()>) -> Self {
+        let [(report, status), (report_lead, leader)] =
+            [(); 2].map(|()| watch::channel(ServingStatus::NotServing));
+        let mut view = cluster.view.clone();
+        let publish = move |standing: &Standing| {
+            for (to, holds) in
+                [(&report, standing.is_healthy), (&report_lead, standing.route == Route::Here)]
+            {
+                let status = if holds { ServingStatus::Serving } else { ServingStatus::NotServing };
+                to.send_if_modified(|known| std::mem::replace(known, status) != status);
+            }
+        };
+        tokio::spawn(async move {
+            loop {
+                publish(&view.borrow_and_update().standing);
+                tokio::select! { Ok(()) = view.changed() => {}, _ = running.changed() => break }
+            }
+            publish(&Standing::default());
+        });
+        Self { status, leader: Some(leader) }
+    }
+
+    fn status_of(&self, service: &str) -> Option<&watch::Receiver<ServingStatus>> {
+        let leader = self.leader.as_ref().filter(|_| service == LEADER_SERVICE);
+        leader.or(SERVICES.contains(&service).then_some(&self.status))
     }
 }
 
@@ -45,10 +80,9 @@ impl Health for HealthService {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<HealthCheckResponse>, Status> {
-        if !SERVICES.contains(&&*request.get_ref().service) {
-            return Err(Status::not_found(format!("the services are {SERVICES:?}")));
-        }
-        Ok(Response::new(response(*self.status.borrow())))
+        let unknown = || Status::not_found(format!("the services are {SERVICES:?}"));
+        let status = self.status_of(&request.get_ref().service).ok_or_else(unknown)?;
+        Ok(Response::new(response(*status.borrow())))
     }
 
     type WatchStream = BoxStream<HealthCheckResponse>;
@@ -57,8 +91,8 @@ impl Health for HealthService {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        let is_known = SERVICES.contains(&&*request.get_ref().service);
-        let mut status = self.status.clone();
+        let known = self.status_of(&request.get_ref().service);
+        let (is_known, mut status) = (known.is_some(), known.unwrap_or(&self.status).clone());
         status.mark_changed();
         let statuses = stream::unfold(status, |mut status| async {
             status.changed().await.ok()?;

@@ -22,29 +22,41 @@ pub(crate) fn length(prefix: &[u8]) -> Option<usize> {
     Some(u32::from_be_bytes(prefix.get(1..PREFIX_BYTES)?.try_into().ok()?) as usize)
 }
 
-/// It reserves whatever a prefix asks for, so the body must limit that.
+/// It reserves whatever a prefix asks for, so the body or [`Reader::limited_to`] must limit that.
 pub(crate) struct Reader {
     body: Body,
     /// What is left of the last frame.
     rest: Bytes,
     /// The start of a message that spans frames.
     partial: Vec<u8>,
+    most_bytes: usize,
 }
 
 impl Reader {
     pub(crate) fn new(body: Body) -> Self {
-        Self { body, rest: Bytes::new(), partial: Vec::new() }
+        Self { body, rest: Bytes::new(), partial: Vec::new(), most_bytes: usize::MAX }
+    }
+
+    pub(crate) fn limited_to(self, most_bytes: usize) -> Self {
+        Self { most_bytes, ..self }
     }
 
     pub(crate) fn poll_next<M: Message + Default>(
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<M, Status>>> {
+        let decode = |bytes| M::decode(bytes).map_err(|error| Status::internal(error.to_string()));
+        self.poll_bytes(cx).map(|next| next.map(|bytes| decode(bytes?)))
+    }
+
+    pub(crate) fn poll_bytes(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, Status>>> {
         loop {
-            if let Some(message) = self.take() {
+            if let Some(message) = self.take()? {
                 return Poll::Ready(Some(match message[0] {
-                    0 => M::decode(message.slice(PREFIX_BYTES..))
-                        .map_err(|error| Status::internal(error.to_string())),
+                    0 => Ok(message.slice(PREFIX_BYTES..)),
                     _ => Err(Status::unimplemented("the server takes no compressed messages")),
                 }));
             }
@@ -57,23 +69,26 @@ impl Reader {
     }
 
     /// The next message with its prefix, if all of it has arrived.
-    fn take(&mut self) -> Option<Bytes> {
+    fn take(&mut self) -> Result<Option<Bytes>, Status> {
         let size = |start: &[u8]| length(start).map(|bytes| PREFIX_BYTES + bytes);
         match size(&self.rest) {
             Some(size) if self.partial.is_empty() && size <= self.rest.len() => {
-                return Some(self.rest.split_to(size));
+                return Ok(Some(self.rest.split_to(size)));
             }
             _ => {}
         }
         while !self.rest.is_empty() {
             let missing = size(&self.partial).unwrap_or(PREFIX_BYTES) - self.partial.len();
+            if missing > self.most_bytes {
+                return Err(Status::resource_exhausted("a message is larger than any should be"));
+            }
             self.partial.reserve_exact(missing);
             self.partial.extend_from_slice(&self.rest.split_to(missing.min(self.rest.len())));
             if size(&self.partial) == Some(self.partial.len()) {
-                return Some(std::mem::take(&mut self.partial).into());
+                return Ok(Some(std::mem::take(&mut self.partial).into()));
             }
         }
-        None
+        Ok(None)
     }
 }
 

@@ -11,12 +11,14 @@ use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use prometheus::proto::{self, Metric, MetricFamily, MetricType};
 use prometheus::{TEXT_FORMAT, TextEncoder};
+use sennitdb_engine::replica::{Role, Route};
 use sennitdb_engine::{Engine, Histogram, protocols};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::access::Access;
 use crate::blocking::blocking;
+use crate::cluster::Cluster;
 use crate::connection::Connections;
 use crate::listener::accept;
 
@@ -28,6 +30,7 @@ pub(crate) struct Metrics {
     pub engine: Arc<Engine>,
     pub connections: Arc<Connections>,
     pub access: Arc<Access>,
+    pub cluster: Option<Arc<Cluster>>,
     pub dropped_log_lines: Option<Arc<AtomicU64>>,
 }
 
@@ -69,7 +72,7 @@ async fn answer(is_known: bool, metrics: Arc<Metrics>) -> Result<Response<String
 }
 
 fn families(metrics: &Metrics) -> Vec<MetricFamily> {
-    let Metrics { engine, connections, access, dropped_log_lines } = metrics;
+    let Metrics { engine, connections, access, cluster, dropped_log_lines } = metrics;
     let (status, config) = (engine.status(), engine.config());
     let oldest = engine.transactions(1).first().map_or(0.0, |txn| txn.age.as_secs_f64());
     let one = |value: u64| [(Vec::new(), value as f64)];
@@ -186,7 +189,46 @@ fn families(metrics: &Metrics) -> Vec<MetricFamily> {
             resident_bytes().map(|bytes| (Vec::new(), bytes)),
         ),
     ];
-    families.into_iter().filter(|family| !family.get_metric().is_empty()).collect()
+    let families = families.into_iter().chain(cluster.iter().flat_map(|it| node_families(it)));
+    families.filter(|family| !family.get_metric().is_empty()).collect()
+}
+
+fn node_families(cluster: &Cluster) -> [MetricFamily; 5] {
+    let (status, standing) = (cluster.status(), cluster.view.borrow().standing.clone());
+    let one = |value: u64| [(Vec::new(), value as f64)];
+    let roles = [
+        ("leader", Role::Leader),
+        ("follower", Role::Follower),
+        ("learner", Role::Learner),
+        ("unreachable", Role::Unreachable),
+    ];
+    let count = |role| status.nodes.iter().filter(|node| node.role == role).count() as f64;
+    let newest = status.nodes.iter().map(|node| node.commits).max().unwrap_or(0);
+    let own =
+        status.nodes.iter().find(|node| node.name == status.node).map_or(0, |node| node.commits);
+    [
+        numbers(
+            "cluster_leading",
+            "1 while this node leads.",
+            one((standing.route == Route::Here).into()),
+        ),
+        numbers(
+            "cluster_healthy",
+            "1 while it has a leader, votes and has caught up.",
+            one(standing.is_healthy.into()),
+        ),
+        numbers("cluster_term", "It rises with each election.", one(status.term)),
+        numbers(
+            "cluster_nodes",
+            "The members, as this node sees them.",
+            roles.map(|(name, role)| (vec![("role", name)], count(role))),
+        ),
+        numbers(
+            "cluster_commits_behind",
+            "The commits that another node has and this one lacks.",
+            one(newest - own),
+        ),
+    ]
 }
 
 fn resident_bytes() -> Option<f64> {

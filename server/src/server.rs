@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::OptionFuture;
 use sennitdb_engine::Engine;
 use sennitdb_proto::v1::admin_server::AdminServer;
+use sennitdb_proto::v1::cluster_server::ClusterServer;
 use sennitdb_proto::v1::database_server::DatabaseServer;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -16,6 +17,7 @@ use tonic_health::pb::health_server::HealthServer;
 use crate::access::Access;
 use crate::admin::AdminService;
 use crate::blocking::blocking;
+use crate::cluster::{Cluster, ClusterService};
 use crate::config::Config;
 use crate::connection::Connections;
 use crate::database::DatabaseService;
@@ -31,6 +33,7 @@ use crate::unary::Unary;
 pub struct Server {
     address: SocketAddr,
     engine: Arc<Engine>,
+    cluster: Option<Arc<Cluster>>,
     access: Arc<Access>,
     grace: Duration,
     /// Dropped to tell every task to stop.
@@ -46,27 +49,37 @@ impl Server {
         let metrics =
             OptionFuture::from(config.metrics_listen.as_deref().map(bind)).await.transpose()?;
         let (metrics_listener, metrics_address) = metrics.unzip();
-        let settings = config.engine.clone();
-        let engine = Arc::new(blocking(move || Engine::open(&settings)).await?);
-        let (running, stopped) = watch::channel(());
+        let (settings, (running, stopped)) = (config.engine.clone(), watch::channel(()));
+        let node = config.node.as_ref().map(|node| Cluster::start(&config, node, stopped.clone()));
+        let (cluster, peer_listener) = OptionFuture::from(node).await.transpose()?.unzip();
+        let engine = match &cluster {
+            Some(cluster) => cluster.replica.engine().clone(),
+            None => Arc::new(blocking(move || Engine::open(&settings)).await?),
+        };
         let connections = Connections::new(&config);
         let unary = Arc::new(Unary::new(&engine));
-        let health = HealthServer::new(HealthService::start(&engine, stopped.clone()));
+        let health = HealthServer::new(match &cluster {
+            Some(cluster) => HealthService::of_node(cluster, stopped.clone()),
+            None => HealthService::start(&engine, stopped.clone()),
+        });
         let database = DatabaseService { unary: unary.clone() };
         let admin = AdminService {
             engine: engine.clone(),
             unary: unary.clone(),
             connections: connections.clone(),
+            cluster: cluster.clone(),
         };
         // The gate limits the size of requests.
         let routes =
             Routes::new(DatabaseServer::new(database).max_decoding_message_size(usize::MAX))
                 .add_service(AdminServer::new(admin))
+                .add_service(ClusterServer::new(ClusterService(cluster.clone())))
                 .add_service(health);
         let routes = with_reflection(routes).prepare();
         let gate = Gate {
             access: access.clone(),
             engine: engine.clone(),
+            cluster: cluster.clone(),
             routes,
             unary,
             request_bytes: config.request_bytes,
@@ -78,22 +91,43 @@ impl Server {
                 engine: engine.clone(),
                 connections: connections.clone(),
                 access: access.clone(),
+                cluster: cluster.clone(),
                 dropped_log_lines: config.dropped_log_lines.clone(),
             };
             spawn_until(&stopped, Arc::new(metrics).serve(listener));
         }
         spawn_until(&stopped, connections.clone().close_the_stuck());
-        let serving = tokio::spawn(Transport::new(gate).serve(listener, connections));
+        let transport = Transport::new(gate);
+        let peers = OptionFuture::from(peer_listener.map(|listener| {
+            let connections = connections.for_peers();
+            spawn_until(&stopped, connections.clone().close_the_stuck());
+            transport.clone().serve(listener, connections)
+        }));
+        let serving =
+            tokio::spawn(async { _ = tokio::join!(transport.serve(listener, connections), peers) });
         let (protocol, keys) = (&config.engine.protocol, engine.status().keys);
         let (workers, durability) = (config.engine.workers, config.engine.durability.name());
         tracing::info!(%address, protocol, workers, durability, keys, max_connections = config.connections, "serving");
         metrics_address.inspect(|address| tracing::info!(%address, "serving metrics"));
-        Ok(Self { address, engine, access, grace: config.shutdown_grace, running, serving })
+        Ok(Self {
+            address,
+            engine,
+            cluster,
+            access,
+            grace: config.shutdown_grace,
+            running,
+            serving,
+        })
     }
 
     /// The address that the server listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// If it is a node, the address at which the other nodes reach it.
+    pub fn peer_address(&self) -> Option<&str> {
+        self.cluster.as_ref().map(|cluster| &*cluster.address)
     }
 
     /// Reads the token file and the TLS files again. Calls under a token that is gone or changed
@@ -107,10 +141,16 @@ impl Server {
 
     /// Stops taking calls, answers the commits that have arrived, aborts all other transactions
     /// and flushes the log. It waits no longer than the grace period for connections to close.
+    ///
+    /// A cluster's leader first hands over to another node.
     pub async fn shut_down(self) -> Result<(), Error> {
-        let Self { engine, grace, running, mut serving, .. } = self;
+        let Self { engine, cluster, grace, running, mut serving, .. } = self;
+        if let Some(cluster) = cluster.clone() {
+            blocking(move || cluster.replica.leave()).await;
+        }
         drop(running);
-        let flushed = blocking(move || engine.shut_down()).await;
+        let stop = move || cluster.map_or_else(|| engine.shut_down(), |it| it.replica.shut_down());
+        let flushed = blocking(stop).await;
         if tokio::time::timeout(grace, &mut serving).await.is_err() {
             tracing::warn!("some connections were still open after the grace period");
             serving.abort();

@@ -80,7 +80,7 @@ impl From<Tag> for Slip {
 
 impl SessionStream {
     pub(crate) fn new(engine: &Engine, caller: Caller, requests: Reader) -> Self {
-        let (account, Caller { connection, grant, .. }) = (caller.account(), caller);
+        let (account, Caller { connection, grant, is_stale, .. }) = (caller.account(), caller);
         // The channel is bounded by `unanswered`, since every reply answers a call.
         let (sender, replies) = mpsc::unbounded_channel();
         let unanswered = Arc::new(connection.unanswered.charge(0));
@@ -90,6 +90,7 @@ impl SessionStream {
             values.add(batch.iter().map(value_bytes).sum());
             let _ = (&kept, sender.send(batch));
         });
+        let session = if is_stale { session.stale() } else { session };
         Self {
             input: Some((requests, session.inline())),
             replies,
@@ -160,7 +161,7 @@ impl SessionStream {
             let Slip { call_id, quiet, weight } = reply.tag.into();
             *answered += weight as usize;
             *values += value_bytes(&reply);
-            // A shutdown has closed the session, and its client should try again elsewhere or later.
+            // A shutdown or a new leader has closed the session, and its client should try again elsewhere or later.
             if let (Some(ending), Err(error)) = (&self.ending, &mut reply.result)
                 && (ending.code(), error.kind()) == (Code::Unavailable, ErrorKind::NotFound)
             {

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use sha2::{Digest, Sha256};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -21,6 +22,7 @@ use crate::access::{Certificates, FailedHandshakes};
 use crate::connection::{Connection, Connections, STREAM_WINDOW_BYTES, Socket};
 use crate::gate::Gate;
 use crate::listener::{KEEPALIVE, accept};
+use crate::peers::Secret;
 
 /// h2 closes a connection whose small unread frames, at up to 256 bytes each, weigh half of this.
 /// It is so large that a stream's own window fills first.
@@ -30,6 +32,8 @@ const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
 const PENDING_RESETS: usize = 65_536;
 /// The calls that one connection may have open. Its client queues any more.
 const STREAMS: u32 = 16_384;
+/// A call that a node passes on has its token's prefixes among its headers.
+const NODE_HEADER_BYTES: u32 = 256 << 10;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a client whose handshake has failed gets to read why.
 const LINGER: Duration = Duration::from_secs(1);
@@ -42,6 +46,7 @@ pub(crate) struct Transport {
 
 impl Transport {
     pub(crate) fn new(gate: Gate) -> Arc<Self> {
+        let is_node = gate.cluster.is_some();
         let mut http2 = http2::Builder::new(TokioExecutor::new());
         http2
             .timer(TokioTimer::new())
@@ -51,6 +56,9 @@ impl Transport {
             .keep_alive_interval(KEEPALIVE)
             .max_pending_accept_reset_streams(PENDING_RESETS)
             .max_local_error_reset_streams(None);
+        if is_node {
+            http2.max_header_list_size(NODE_HEADER_BYTES);
+        }
         Arc::new(Self { gate: Arc::new(gate), http2, failed_handshakes: Default::default() })
     }
 
@@ -77,6 +85,9 @@ impl Transport {
     }
 
     async fn converse(self: Arc<Self>, socket: Socket, peer: SocketAddr) {
+        if socket.connection.is_peer() {
+            return Box::pin(self.speak_to_node(socket, peer)).await;
+        }
         if let Some(certificates) = self.gate.access.certificates() {
             return Box::pin(self.speak_tls(socket, peer, certificates)).await;
         }
@@ -84,6 +95,29 @@ impl Transport {
         self.speak_http2(socket, &connection).await;
         if connection.began_with_tls() == Some(true) {
             self.failed_handshakes.tls_on_a_plain_port(peer);
+        }
+    }
+
+    async fn speak_to_node(&self, socket: Socket, peer: SocketAddr) {
+        let connection = socket.connection.clone();
+        let secret = self.gate.cluster.as_ref().and_then(|cluster| cluster.dialer.secret.as_ref());
+        let Some(secret) = secret else {
+            self.speak_http2(socket, &connection).await;
+            if connection.began_with_tls() == Some(true) {
+                self.failed_handshakes.node(peer, "has a cluster secret, and this node has none");
+            }
+            return;
+        };
+        let outcome = tokio::select! {
+            Ok(outcome) = timeout(HANDSHAKE_TIMEOUT, secret.acceptor.accept(socket).into_fallible()) => outcome,
+            _ = timeout(HANDSHAKE_TIMEOUT, self.stopping()) => return,
+        };
+        match outcome {
+            Ok(stream) => self.speak_http2(stream, &connection).await,
+            Err((error, socket)) => {
+                Secret::explain(&error).inspect(|why| self.failed_handshakes.node(peer, why));
+                linger(socket).await;
+            }
         }
     }
 
@@ -113,7 +147,7 @@ impl Transport {
         };
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
         if let Some(own) = chain.first() {
-            connection.certificate.get_or_init(|| own.to_vec());
+            connection.certificate.get_or_init(|| Sha256::digest(own).into());
         }
         let since = UnixTime::now();
         tokio::select! {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use dashmap::DashMap;
-use sennitdb_engine::{Call, Engine, Reply, Request, Response, Session, Tag};
+use sennitdb_engine::{Call, Engine, Read, Reply, Request, Response, Session, Tag};
 use sennitdb_proto::v1::{call, reply};
 use tokio::sync::oneshot;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::access::Caller;
 use crate::connection::value_bytes;
@@ -19,6 +19,8 @@ type Waiters = DashMap<u64, (oneshot::Sender<(Reply, Charge)>, Charge), ahash::R
 
 pub(crate) struct Unary {
     session: Session,
+    /// For the callers that ask for stale reads.
+    stale: Session,
     waiters: Arc<Waiters>,
     last_call: AtomicU64,
 }
@@ -26,9 +28,9 @@ pub(crate) struct Unary {
 impl Unary {
     pub(crate) fn new(engine: &Engine) -> Self {
         let waiters = Arc::new(Waiters::default());
-        let session = engine.session({
+        let sink = {
             let waiters = waiters.clone();
-            move |replies| {
+            move |replies: Vec<Reply>| {
                 for reply in replies {
                     if let Some((_, (waiter, charge))) = waiters.remove(&reply.tag.0) {
                         // The client may have cancelled the call.
@@ -36,8 +38,10 @@ impl Unary {
                     }
                 }
             }
-        });
-        Self { session: session.inline(), waiters, last_call: AtomicU64::new(0) }
+        };
+        let (session, stale) =
+            (engine.session(sink.clone()).inline(), engine.session(sink).inline().stale());
+        Self { session, stale, waiters, last_call: AtomicU64::new(0) }
     }
 
     /// Runs a call of the `Database` service. Also returns what its memory is counted by.
@@ -67,6 +71,23 @@ impl Unary {
         reply.result.map_err(|error| convert::failure(&error).into())
     }
 
+    /// Returns once all that the engine has done so far is settled, and it is known to have had the
+    /// last word at the time of the call. On a cluster's leader, an empty read proves both.
+    pub(crate) async fn confirm(&self, caller: &Caller) -> Result<(), Status> {
+        if caller.lease.tenure.is_none() {
+            return Ok(());
+        }
+        let confirmed = self.run(caller, Call::AUTOCOMMIT, Request::Read(Read::default())).await;
+        confirmed.map(drop).map_err(|status| match status.code() {
+            Code::Aborted => Status::unavailable("the cluster's leader has changed"),
+            _ => status,
+        })
+    }
+
+    fn session_of(&self, caller: &Caller) -> &Session {
+        if caller.is_stale { &self.stale } else { &self.session }
+    }
+
     async fn submit(
         &self,
         caller: &Caller,
@@ -77,18 +98,18 @@ impl Unary {
         let id = self.last_call.fetch_add(1, Relaxed) + 1;
         let (waiter, reply) = oneshot::channel();
         self.waiters.insert(id, (waiter, caller.connection.unanswered.charge(weight)));
-        self.session.submit_as(&caller.account(), [Call::new(Tag(id, 0), txn, request)]);
+        self.session_of(caller).submit_as(&caller.account(), [Call::new(Tag(id, 0), txn, request)]);
 
-        let mut cancellation = AbortOnDrop { unary: self, txn };
+        let mut cancellation = AbortOnDrop { unary: self, caller, txn };
         let reply = reply.await.map_err(|_| Status::unavailable("the server is shutting down"))?;
         cancellation.txn = Call::AUTOCOMMIT;
         Ok(reply)
     }
 
     /// Aborts a transaction whose call has failed outside the engine.
-    pub(crate) fn abort(&self, txn: u64) {
+    pub(crate) fn abort(&self, caller: &Caller, txn: u64) {
         if txn != Call::AUTOCOMMIT {
-            self.session.submit([Call::new(Tag::default(), txn, Request::Abort)]);
+            self.session_of(caller).submit([Call::new(Tag::default(), txn, Request::Abort)]);
         }
     }
 }
@@ -97,11 +118,12 @@ impl Unary {
 /// transaction too. A commit that was already submitted still runs.
 struct AbortOnDrop<'a> {
     unary: &'a Unary,
+    caller: &'a Caller,
     txn: u64,
 }
 
 impl Drop for AbortOnDrop<'_> {
     fn drop(&mut self) {
-        self.unary.abort(self.txn);
+        self.unary.abort(self.caller, self.txn);
     }
 }

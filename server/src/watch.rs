@@ -14,9 +14,11 @@ use tonic::Status;
 use crate::access::Caller;
 use crate::convert;
 use crate::messages::Reader;
+use crate::unary::Unary;
 
 pub(crate) async fn open(
     engine: &Engine,
+    unary: &Unary,
     caller: Caller,
     mut requests: Reader,
 ) -> Result<impl Stream<Item = Result<WatchResponse, Status>> + Unpin + use<>, Status> {
@@ -24,6 +26,7 @@ pub(crate) async fn open(
     let watch =
         convert::watch(&request.ok_or_else(|| Status::internal("the request is missing"))??);
     caller.grant.admit_watch(&watch).map_err(Status::permission_denied)?;
+    unary.confirm(&caller).await?;
     let status = |error: Error| Status::from(convert::failure(&error));
     let mut watcher = engine.watch(&caller.account(), &watch).map_err(status)?;
 

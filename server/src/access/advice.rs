@@ -40,10 +40,24 @@ impl FailedHandshakes {
         self.log(peer, advice, None);
     }
 
-    fn log(&self, peer: SocketAddr, advice: &'static str, cause: Option<&Error>) {
+    /// `fault` completes "the other side".
+    pub(crate) fn node(&self, peer: SocketAddr, fault: &'static str) {
+        if self.is_due(fault) {
+            tracing::warn!(%peer, "refused a connection to the peer port: the other side {fault}");
+        }
+    }
+
+    fn is_due(&self, cause: &'static str) -> bool {
         let mut last_logged = self.last_logged.lock();
-        if last_logged.get(advice).is_none_or(|time| time.elapsed() >= QUIET) {
-            last_logged.insert(advice, Instant::now());
+        let is_due = last_logged.get(cause).is_none_or(|time| time.elapsed() >= QUIET);
+        if is_due {
+            last_logged.insert(cause, Instant::now());
+        }
+        is_due
+    }
+
+    fn log(&self, peer: SocketAddr, advice: &'static str, cause: Option<&Error>) {
+        if self.is_due(advice) {
             tracing::warn!(%peer, cause = cause.map(Error::to_string), "a handshake failed: {advice}");
         }
     }

@@ -16,9 +16,9 @@ pub(crate) enum Role {
 pub(crate) struct Grant {
     pub role: Role,
     /// Sorted. None at all means every key.
-    prefixes: Vec<Vec<u8>>,
+    pub(super) prefixes: Vec<Vec<u8>>,
     /// Goes before its idempotency keys, so that it cannot use up those of other keys' writers.
-    namespace: Vec<u8>,
+    pub(super) namespace: Vec<u8>,
 }
 
 impl Grant {
@@ -40,11 +40,15 @@ impl Grant {
         if let Err(why) = self.check(&request) {
             return Request::Reject(Error::new(ErrorKind::PermissionDenied, why));
         }
-        if let Request::CommitOnce(key)
-        | Request::WriteOnce { key, .. }
-        | Request::Begin(Begin { idempotency_key: Some(key), .. }) = &mut request
-            && !self.namespace.is_empty()
-        {
+        let keys = match &mut request {
+            _ if self.namespace.is_empty() => &mut [],
+            Request::CommitOnce(key)
+            | Request::WriteOnce { key, .. }
+            | Request::Begin(Begin { idempotency_key: Some(key), .. }) => std::slice::from_mut(key),
+            Request::Forget(keys) => keys,
+            _ => &mut [],
+        };
+        for key in keys {
             *key = Blob::new(&[&self.namespace, &**key].concat());
         }
         // Any other transaction may be given locks, which would let a reader hold up writers.
@@ -96,6 +100,7 @@ impl Grant {
             | Request::Commit
             | Request::Validate
             | Request::CommitOnce(_)
+            | Request::Forget(_)
             | Request::Abort
             | Request::Reject(_) => Ok(()),
             _ => Err("the token may not make this kind of call".into()),

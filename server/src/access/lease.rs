@@ -1,40 +1,61 @@
 //! How long a call that has been let in may go on.
 
+use futures_util::future::OptionFuture;
+use sennitdb_proto::NOT_RUN;
 use tokio::sync::watch;
 use tonic::Status;
+use tonic::metadata::MetadataValue;
 
-/// It ends when the server shuts down or the call's token is revoked. Each of these drops the
-/// sender of a channel on which nothing is ever sent.
+/// It ends when the server shuts down, the call's token is revoked, or the node stops leading its
+/// cluster. Each of these drops the sender of a channel on which nothing is ever sent.
 #[derive(Clone)]
 pub(crate) struct Lease {
     pub running: watch::Receiver<()>,
     pub token: Option<watch::Receiver<()>>,
+    pub tenure: Option<watch::Receiver<()>>,
 }
 
 impl Lease {
     pub(crate) fn check(&self) -> Result<(), Status> {
-        match (self.running.has_changed(), self.token.as_ref().map(watch::Receiver::has_changed)) {
-            (Err(_), _) => Err(shutting_down()),
-            (_, Some(Err(_))) => Err(revoked()),
-            _ => Ok(()),
+        let is_over = |channel: &watch::Receiver<()>| channel.has_changed().is_err();
+        if self.tenure.as_ref().is_some_and(is_over) {
+            Err(deposed())
+        } else if is_over(&self.running) {
+            Err(shutting_down())
+        } else if self.token.as_ref().is_some_and(is_over) {
+            Err(revoked())
+        } else {
+            Ok(())
         }
     }
 
     pub(crate) async fn end(mut self) -> Status {
-        let revocation = futures_util::future::OptionFuture::from(
-            self.token.as_mut().map(watch::Receiver::changed),
-        );
+        let [revocation, deposition] = [&mut self.token, &mut self.tenure]
+            .map(|it| OptionFuture::from(it.as_mut().map(watch::Receiver::changed)));
         tokio::select! {
+            biased;
+            Some(_) = deposition => deposed(),
             _ = self.running.changed() => shutting_down(),
             Some(_) = revocation => revoked(),
         }
     }
 }
 
-fn shutting_down() -> Status {
+pub(crate) fn shutting_down() -> Status {
     Status::unavailable("the server is shutting down")
 }
 
 fn revoked() -> Status {
     Status::unauthenticated("the token has been removed or changed since the call began")
+}
+
+fn deposed() -> Status {
+    not_run("the cluster's leader has changed")
+}
+
+/// For a call or a stream that has answered all that it has run, so that nothing is in doubt.
+pub(crate) fn not_run(why: impl Into<String>) -> Status {
+    let mut status = Status::unavailable(why);
+    status.metadata_mut().insert(NOT_RUN.0, MetadataValue::from_static(NOT_RUN.1));
+    status
 }

@@ -5,6 +5,7 @@ mod grant;
 mod lease;
 mod tls;
 mod tokens;
+mod voucher;
 
 use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
@@ -18,8 +19,8 @@ use tonic::Status;
 
 pub(crate) use advice::FailedHandshakes;
 pub(crate) use grant::{Grant, Role};
-pub(crate) use lease::Lease;
-pub(crate) use tls::Certificates;
+pub(crate) use lease::{Lease, not_run, shutting_down};
+pub(crate) use tls::{Certificates, provider};
 use tokens::Tokens;
 
 use crate::config::{Config, Tls};
@@ -43,6 +44,10 @@ pub(crate) struct Caller {
     pub connection: Arc<Connection>,
     pub grant: Arc<Grant>,
     pub lease: Lease,
+    /// It asks this node for a snapshot of its own, and not the leader.
+    pub is_stale: bool,
+    /// A hash that stands for its token or certificate, and is the same on every node.
+    credential: [u8; 32],
     /// A secret of the credential's.
     mask: u64,
     /// Other tokens need their share of what this one could use up.
@@ -122,15 +127,16 @@ impl Access {
         connection: Arc<Connection>,
         mut lease: Lease,
     ) -> Result<Caller, Status> {
+        if connection.is_peer() {
+            return voucher::read(headers).map(|vouched| self.caller(connection, lease, vouched));
+        }
         let Some((_, tokens)) = &self.tokens else {
-            let mask = self.masks.hash_one(connection.certificate.get());
-            return Ok(Caller {
+            let credential = connection.certificate.get().copied().unwrap_or_default();
+            return Ok(self.caller(
                 connection,
-                grant: self.everything.clone(),
                 lease,
-                mask,
-                has_rivals: false,
-            });
+                (self.everything.clone(), credential, false),
+            ));
         };
         let header = headers.get(http::header::AUTHORIZATION);
         let (scheme, secret) =
@@ -144,12 +150,20 @@ impl Access {
         let found = tokens.find(secret.trim());
         let found = found.ok_or_else(|| Status::unauthenticated("the token is not known"))?;
         lease.token = Some(found.in_force.subscribe());
-        Ok(Caller {
+        Ok(self.caller(
             connection,
-            grant: found.grant.clone(),
             lease,
-            mask: found.mask,
-            has_rivals: tokens.are_several(),
-        })
+            (found.grant.clone(), found.credential, tokens.are_several()),
+        ))
+    }
+
+    fn caller(
+        &self,
+        connection: Arc<Connection>,
+        lease: Lease,
+        (grant, credential, has_rivals): (Arc<Grant>, [u8; 32], bool),
+    ) -> Caller {
+        let mask = self.masks.hash_one(credential);
+        Caller { connection, grant, lease, is_stale: false, credential, mask, has_rivals }
     }
 }

@@ -62,7 +62,7 @@ impl Certificates {
 
 /// That of the program which the server is part of, if it has chosen one.
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is what tonic uses too")]
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     CryptoProvider::get_default().cloned().unwrap_or_else(|| ring::default_provider().into())
 }
 

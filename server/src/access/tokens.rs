@@ -23,8 +23,8 @@ pub(super) struct Token {
     /// The SHA-256 of its secret.
     digest: [u8; 32],
     pub grant: Arc<Grant>,
-    /// Hides the names of its transactions from other tokens.
-    pub mask: u64,
+    /// A hash of its secret and its grant.
+    pub credential: [u8; 32],
     /// Dropping it ends the calls that the token has open.
     pub in_force: watch::Sender<()>,
 }
@@ -65,8 +65,10 @@ impl Tokens {
             if let Some(same) = tokens.iter().position(|known| known.digest == digest) {
                 return Err(format!("tokens {} and {number} have the same secret", same + 1));
             }
+            let hasher = Sha256::new().chain_update(digest).chain_update([grant.role as u8]);
+            let credential = hasher.chain_update(&grant.namespace).finalize().into();
             let (grant, in_force) = (Arc::new(grant), watch::Sender::new(()));
-            tokens.push(Token { digest, grant, mask: rand::random(), in_force });
+            tokens.push(Token { digest, grant, credential, in_force });
         }
         Ok(Self(tokens))
     }
@@ -83,11 +85,11 @@ impl Tokens {
         self.0 = new;
     }
 
-    /// Every digest is compared in full, whichever matches.
     pub(super) fn are_several(&self) -> bool {
         self.0.len() > 1
     }
 
+    /// Every digest is compared in full, whichever matches.
     pub(super) fn find(&self, secret: &str) -> Option<&Token> {
         let (digest, mut found) = (Sha256::digest(secret), u64::MAX);
         for (known, index) in self.0.iter().zip(0..) {

@@ -1,8 +1,10 @@
 //! What every request passes before it reaches a service: the check of its credential, its
-//! deadline, and the limits on its body and on that of its response.
+//! deadline, the way to the leader in a cluster, and the limits on its body and on that of its
+//! response.
 
 mod deadline;
 mod framing;
+mod method;
 mod parts;
 mod request;
 mod response;
@@ -11,17 +13,20 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use sennitdb_engine::Engine;
-use tokio::sync::watch;
+use tokio::sync::{OwnedSemaphorePermit, watch};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
 use crate::access::{Access, Caller, Lease, Role};
+use crate::cluster::{Call, Cluster, Placed};
 use crate::connection::Connection;
 use crate::messages::{self, Reader};
+use crate::peers::PACKETS_PATH;
 use crate::session::SessionStream;
 use crate::unary::Unary;
+use method::{Method, Service};
 use request::Inbound;
 use response::{Kind, Outbound};
 
@@ -35,6 +40,7 @@ const STREAM_BYTES: usize = 8 << 10;
 pub(crate) struct Gate {
     pub access: Arc<Access>,
     pub engine: Arc<Engine>,
+    pub cluster: Option<Arc<Cluster>>,
     pub routes: Routes,
     pub unary: Arc<Unary>,
     pub request_bytes: usize,
@@ -63,44 +69,99 @@ impl Gate {
     async fn try_pass(
         &self,
         connection: Arc<Connection>,
-        mut request: http::Request<Body>,
+        request: http::Request<Body>,
     ) -> Result<http::Response<Body>, Status> {
-        let (service, method) = request.uri().path().rsplit_once('/').unwrap_or_default();
-        let (is_admin, is_health) =
-            (service == "/sennitdb.v1.Admin", service == "/grpc.health.v1.Health");
-        let is_database = service == "/sennitdb.v1.Database";
-        let kind = match method {
-            "Session" if is_database => Kind::Session,
-            "Watch" if is_database => Kind::Watch,
-            _ => Kind::Other,
-        };
-        let limit = if is_database || is_admin { self.request_bytes } else { SMALL_REQUEST_BYTES };
-        let (mut owner, mut permit) = (None, None);
-        let anyones = || Lease { running: self.running.clone(), token: None };
-        let lease = match self.access.identify(request.headers(), connection.clone(), anyones()) {
-            Ok(caller) if is_admin && caller.grant.role < Role::Admin => {
-                return Err(Status::permission_denied("the Admin service needs the role admin"));
-            }
-            Ok(caller) => {
+        if let Some(cluster) = self.cluster.as_ref().filter(|_| connection.is_peer()) {
+            if request.uri().path() == PACKETS_PATH {
                 connection.recognise();
+                return Err(cluster
+                    .take_packets(Reader::new(request.into_body()), self.running.clone())
+                    .await);
+            }
+            if !connection.may_carry_calls() {
+                return Err(Status::resource_exhausted("the leader has reached max-connections"));
+            }
+        }
+        let method = Method::of(&request);
+        let mut caller =
+            match self.access.identify(request.headers(), connection.clone(), self.anyones()) {
+                Ok(caller)
+                    if method.service == Service::Admin && caller.grant.role < Role::Admin =>
+                {
+                    let service = request.uri().path().split(['.', '/']).nth(3).unwrap_or_default();
+                    return Err(Status::permission_denied(format!(
+                        "the {service} service needs the role admin"
+                    )));
+                }
+                Ok(caller) => caller,
+                Err(_) if method.service == Service::Health => {
+                    let too_many =
+                        |_| Status::resource_exhausted("too many health checks are open");
+                    let permit =
+                        connection.anonymous_calls.clone().try_acquire_owned().map_err(too_many)?;
+                    return self.serve(connection, request, method, Err(permit)).await;
+                }
+                Err(refusal) => return Err(refusal),
+            };
+        connection.recognise();
+        caller.is_stale = method.is_stale;
+        // A call for which there is no room is refused below, which ends its transaction.
+        let cluster =
+            self.cluster.as_ref().filter(|_| method.needs_leader && connection.streams.has_room());
+        let Some(cluster) = cluster else {
+            return self.serve(connection, request, method, Ok(caller)).await;
+        };
+        let open = connection.streams.charge(CALL_BYTES);
+        match Box::pin(cluster.place(Call {
+            caller: &caller,
+            request,
+            is_stream: method.is_stream,
+        }))
+        .await?
+        {
+            Placed::Here(request, tenure) => {
+                caller.lease.tenure = tenure;
+                drop(open);
+                self.serve(connection, request, method, Ok(caller)).await
+            }
+            Placed::Answered(response) => Ok(response.map(|body| {
+                Body::new(Outbound::new(body, connection, method.kind, None, (open, None)))
+            })),
+        }
+    }
+
+    fn anyones(&self) -> Lease {
+        Lease { running: self.running.clone(), token: None, tenure: None }
+    }
+
+    /// Runs a call on this server. A health check may come without a caller, under a permit.
+    async fn serve(
+        &self,
+        connection: Arc<Connection>,
+        mut request: http::Request<Body>,
+        Method { service, kind, needs_leader, .. }: Method,
+        caller: Result<Caller, OwnedSemaphorePermit>,
+    ) -> Result<http::Response<Body>, Status> {
+        let is_large = matches!(service, Service::Database | Service::Admin);
+        let limit = if is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
+        let (mut owner, mut permit) = (None, None);
+        let lease = match caller {
+            Ok(caller) => {
                 owner = Some((self.unary.clone(), caller.clone()))
-                    .filter(|_| is_database && kind == Kind::Other);
+                    .filter(|_| service == Service::Database && kind == Kind::Other);
                 request.extensions_mut().insert(caller.clone());
                 caller.lease
             }
-            Err(_) if is_health => {
-                let too_many = |_| Status::resource_exhausted("too many health checks are open");
-                permit =
-                    Some(connection.anonymous_calls.clone().try_acquire_owned().map_err(too_many)?);
-                anyones()
+            Err(anonymous) => {
+                permit = Some(anonymous);
+                self.anyones()
             }
-            Err(refusal) => return Err(refusal),
         };
-
+        let is_unplaced = needs_leader && self.cluster.is_some() && lease.tenure.is_none();
         let request = request.map(|body| {
             Inbound::new(body, connection.clone(), (limit, kind == Kind::Session), owner, lease)
         });
-        if !connection.streams.has_room() {
+        if is_unplaced || !connection.streams.has_room() {
             request.into_body().discard().await;
             return Err(Status::resource_exhausted(
                 "too many calls are open at once for max-memory; end some, or raise it",
@@ -126,9 +187,9 @@ impl Gate {
         };
         let requests = Reader::new(request.into_body());
         Ok(match kind {
-            Kind::Watch => {
-                messages::respond(crate::watch::open(&self.engine, caller, requests).await?)
-            }
+            Kind::Watch => messages::respond(
+                crate::watch::open(&self.engine, &self.unary, caller, requests).await?,
+            ),
             _ => messages::respond(SessionStream::new(&self.engine, caller, requests)),
         })
     }

@@ -142,7 +142,7 @@ impl Inbound {
 
     fn abort(&mut self) {
         if let Some((unary, caller)) = self.owner.take() {
-            unary.abort(caller.name(self.framing.txn_id()));
+            unary.abort(&caller, caller.name(self.framing.txn_id()));
         }
     }
 }

@@ -208,7 +208,7 @@ impl Process {
         kib.parse::<usize>().unwrap() * 1024
     }
 
-    fn signal(&self, name: &str) {
+    pub(crate) fn signal(&self, name: &str) {
         let kill = Command::new("sh")
             .args(["-c", "kill -$0 $1", name, &self.child.id().to_string()])
             .status();

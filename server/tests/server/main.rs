@@ -4,6 +4,7 @@
 
 mod access;
 mod calls;
+mod cluster;
 mod command_line;
 mod crashes;
 mod harness;

@@ -63,6 +63,9 @@ fn check(arg: &Arg, value: Value) -> Result<String, String> {
         }
         Value::String(text) => text,
         Value::Integer(_) | Value::Float(_) | Value::Boolean(_) => value.to_string(),
+        Value::Array(list) if arg.get_id() == "join" && list.iter().all(Value::is_str) => {
+            Vec::from_iter(list.iter().filter_map(Value::as_str)).join(",")
+        }
         other => {
             return Err(format!("must be a single value, but has the type {}", other.type_str()));
         }

@@ -4,6 +4,7 @@ mod allocator;
 mod config_file;
 mod log;
 mod machine;
+mod node;
 mod settings;
 
 use std::error::Error;
@@ -36,7 +37,10 @@ fn run(settings: &Settings, log: &Arc<Log>) -> Result<(), Box<dyn Error>> {
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     settings.check_exposure()?.inspect(|warning| tracing::warn!("{warning}"));
     let mut config = settings.config();
-    config.connections = machine::make_room_for(config.connections);
+    // A node's client may take a second socket, to the leader, and the peer port has as many again.
+    let sockets = if config.node.is_some() { 3 } else { 1 };
+    config.connections =
+        (machine::make_room_for(config.connections.saturating_mul(sockets)) / sockets).max(1);
     config.dropped_log_lines = Some(log.dropped_lines.clone());
     let files = Vec::from_iter(access_files(&config).cloned());
     config.engine.release_memory = Some(allocator::release);

@@ -14,6 +14,7 @@ use sennitdb_engine::{Durability, protocols};
 use sennitdb_server::{Config, Tls};
 use tracing::level_filters::LevelFilter;
 
+use crate::node::NodeSettings;
 use crate::{config_file, machine};
 
 const LIMITS: &str = "Limits";
@@ -22,6 +23,7 @@ const EXAMPLES: &str = "\
 Examples:
   sennitdb-server --data-dir /var/lib/sennitdb --metrics-listen 127.0.0.1:7742
   sennitdb-server --listen 0.0.0.0:7741 --token-file tokens.toml --tls-cert db.pem --tls-key db.key
+  sennitdb-server --node a --peer-listen 127.0.0.1:7751 --join 127.0.0.1:7751,127.0.0.1:7752
   SENNITDB_PROTOCOL=2pl sennitdb-server --config sennitdb.toml";
 const MOST_THREADS: u64 = 1024;
 /// With less than these, hardly a put would succeed.
@@ -103,6 +105,9 @@ pub(crate) struct Settings {
     #[arg(num_args = 0..=1, action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
     insecure: bool,
 
+    #[command(flatten)]
+    cluster: NodeSettings,
+
     /// The memory for the data and the open transactions [default: two thirds of the machine's or the cgroup's]
     #[arg(long, value_name = "SIZE", value_parser = size_from(LEAST_MEMORY_BYTES), help_heading = LIMITS)]
     max_memory: Option<usize>,
@@ -173,6 +178,7 @@ impl Settings {
         {
             return Err("TLS needs both tls-cert and tls-key".into());
         }
+        settings.cluster.check()?;
         Ok(settings)
     }
 
@@ -227,6 +233,7 @@ impl Settings {
         config.request_bytes = self.max_request_size;
         config.shutdown_grace = self.shutdown_grace;
         config.connections = self.max_connections.get();
+        config.node = self.cluster.node();
         config.token_file.clone_from(&self.token_file);
         config.tls = self.tls_cert.as_ref().zip(self.tls_key.as_ref()).map(|(certificate, key)| {
             let mut tls = Tls::new(certificate, key);

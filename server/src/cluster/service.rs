@@ -1,0 +1,85 @@
+//! The `Cluster` service.
+
+use std::sync::Arc;
+
+use sennitdb_engine::replica::{Replica, Role};
+use sennitdb_proto::v1::{self, *};
+use tonic::{Request, Response, Status};
+
+use super::Cluster;
+use crate::blocking::blocking;
+use crate::convert;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+/// `None` on a single server.
+pub(crate) struct ClusterService(pub Option<Arc<Cluster>>);
+
+impl ClusterService {
+    fn cluster(&self) -> Result<&Arc<Cluster>, Status> {
+        let why = "this is a single server; start it with --node to make it a node of a cluster";
+        self.0.as_ref().ok_or_else(|| Status::failed_precondition(why))
+    }
+
+    async fn change(
+        &self,
+        change: impl FnOnce(&Replica) -> Result<(), sennitdb_engine::Error> + Send + 'static,
+    ) -> Result<(), Status> {
+        let cluster = self.cluster()?.clone();
+        blocking(move || change(&cluster.replica))
+            .await
+            .map_err(|error| convert::failure(&error).into())
+    }
+}
+
+#[tonic::async_trait]
+impl v1::cluster_server::Cluster for ClusterService {
+    async fn init(&self, _: Request<InitRequest>) -> Reply<InitResponse> {
+        self.change(Replica::init).await.map(|()| Response::new(InitResponse {}))
+    }
+
+    async fn list_nodes(&self, _: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
+        let status = self.cluster()?.status();
+        let nodes = status.nodes.into_iter().map(|node| {
+            let role = match node.role {
+                Role::Leader => NodeRole::Leader,
+                Role::Follower => NodeRole::Follower,
+                Role::Learner => NodeRole::Learner,
+                Role::Unreachable => NodeRole::Unreachable,
+            };
+            Node {
+                name: node.name,
+                shard: 0,
+                role: role.into(),
+                peer_address: node.address,
+                last_commit: node.commits,
+            }
+        });
+        Ok(Response::new(ListNodesResponse {
+            nodes: nodes.collect(),
+            cluster_id: if status.cluster == 0 {
+                String::new()
+            } else {
+                format!("{:016x}", status.cluster)
+            },
+            name: status.node,
+            term: status.term,
+            outage: status.outage.unwrap_or_default(),
+            refusals: status.refusals,
+        }))
+    }
+
+    async fn lead(&self, request: Request<LeadRequest>) -> Reply<LeadResponse> {
+        let name = request.into_inner().name;
+        self.change(move |replica| replica.lead(&name))
+            .await
+            .map(|()| Response::new(LeadResponse {}))
+    }
+
+    async fn remove(&self, request: Request<RemoveRequest>) -> Reply<RemoveResponse> {
+        let name = request.into_inner().name;
+        self.change(move |replica| replica.remove(&name))
+            .await
+            .map(|()| Response::new(RemoveResponse {}))
+    }
+}
