@@ -10,11 +10,10 @@ from google.protobuf.message import Message
 from . import _pb as pb
 from ._arguments import INT64, UINT32, UINT64, Data, enum_words, to_bytes, to_enum, to_int, to_str
 from ._link import Connection
+from ._nodes import HEALTH, SERVING
 
 KeyClass = Literal["optimistic", "reconcile", "pessimistic", "escrow"]
 _KEY_CLASSES = enum_words(pb.KeyClass)
-# A HealthCheckResponse whose status is SERVING.
-_SERVING = b"\x08\x01"
 
 
 @dataclass(frozen=True)
@@ -66,8 +65,8 @@ class Admin:
 
     async def is_serving(self) -> bool:
         """Whether the server takes commits, by the standard health check. It needs no token."""
-        answer = await self._connection.channels.unary("/grpc.health.v1.Health/Check", b"")
-        return answer == _SERVING
+        answer = await self._connection.channels.unary(HEALTH, b"")
+        return answer == SERVING
 
     async def set_rule(
         self,

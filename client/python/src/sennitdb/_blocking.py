@@ -3,7 +3,7 @@
 Each holds its async twin as `_inner`, and borrows that one's methods with their documentation.
 """
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator, Sequence
 from functools import wraps
 from inspect import isawaitable, iscoroutine
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -154,7 +154,7 @@ class Client:
 
     def __init__(
         self,
-        address: str = "127.0.0.1:7741",
+        address: str | Sequence[str] = "127.0.0.1:7741",
         *,
         token: str | None = None,
         tls: bool = False,
@@ -164,6 +164,7 @@ class Client:
         tls_name: str | None = None,
         connect_timeout: Duration = 5,
         max_request_size: int = 16 << 20,
+        stale: bool = False,
     ) -> None:
         self._inner = _ClientOnThreads(
             address,
@@ -175,6 +176,7 @@ class Client:
             tls_name=tls_name,
             connect_timeout=connect_timeout,
             max_request_size=max_request_size,
+            stale=stale,
         )
         finish(self._inner.__aenter__())
 

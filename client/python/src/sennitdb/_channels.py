@@ -2,7 +2,7 @@
 
 A gRPC channel that has failed to connect refuses calls until its own timer lets it try again. So a
 failure retires the channel: the next call makes a new one, which connects at once, and the old one
-closes when its last call ends.
+closes when its last call ends. With several addresses, a new channel goes to the leader of the day.
 
 Watches have a channel of their own, so that those which are not read take nothing from other calls.
 """
@@ -12,7 +12,8 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
-from ._errors import Closed, Error, Unavailable, unexpected_reply
+from ._errors import Closed, Error, InvalidArgument, Unavailable, unexpected_reply
+from ._nodes import HEALTH, LEADER, Search
 from ._runtime import Channel, Requests, Runtime, Stream
 from ._settings import Settings
 
@@ -25,6 +26,8 @@ class Channels:
     def __init__(self, settings: Settings, runtime: Runtime) -> None:
         self.settings, self.runtime = settings, runtime
         self.is_closed = False
+        # Whether the server is a node of a cluster, once it has been asked.
+        self._is_cluster = True if len(settings.addresses) > 1 else None
         self._lock = threading.Lock()
         # By whether it is the one for watches.
         self._current: dict[bool, Channel] = {}
@@ -38,13 +41,7 @@ class Channels:
         """Makes a call, and cancels it at the end of the block."""
         self.runtime.check_caller()
         is_watch = method.endswith("/Watch")
-        with self._lock:
-            if self.is_closed:
-                raise client_closed()
-            if is_watch not in self._current:
-                self._current[is_watch] = self.runtime.channel(self.settings)
-            channel = self._current[is_watch]
-            self._calls[channel] += 1
+        channel = await self._enter(is_watch)
         has_failed = False
         try:
             stream = channel.open(method, requests, timeout)
@@ -60,6 +57,20 @@ class Channels:
             raise
         finally:
             await self._leave(channel, is_watch, has_failed)
+
+    async def _enter(self, is_watch: bool) -> Channel:
+        addresses = self.settings.addresses
+        address = addresses[0] if len(addresses) == 1 else None
+        while True:
+            with self._lock:
+                if self.is_closed:
+                    raise client_closed()
+                if is_watch not in self._current and address:
+                    self._current[is_watch] = self.runtime.channel(self.settings.at(address))
+                if (channel := self._current.get(is_watch)) is not None:
+                    self._calls[channel] += 1
+                    return channel
+            address = await Search(self.settings, self.runtime).run()
 
     async def _leave(self, channel: Channel, is_watch: bool, has_failed: bool) -> None:
         with self._lock:
@@ -80,11 +91,11 @@ class Channels:
                 raise unexpected_reply()
             return response
 
-    async def reach(self, method: str) -> None:
-        """Makes an empty call within the time for connecting, and explains a failure to connect."""
+    async def reach(self, method: str, request: bytes = b"") -> None:
+        """Makes a call within the time for connecting, and explains a failure to connect."""
         settings = self.settings
         try:
-            await self.unary(method, b"", settings.connect_seconds)
+            await self.unary(method, request, settings.connect_seconds)
         except Unavailable as cause:
             why = f"{cause}{settings.advice(str(cause))}"
             raise Unavailable(f"cannot reach a server at {settings.address}: {why}") from None
@@ -92,10 +103,17 @@ class Channels:
     async def greet(self) -> None:
         """Fails if nothing listens, or the two sides disagree about TLS. It needs no token."""
         try:
-            await self.reach("/grpc.health.v1.Health/Check")
+            await self.reach(HEALTH, LEADER)
+            self._is_cluster = True
         except Error as answer:
-            if isinstance(answer, Unavailable | Closed):
+            if isinstance(answer, Unavailable | Closed | InvalidArgument):
                 raise
+            self._is_cluster = False
+
+    async def is_cluster(self) -> bool:
+        if self._is_cluster is None:
+            await self.greet()
+        return bool(self._is_cluster)
 
     @contextmanager
     def stopping(self, action: Callable[[], None]) -> Iterator[None]:

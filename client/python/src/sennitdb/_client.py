@@ -1,7 +1,7 @@
 """The client itself. `Client` is this class too, on a runtime that blocks."""
 
 import math
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import ClassVar, TypeVar
 
 from . import _pb as pb
@@ -33,6 +33,10 @@ class AsyncClient(Reads, Admin):
     of the address's host. Each of these turns TLS on, and the first three are paths or PEM text.
     `max_request_size` is the server's setting of that name.
 
+    For a cluster, `address` is a list of some nodes' addresses, or a string with commas between
+    them. With `stale`, the client reads a follower's snapshot instead of asking the leader. That
+    works without a majority, may lack the latest commits, and cannot write.
+
     Every read and write here is a transaction of its own, and is sent once. After
     `OutcomeUnknown` a write may have happened; `write_once` is safe to repeat.
     """
@@ -42,7 +46,7 @@ class AsyncClient(Reads, Admin):
 
     def __init__(
         self,
-        address: str = "127.0.0.1:7741",
+        address: str | Sequence[str] = "127.0.0.1:7741",
         *,
         token: str | None = None,
         tls: bool = False,
@@ -52,6 +56,7 @@ class AsyncClient(Reads, Admin):
         tls_name: str | None = None,
         connect_timeout: Duration = 5,
         max_request_size: int = 16 << 20,
+        stale: bool = False,
     ) -> None:
         settings = make_settings(
             address,
@@ -63,6 +68,7 @@ class AsyncClient(Reads, Admin):
             tls_name,
             connect_timeout,
             max_request_size,
+            stale,
         )
         self._connection = Connection(Channels(settings, type(self)._make_runtime()))
 
@@ -193,9 +199,9 @@ class AsyncClient(Reads, Admin):
         are dropped and its reads are checked: the exception reaches the caller if they hold, and
         the function runs again if they do not.
 
-        A commit whose reply is lost raises `OutcomeUnknown`. With `exactly_once` the client asks
-        the server what happened instead, and starts over if nothing did. The server's
-        `idempotency-window` must be longer than `retry_for`, which also bounds the asking.
+        A commit whose reply is lost raises `OutcomeUnknown`. With `exactly_once`, and always on a
+        cluster, the client asks the server what happened instead, and starts over if nothing did.
+        The `idempotency-window` must be longer than `retry_for`, which also bounds the asking.
         The other options are those of `begin`.
         """
         begin = begin_request(isolation, read_only, timeout, label)

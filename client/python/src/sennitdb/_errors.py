@@ -45,6 +45,9 @@ class Error(Exception):
     retryable: ClassVar[bool] = False
     """Whether the transaction changed nothing and may succeed if it is run again."""
 
+    # It has ended a stream on which no call that is unanswered has run.
+    _has_answered_all = False
+
 
 class Aborted(Error):
     """The transaction lost a conflict and changed nothing."""
@@ -111,6 +114,7 @@ _CLASSES: dict[int, type[Error]] = {
         (grpc.StatusCode.PERMISSION_DENIED, PermissionDenied),
     ]
 }
+_NOT_RUN = ("sennitdb-unanswered", "not-run")
 _LOST_CODES = (grpc.StatusCode.CANCELLED, grpc.StatusCode.DEADLINE_EXCEEDED)
 # gRPC reports some broken connections as UNKNOWN or INTERNAL, with these words.
 _LOST_SIGNS = ("Stream removed", "RST_STREAM", "Internal error from Core")
@@ -142,14 +146,17 @@ def from_status(status: "grpc.Call | grpc.aio.AioRpcError") -> Error:
         code in _LOST_CODES or any(sign in message for sign in _LOST_SIGNS)
     ):
         return Unavailable(f"the connection to the server failed: {message}")
-    for name, value in status.trailing_metadata() or ():
+    metadata = [(name, value) for name, value in status.trailing_metadata() or ()]
+    for name, value in metadata:
         if name == "grpc-status-details-bin" and isinstance(value, bytes):
             for detail in pb.RpcStatus.FromString(value).details:
                 if detail.type_url.endswith("/sennitdb.v1.Conflict"):
                     failure.conflict.ParseFromString(detail.value)
                 elif detail.type_url.endswith("/sennitdb.v1.Refusal"):
                     failure.refusal.ParseFromString(detail.value)
-    return from_failure(failure)
+    error = from_failure(failure)
+    error._has_answered_all = isinstance(error, Unauthenticated) or _NOT_RUN in metadata
+    return error
 
 
 def outcome_unknown(cause: Error) -> OutcomeUnknown:

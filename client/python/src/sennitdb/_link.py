@@ -17,7 +17,6 @@ from ._channels import Channels, client_closed
 from ._errors import (
     Error,
     ResourceExhausted,
-    Unauthenticated,
     Unavailable,
     from_failure,
     outcome_unknown,
@@ -26,6 +25,8 @@ from ._runtime import Mailbox
 
 _FRAME_BYTES = 1 << 20
 _GATHERING_TURNS = 8
+# A cluster is told of so many spent idempotency keys at once.
+_SPENT_KEYS = 64
 
 
 class Link:
@@ -71,8 +72,7 @@ class Link:
             error, in_doubt = Unavailable("the server has not answered in time"), True
         elif isinstance(reply, bool):
             assert self.ending is not None
-            # Before it ends a stream for its token, the server answers every call that it has run.
-            error, in_doubt = copy(self.ending), reply and type(self.ending) is not Unauthenticated
+            error, in_doubt = copy(self.ending), reply and not self.ending._has_answered_all
         elif reply.HasField("failure"):
             error = from_failure(reply.failure)
             in_doubt = type(error) in (Unavailable, Error)
@@ -82,9 +82,13 @@ class Link:
 
     def abort(self, txn_id: int) -> None:
         """Ends a transaction without waiting for the answer."""
+        self.tell({"abort": {"txn_id": txn_id}})
+
+    def tell(self, call: Fields) -> None:
+        """Sends a call whose outcome does not matter."""
         with self._lock:
             if not self.ending:
-                self._enqueue(self._encode(0, [{"quiet": True, "abort": {"txn_id": txn_id}}]))
+                self._enqueue(self._encode(0, [{"quiet": True, **call}]))
 
     def _encode(self, call_id: int, calls: list[Any]) -> list[tuple[int, bytes]]:
         """One piece for all the calls if that fits a frame, or else one for each."""
@@ -170,6 +174,7 @@ class Connection:
         self._lock = threading.Lock()
         self._link: Link | None = None
         self._last_txn_id = 0
+        self._spent_keys: list[bytes] = []
         # Not at exit, when the user's own handlers and daemon threads may still make calls.
         weakref.finalize(self, self.runtime.soon, channels.stop).atexit = False
 
@@ -177,6 +182,17 @@ class Connection:
         with self._lock:
             self._last_txn_id += 1
             return self._last_txn_id
+
+    def spend(self, key: bytes) -> None:
+        """Notes a key of the client's own making that it will never ask a cluster about.
+
+        That would otherwise keep one for every transaction of the last ten minutes.
+        """
+        with self._lock:
+            self._spent_keys.append(key)
+            if len(self._spent_keys) >= _SPENT_KEYS and self._link:
+                self._link.tell({"forget": {"idempotency_keys": self._spent_keys}})
+                self._spent_keys = []
 
     def link(self) -> Link:
         """The current stream, or a new one if that has ended."""

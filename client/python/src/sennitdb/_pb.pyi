@@ -174,7 +174,12 @@ class Call(Message):
     scan: ScanRequest
     commit: CommitRequest
     abort: AbortRequest
-    def __init__(self, *, call_id: int | None = ..., quiet: bool | None = ..., begin: BeginRequest | None = ..., read: ReadRequest | None = ..., write: WriteRequest | None = ..., scan: ScanRequest | None = ..., commit: CommitRequest | None = ..., abort: AbortRequest | None = ...) -> None: ...
+    forget: ForgetRequest
+    def __init__(self, *, call_id: int | None = ..., quiet: bool | None = ..., begin: BeginRequest | None = ..., read: ReadRequest | None = ..., write: WriteRequest | None = ..., scan: ScanRequest | None = ..., commit: CommitRequest | None = ..., abort: AbortRequest | None = ..., forget: ForgetRequest | None = ...) -> None: ...
+
+class ForgetRequest(Message):
+    idempotency_keys: _Scalars[bytes]
+    def __init__(self, *, idempotency_keys: Iterable[bytes] | None = ...) -> None: ...
 
 class Reply(Message):
     call_id: int

@@ -3,7 +3,8 @@
 import os
 import re
 import ssl
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import grpc
@@ -16,12 +17,11 @@ Pem = bytes | str | os.PathLike[str]
 
 # A server that has vanished without closing the connection is noticed after twice this.
 _KEEPALIVE_MS = 10_000
+# The same where another node may be ready to take its place.
+_NODE_KEEPALIVE_MS = 1500
 _ADDRESS = re.compile(r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]{1,5})")
 _OPTIONS: dict[str, int | str] = {
     "grpc.max_receive_message_length": -1,
-    "grpc.keepalive_time_ms": _KEEPALIVE_MS,
-    "grpc.keepalive_timeout_ms": _KEEPALIVE_MS,
-    "grpc.http2.ping_timeout_ms": _KEEPALIVE_MS,
     "grpc.http2.max_pings_without_data": 0,
     # Only this client knows which calls are safe to send twice.
     "grpc.enable_retries": 0,
@@ -34,13 +34,22 @@ _OPTIONS: dict[str, int | str] = {
 
 @dataclass(frozen=True, repr=False)
 class Settings:
-    address: str
+    addresses: tuple[str, ...]
+    is_stale: bool
     connect_seconds: float
     request_bytes: int
     metadata: tuple[tuple[str, str], ...]
     credentials: grpc.ChannelCredentials | None
     has_identity: bool
     options: list[tuple[str, int | str]] = field(default_factory=list)
+
+    @property
+    def address(self) -> str:
+        return ",".join(self.addresses)
+
+    def at(self, address: str) -> "Settings":
+        """The settings for a channel to one of the addresses."""
+        return replace(self, addresses=(address,))
 
     @property
     def target(self) -> str:
@@ -65,7 +74,7 @@ class Settings:
 
 
 def make_settings(
-    address: str,
+    address: str | Sequence[str],
     token: str | None,
     tls: bool,
     tls_ca: Pem | None,
@@ -74,29 +83,47 @@ def make_settings(
     tls_name: str | None,
     connect_timeout: Duration,
     max_request_size: int,
+    stale: bool,
 ) -> Settings:
-    parts = _ADDRESS.fullmatch(to_str("address", address))
-    if not parts or int(parts[1]) > 0xFFFF:
-        raise InvalidArgument(f"the address {address!r} is not HOST:PORT")
+    addresses = _addresses(address)
     connect_ms = to_ms("connect_timeout", connect_timeout)
     if not 0 < connect_ms < 1 << 31:
         raise InvalidArgument("connect_timeout must be less than 24 days")
-    if not isinstance(tls, bool):
-        raise wrong_type("tls", "a bool", tls)
+    for name, flag in [("tls", tls), ("stale", stale)]:
+        if not isinstance(flag, bool):
+            raise wrong_type(name, "a bool", flag)
     # Despite its name, this is gRPC's time limit for an attempt to connect.
     options = _OPTIONS | {"grpc.min_reconnect_backoff_ms": max(connect_ms, 100)}
+    for option in ["keepalive_time_ms", "keepalive_timeout_ms", "http2.ping_timeout_ms"]:
+        options[f"grpc.{option}"] = _NODE_KEEPALIVE_MS if len(addresses) > 1 else _KEEPALIVE_MS
+    metadata = [] if token is None else [("authorization", _bearer(token))]
+    if stale:
+        metadata.append(("sennitdb-stale", "true"))
     if tls_name is not None:
         options["grpc.ssl_target_name_override"] = to_str("tls_name", tls_name)
     tls = tls or any(given is not None for given in (tls_ca, tls_cert, tls_key, tls_name))
     return Settings(
-        address=address,
+        addresses=addresses,
+        is_stale=stale,
         connect_seconds=connect_ms / 1000,
         request_bytes=to_int("max_request_size", max_request_size, UINT64[64:]),
-        metadata=() if token is None else (("authorization", _bearer(token)),),
+        metadata=tuple(metadata),
         credentials=_credentials(tls_ca, tls_cert, tls_key) if tls else None,
         has_identity=tls_cert is not None,
         options=list(options.items()),
     )
+
+
+def _addresses(given: str | Sequence[str]) -> tuple[str, ...]:
+    if not isinstance(given, str | list | tuple):
+        raise wrong_type("address", "a str or a list of them", given)
+    listed = given.split(",") if isinstance(given, str) else given
+    addresses = tuple(dict.fromkeys(to_str("address", each).strip() for each in listed))
+    for address in addresses or ("",):
+        parts = _ADDRESS.fullmatch(address)
+        if not parts or int(parts[1]) > 0xFFFF:
+            raise InvalidArgument(f"the address {address!r} is not HOST:PORT")
+    return addresses
 
 
 def _bearer(token: str) -> str:

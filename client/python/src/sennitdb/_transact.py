@@ -41,9 +41,10 @@ class Attempts(Generic[T]):
         while True:
             txn = self._start()
             try:
+                is_cluster = await self._connection.channels.is_cluster()
                 value = await self._run_body(txn)
-                if exactly_once and txn._has_written:
-                    await self._commit_exactly_once(txn)
+                if (exactly_once or is_cluster) and txn._has_written:
+                    await self._commit_exactly_once(txn, is_cluster)
                 else:
                     await txn._commit(b"")
                 return value
@@ -112,10 +113,12 @@ class Attempts(Generic[T]):
         if isinstance(error, Aborted):
             self._begin["retry_token"] = error.conflict.retry_token
 
-    async def _commit_exactly_once(self, txn: AsyncTransaction) -> None:
+    async def _commit_exactly_once(self, txn: AsyncTransaction, is_cluster: bool) -> None:
         key = os.urandom(16)
         try:
             await txn._commit(key)
+            if is_cluster:
+                self._connection.spend(key)
         except OutcomeUnknown:
             has_happened = await self._settle(key)
             if has_happened is None:
