@@ -115,6 +115,9 @@ pub(crate) struct Args {
     /// The threads that run transactions [default: half of the cores]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1024), help_heading = PRIVATE)]
     pub workers: Option<u32>,
+    /// For the target local: runs a cluster of so many nodes instead of a single server
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=9), help_heading = PRIVATE)]
+    pub replicas: Option<u32>,
     /// Where to make the temporary data folder [default: the system's temporary folder]
     #[arg(long, value_name = "DIR", help_heading = PRIVATE)]
     pub temp_dir: Option<PathBuf>,

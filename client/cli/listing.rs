@@ -9,7 +9,7 @@ use crate::common::text::{escape, one_line, table};
 pub(crate) type Row = Vec<(&'static str, Value)>;
 
 /// `KEY_CLASS_ESCROW` as `escrow`; nothing for an unspecified value.
-fn word(name: &str, prefix: &str) -> Value {
+pub(crate) fn word(name: &str, prefix: &str) -> Value {
     json!(
         name.strip_prefix(prefix)
             .filter(|word| *word != "UNSPECIFIED")

@@ -6,6 +6,7 @@ mod admin;
 mod backup;
 #[path = "../bench/mod.rs"]
 mod bench;
+mod cluster;
 mod commit;
 #[path = "../common/mod.rs"]
 mod common;
@@ -88,12 +89,20 @@ enum Command {
     Status(status::Args),
     #[command(flatten)]
     Admin(admin::Command),
+    /// Founds a cluster, lists its nodes, moves its lead or removes a node
+    #[command(subcommand)]
+    #[command(
+        after_help = "Examples:\n  sennitdb cluster init\n  sennitdb cluster status\n  sennitdb cluster lead b"
+    )]
+    Cluster(cluster::Command),
     /// Writes the keys and rules of one moment to a file, while the server goes on
     Backup(backup::BackupArgs),
     /// Makes a data folder from a backup, without a server
     Restore(backup::RestoreArgs),
     /// Runs random transactions under a prefix of its own, and checks their isolation
-    #[command(after_help = "Examples:\n  sennitdb verify\n  sennitdb verify --isolation snapshot")]
+    #[command(
+        after_help = "Examples:\n  sennitdb verify\n  sennitdb verify --isolation snapshot\n  sennitdb verify --target local --replicas 3"
+    )]
     Verify(verify::Args),
     /// Runs a workload, reports its speed, and audits the data that it leaves
     #[command(
@@ -114,6 +123,8 @@ impl Command {
         match self {
             Self::Data(command) if command.writes() => "the write's outcome is unknown",
             Self::Admin(command) if command.writes() => "the change's outcome is unknown",
+            Self::Cluster(cluster::Command::Status { .. }) => "nothing was changed",
+            Self::Cluster(_) => "the change's outcome is unknown",
             Self::Shell(_) => "the outcome of any unanswered write or commit is unknown",
             Self::Import(_) => "the import's outcome is unknown, and it is safe to run it again",
             Self::Export(_) => "the export is not complete",
@@ -191,7 +202,8 @@ async fn dispatch(login: &Login, command: Command) -> Result<bool> {
         }
         Command::Status(args) => status::run(&login.connect().await?, &args).await,
         Command::Admin(command) => admin::run(&login.connect().await?, command).await,
-        Command::Verify(args) => verify::run(&login.connect().await?, &args).await,
+        Command::Cluster(command) => cluster::run(login, command).await,
+        Command::Verify(args) => verify::run(login, &args).await,
         Command::Backup(args) => backup::back_up(&login.connect().await?, &args).await,
         Command::Restore(args) => backup::restore(&args),
         Command::Bench(args) => bench::run(login, &args, &Cli::command()).await,

@@ -41,20 +41,14 @@ impl Keyspace {
 
     /// Deletes every key of the run from the server.
     pub(crate) async fn remove(&self, client: &Client) -> Result<()> {
-        let remove_some = async |txn: &mut sennitdb_client::Transaction| {
-            let scan = Scan::prefix(&self.prefix).keys_only().limit(REMOVED_AT_ONCE);
+        let scan = Scan::prefix(&self.prefix).keys_only().limit(REMOVED_AT_ONCE);
+        let remove_some = async move |txn: &mut sennitdb_client::Transaction| {
             let entries: Vec<Entry> = txn.scan(scan).try_collect().await?;
             entries.iter().for_each(|entry| txn.delete(&entry.key));
             Ok::<_, Error>(entries.len())
         };
         let left = || format!("cannot remove the keys under {}", self.prefix);
-        loop {
-            let mut txn = client.begin();
-            let removed = remove_some(&mut txn).await.with_context(left)?;
-            txn.commit().await.with_context(left)?;
-            if removed == 0 {
-                return Ok(());
-            }
-        }
+        while client.transact(remove_some.clone()).await.with_context(left)? > 0 {}
+        Ok(())
     }
 }

@@ -12,7 +12,7 @@ use super::input;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub(crate) struct Login {
-    /// The server
+    /// The server, or some nodes of a cluster with commas between them
     #[arg(
         long,
         global = true,
@@ -21,6 +21,10 @@ pub(crate) struct Login {
         default_value = "127.0.0.1:7741"
     )]
     pub addr: String,
+
+    /// Reads a follower's snapshot, which may lack the latest commits, instead of asking the leader
+    #[arg(long, global = true)]
+    stale: bool,
 
     /// A bearer token; prefer the variable, since other users can see a command line
     #[arg(long, global = true, env = "SENNITDB_TOKEN", hide_env_values = true)]
@@ -52,6 +56,7 @@ impl Login {
     pub(crate) fn plain(addr: String) -> Self {
         Self {
             addr,
+            stale: false,
             token: None,
             tls: false,
             ca_cert: None,
@@ -90,7 +95,8 @@ impl Login {
         if let Some(name) = &self.tls_name {
             builder = builder.tls_name(name);
         }
-        Ok(builder.connect().await?)
+        let client = builder.connect().await?;
+        Ok(if self.stale { client.stale() } else { client })
     }
 }
 

@@ -6,6 +6,7 @@ pub(crate) mod keyspace;
 pub(crate) mod login;
 pub(crate) mod output;
 pub(crate) mod print;
+pub(crate) mod private;
 pub(crate) mod progress;
 pub(crate) mod stop;
 pub(crate) mod text;

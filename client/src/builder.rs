@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use futures_util::future::select_ok;
+use sennitdb_proto::LEADER_SERVICE;
+use tonic::Code;
 use tonic::metadata::{Ascii, MetadataValue};
-use tonic::service::Interceptor;
-use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Endpoint;
 #[cfg(feature = "tls")]
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
-use tonic_health::pb::HealthCheckRequest;
-use tonic_health::pb::health_client::HealthClient;
 
+use crate::nodes::{Headers, Node, Nodes};
 use crate::{Client, Error, ErrorKind, advice};
 
 const STREAM_WINDOW_BYTES: u32 = 1 << 20;
@@ -23,26 +23,10 @@ const WATCH_WINDOW_BYTES: u32 = 256 << 10;
 const ALL_WATCHES_WINDOW_BYTES: u32 = (1 << 31) - 1;
 /// A server that has vanished without closing the connection is noticed after twice this.
 const KEEPALIVE: Duration = Duration::from_secs(10);
+/// The same where another node may be ready to take its place.
+const NODE_KEEPALIVE: Duration = Duration::from_millis(1500);
 /// A server that will not talk to this client hangs up within a round trip.
 const GREETING: Duration = Duration::from_secs(1);
-
-pub(crate) type Channel = InterceptedService<tonic::transport::Channel, Bearer>;
-
-/// Puts the token, if there is one, on every request.
-#[derive(Clone)]
-pub(crate) struct Bearer(Option<MetadataValue<Ascii>>);
-
-impl Interceptor for Bearer {
-    fn call(
-        &mut self,
-        mut request: tonic::Request<()>,
-    ) -> Result<tonic::Request<()>, tonic::Status> {
-        if let Some(token) = &self.0 {
-            request.metadata_mut().insert("authorization", token.clone());
-        }
-        Ok(request)
-    }
-}
 
 /// The settings of a [`Client`].
 #[derive(Clone)]
@@ -94,43 +78,74 @@ impl ClientBuilder {
         self
     }
 
-    /// Connects, and fails if nothing listens at the address or the two sides disagree about TLS.
-    /// A token is first checked by the first call.
+    /// Connects, and fails if nothing listens at any of the addresses or the two sides disagree about
+    /// TLS. A token is first checked by the first call.
     pub async fn connect(self) -> Result<Client, Error> {
-        let bearer = self.token.as_deref().map(bearer).transpose()?;
-        let endpoint = self
-            .endpoint()?
-            .connect_timeout(self.connect_timeout)
-            .http2_keep_alive_interval(KEEPALIVE)
-            .keep_alive_timeout(KEEPALIVE);
-        let with_windows = |stream: u32, connection: u32| {
-            endpoint
-                .clone()
-                .initial_stream_window_size(stream)
-                .initial_connection_window_size(connection)
+        let headers =
+            Headers { token: self.token.as_deref().map(bearer).transpose()?, is_stale: false };
+        let addresses = Vec::from_iter(self.address.split(',').map(str::trim));
+        let mut all = Vec::new();
+        for address in &addresses {
+            let keepalive = if addresses.len() > 1 { NODE_KEEPALIVE } else { KEEPALIVE };
+            let endpoint = (self.endpoint(address)?.connect_timeout(self.connect_timeout))
+                .http2_keep_alive_interval(keepalive)
+                .keep_alive_timeout(keepalive);
+            let with_windows = |stream: u32, connection: u32| {
+                endpoint
+                    .clone()
+                    .initial_stream_window_size(stream)
+                    .initial_connection_window_size(connection)
+            };
+            let watches = with_windows(WATCH_WINDOW_BYTES, ALL_WATCHES_WINDOW_BYTES).connect_lazy();
+            let calls = with_windows(STREAM_WINDOW_BYTES, CONNECTION_WINDOW_BYTES);
+            let calls = match addresses.len() {
+                1 => calls.connect().await.map_err(|cause| cannot_reach(address, &cause))?,
+                _ => calls.connect_lazy(),
+            };
+            all.push(Node { calls, watches });
+        }
+        let nodes = Nodes { all: all.into(), headers };
+        let is_cluster = match addresses.len() {
+            1 => self.greet(&nodes).await?,
+            _ => self.greet_any(&nodes, &addresses).await.map(|()| true)?,
         };
-        let for_watches = with_windows(WATCH_WINDOW_BYTES, ALL_WATCHES_WINDOW_BYTES).connect_lazy();
-        let connected = with_windows(STREAM_WINDOW_BYTES, CONNECTION_WINDOW_BYTES).connect().await;
-        let channel = connected.map_err(|cause| {
-            let what = format!("cannot reach a server at {}", self.address);
-            Error::unreachable(&what, &cause).advised(advice::on_handshake)
-        })?;
-        let channels = [channel, for_watches].map(|it| Channel::new(it, Bearer(bearer.clone())));
-        let client = Client::new(channels, self.request_bytes);
-        self.greet(&client).await?;
-        Ok(client)
+        Ok(Client::new(nodes, is_cluster, self.request_bytes))
     }
 
+    /// Returns whether the server is a node of a cluster.
+    ///
     /// A server that wants TLS, or another certificate, shows it only once the connection is used.
     /// Left to the first call, that would be retried, or put a write in doubt.
-    async fn greet(&self, client: &Client) -> Result<(), Error> {
-        let mut health = HealthClient::new(client.channel());
-        let greeting = health.check(HealthCheckRequest::default());
+    async fn greet(&self, nodes: &Nodes) -> Result<bool, Error> {
+        let greeting = nodes.check(&nodes.all[0], LEADER_SERVICE);
         let answer = tokio::time::timeout(GREETING.min(self.connect_timeout), greeting).await;
-        let Ok(Err(status)) = answer else { return Ok(()) };
-        let Some(cause) = std::error::Error::source(&status) else { return Ok(()) };
+        let Ok(Err(status)) = answer else { return Ok(answer.is_ok()) };
+        let Some(cause) = std::error::Error::source(&status) else { return Ok(false) };
         let what = format!("the server at {} hung up", self.address);
         Err(Error::unreachable(&what, cause).advised(|_| Some(self.advice_on_hanging_up())))
+    }
+
+    async fn greet_any(&self, nodes: &Nodes, addresses: &[&str]) -> Result<(), Error> {
+        let greetings = nodes.all.iter().zip(addresses).map(|(node, address)| {
+            Box::pin(async move {
+                let Err(status) = nodes.check(node, LEADER_SERVICE).await else {
+                    return Ok(Ok(()));
+                };
+                if status.code() == Code::NotFound {
+                    let why = format!(
+                        "the server at {address} is no node of a cluster, so give its address alone"
+                    );
+                    return Ok(Err(Error::new(ErrorKind::InvalidArgument, why)));
+                }
+                Err(cannot_reach(&self.address, &status))
+            })
+        });
+        let late =
+            || Error::new(ErrorKind::Unavailable, format!("no server at {} answers", self.address));
+        tokio::time::timeout(self.connect_timeout, select_ok(greetings))
+            .await
+            .map_err(|_| late())??
+            .0
     }
 
     fn advice_on_hanging_up(&self) -> &'static str {
@@ -141,35 +156,33 @@ impl ClientBuilder {
         advice::USE_TLS
     }
 
-    fn endpoint(&self) -> Result<Endpoint, Error> {
+    fn endpoint(&self, address: &str) -> Result<Endpoint, Error> {
         #[cfg(feature = "tls")]
         if let Some(TlsSettings { config, has_own_roots, .. }) = self.tls.clone() {
             let config = if has_own_roots { config } else { config.with_native_roots() };
-            return self.parse("https")?.tls_config(config.timeout(self.connect_timeout)).map_err(
-                |cause| {
+            return parse("https", address)?
+                .tls_config(config.timeout(self.connect_timeout))
+                .map_err(|cause| {
                     let cause = Error::unreachable("cannot use the certificates for TLS", &cause);
                     Error::new(ErrorKind::InvalidArgument, cause.to_string())
                         .advised(advice::on_own_certificates)
-                },
-            );
+                });
         }
-        self.parse("http")
+        parse("http", address)
     }
+}
 
-    fn parse(&self, scheme: &str) -> Result<Endpoint, Error> {
-        let address = &self.address;
-        let endpoint =
-            Endpoint::from_shared(format!("{scheme}://{address}")).ok().filter(|endpoint| {
-                endpoint.uri().port().is_some()
-                    && endpoint.uri().authority().is_some_and(|a| a == &**address)
-            });
-        endpoint.ok_or_else(|| {
-            Error::new(
-                ErrorKind::InvalidArgument,
-                format!("the address {address:?} is not HOST:PORT"),
-            )
-        })
-    }
+fn parse(scheme: &str, address: &str) -> Result<Endpoint, Error> {
+    let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok().filter(|endpoint| {
+        endpoint.uri().port().is_some() && endpoint.uri().authority().is_some_and(|a| a == address)
+    });
+    let malformed = || format!("the address {address:?} is not HOST:PORT");
+    endpoint.ok_or_else(|| Error::new(ErrorKind::InvalidArgument, malformed()))
+}
+
+fn cannot_reach(address: &str, cause: &dyn std::error::Error) -> Error {
+    Error::unreachable(&format!("cannot reach a server at {address}"), cause)
+        .advised(advice::on_handshake)
 }
 
 #[cfg(feature = "tls")]

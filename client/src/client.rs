@@ -6,38 +6,57 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use sennitdb_proto::v1::ForgetRequest;
+use sennitdb_proto::v1::call::Request;
 
-use crate::builder::{Channel, ClientBuilder};
+use crate::builder::ClientBuilder;
 use crate::link::Link;
+use crate::nodes::Nodes;
 use crate::{Error, Outcome, Scan, Transaction, TransactionOptions, Watch, Watcher};
 
-/// A connection to a server. It is cheap to clone, and connects again after a failure.
+/// A connection to a server or a cluster. It is cheap to clone, and connects again after a failure.
 #[derive(Clone)]
 pub struct Client(Arc<Inner>);
 
+/// A cluster is told of so many spent idempotency keys at once.
+const SPENT_KEYS: usize = 64;
+
 struct Inner {
-    channel: Channel,
-    /// A connection of their own keeps watches that are not read from holding up any call.
-    watch_channel: Channel,
+    nodes: Nodes,
+    is_cluster: bool,
     request_bytes: usize,
     link: Mutex<Option<Arc<Link>>>,
     last_txn: AtomicU64,
+    spent_keys: Mutex<Vec<Bytes>>,
 }
 
 impl Client {
-    pub(crate) fn new([channel, watch_channel]: [Channel; 2], request_bytes: usize) -> Self {
-        let (link, last_txn) = Default::default();
-        Self(Arc::new(Inner { channel, watch_channel, request_bytes, link, last_txn }))
+    pub(crate) fn new(nodes: Nodes, is_cluster: bool, request_bytes: usize) -> Self {
+        let (link, last_txn, spent_keys) = Default::default();
+        Self(Arc::new(Inner { nodes, is_cluster, request_bytes, link, last_txn, spent_keys }))
     }
 
-    /// Connects to the server at `HOST:PORT` with the default settings.
+    /// Connects with the default settings to the server at `HOST:PORT`, or to a cluster at the
+    /// addresses of some of its nodes, with commas between them.
     pub async fn connect(address: &str) -> Result<Self, Error> {
         Self::builder(address).connect().await
     }
 
-    /// Starts the settings for a connection to `HOST:PORT`.
+    /// Starts the settings for a connection to `HOST:PORT`, or to several with commas between them.
     pub fn builder(address: &str) -> ClientBuilder {
         ClientBuilder::new(address)
+    }
+
+    /// A client that reads a follower's snapshot instead of asking the leader. Keep it, since each
+    /// has a stream of its own.
+    ///
+    /// Its reads work without a majority, and may lack the latest commits, its own included. It
+    /// cannot write. Its [`status`](Client::status) is that of the follower.
+    #[must_use]
+    pub fn stale(&self) -> Self {
+        let mut nodes = self.0.nodes.clone();
+        nodes.headers.is_stale = true;
+        Self::new(nodes, false, self.0.request_bytes)
     }
 
     /// Starts a serializable transaction. Nothing is sent before its first read or its commit.
@@ -70,7 +89,7 @@ impl Client {
 
     /// Starts a watch. Once this has returned, the watcher gets every later commit.
     pub async fn watch(&self, watch: Watch) -> Result<Watcher, Error> {
-        Watcher::start(self.0.watch_channel.clone(), watch).await
+        Watcher::start(self.0.nodes.clone(), watch).await
     }
 
     /// Sets one key, in a transaction of its own.
@@ -145,8 +164,23 @@ impl Client {
         }
     }
 
-    pub(crate) fn channel(&self) -> Channel {
-        self.0.channel.clone()
+    pub(crate) fn nodes(&self) -> &Nodes {
+        &self.0.nodes
+    }
+
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.0.is_cluster
+    }
+
+    /// Notes a key of the client's own making that it will never ask about. A cluster would otherwise
+    /// keep one for every transaction of the last ten minutes.
+    pub(crate) fn spend(&self, key: &[u8]) {
+        let mut spent = self.0.spent_keys.lock();
+        spent.extend(self.0.is_cluster.then(|| Bytes::copy_from_slice(key)));
+        if spent.len() >= SPENT_KEYS {
+            let idempotency_keys = std::mem::take(&mut *spent);
+            self.link().send(Request::Forget(ForgetRequest { idempotency_keys }));
+        }
     }
 
     pub(crate) fn autocommit(&self) -> Transaction {
@@ -157,7 +191,7 @@ impl Client {
     pub(crate) fn link(&self) -> Arc<Link> {
         let mut current = self.0.link.lock();
         current.take_if(|link| link.is_closed());
-        let open = || Arc::new(Link::open(self.0.channel.clone(), self.0.request_bytes));
+        let open = || Arc::new(Link::open(self.0.nodes.clone(), self.0.request_bytes));
         current.get_or_insert_with(open).clone()
     }
 

@@ -38,8 +38,10 @@ mod admin;
 mod advice;
 mod builder;
 mod client;
+mod cluster;
 mod error;
 mod link;
+mod nodes;
 mod options;
 mod retry;
 mod scan;
@@ -54,8 +56,8 @@ pub use error::{Error, ErrorKind};
 pub use options::TransactionOptions;
 pub use scan::{Entry, Scan, prefix_end};
 pub use sennitdb_proto::v1::{
-    Change, Conflict, Histogram, HotKey, Isolation, KeyClass, OpenTransaction, Refusal,
-    RefusalReason, Rule, StatusResponse, WaitsFor,
+    Change, Conflict, Histogram, HotKey, Isolation, KeyClass, ListNodesResponse, Node, NodeRole,
+    OpenTransaction, Refusal, RefusalReason, Rule, StatusResponse, WaitsFor,
 };
 pub use transaction::{Outcome, Transaction};
 pub use watch::{Changes, Watch, Watcher};

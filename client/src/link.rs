@@ -11,11 +11,12 @@ use std::vec::Drain;
 
 use futures_util::Stream;
 use parking_lot::Mutex;
+use sennitdb_proto::NOT_RUN;
 use sennitdb_proto::v1::database_client::DatabaseClient;
 use sennitdb_proto::v1::{Call, SessionRequest, call, reply};
 use tokio::sync::oneshot;
 
-use crate::builder::Channel;
+use crate::nodes::{Channel, Nodes};
 use crate::{Error, ErrorKind};
 
 /// An upper bound on what a call costs in a frame beyond its request.
@@ -51,15 +52,15 @@ struct State {
 
 impl Link {
     /// Returns at once. If the stream cannot be opened, the calls made on it fail.
-    pub(crate) fn open(channel: Channel, request_bytes: usize) -> Self {
+    pub(crate) fn open(nodes: Nodes, request_bytes: usize) -> Self {
         let state = Arc::new(Mutex::new(State::default()));
         let frames = Frames {
             state: state.clone(),
             frame_bytes: request_bytes.min(1 << 20),
             yielded: false,
         };
-        let mut receiver = Receiver { state: state.clone(), ending: None };
-        tokio::spawn(async move { receiver.run(channel, frames).await });
+        let mut receiver = Receiver { state: state.clone(), ending: None, has_answered_all: false };
+        tokio::spawn(async move { receiver.run(nodes, frames).await });
         Self { state, request_bytes }
     }
 
@@ -188,11 +189,21 @@ impl Stream for Frames {
 struct Receiver {
     state: Arc<Mutex<State>>,
     ending: Option<Error>,
+    /// The server has said that no call which is unanswered has run.
+    has_answered_all: bool,
 }
 
 impl Receiver {
-    async fn run(&mut self, channel: Channel, frames: Frames) {
-        self.ending = self.receive(channel, frames).await.err().map(Error::from_status);
+    async fn run(&mut self, nodes: Nodes, frames: Frames) {
+        let channel = match nodes.for_calls().await {
+            Ok(channel) => channel,
+            Err(error) => return self.ending = Some(error),
+        };
+        if let Err(status) = self.receive(channel, frames).await {
+            self.has_answered_all = status.code() == tonic::Code::Unauthenticated
+                || status.metadata().get(NOT_RUN.0).is_some_and(|value| value == NOT_RUN.1);
+            self.ending = Some(Error::from_status(status));
+        }
     }
 
     async fn receive(&self, channel: Channel, frames: Frames) -> Result<(), tonic::Status> {
@@ -228,9 +239,7 @@ impl Drop for Receiver {
         state.closed = Some(error.clone());
         state.queue.clear();
         let (waiters, sender) = (std::mem::take(&mut state.waiters), state.sender.take());
-        // A stream that was refused has run no call.
-        let last_sent =
-            if error.kind() == ErrorKind::Unauthenticated { 0 } else { state.last_sent };
+        let last_sent = if self.has_answered_all { 0 } else { state.last_sent };
         drop(state);
         sender.into_iter().for_each(Waker::wake);
         for (id, waiter) in waiters {

@@ -67,7 +67,8 @@ impl TransactionOptions {
     }
 
     /// Has [`Client::transact_with`](crate::Client::transact_with) commit with an idempotency key.
-    /// If the reply is lost it asks the server what happened, and starts over if nothing did.
+    /// If the reply is lost it asks the server what happened, and starts over if nothing did. On
+    /// a cluster it always does.
     ///
     /// The server's `idempotency-window` must be longer than [`Self::retry_for`], which
     /// also bounds the asking. The defaults are 10 minutes and 30 seconds.

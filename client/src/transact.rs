@@ -51,7 +51,8 @@ impl<E: From<Error>> Failure<E> {
 impl Client {
     /// Runs `body` in a serializable transaction and commits it, starting over after a conflict or
     /// a lost connection. A commit whose outcome is unknown is not retried, unless the options
-    /// say [`exactly_once`](TransactionOptions::exactly_once). Each attempt carries the last one's
+    /// say [`exactly_once`](TransactionOptions::exactly_once) or the server is part of a cluster.
+    /// Each attempt carries the last one's
     /// [retry token](TransactionOptions::retry_token).
     ///
     /// `body` may run several times, so it should have no effect outside the transaction, and it
@@ -160,13 +161,13 @@ impl Client {
         options: &TransactionOptions,
         backoff: &mut Backoff,
     ) -> Result<(), Error> {
-        if !(options.exactly_once && txn.has_written()) {
+        if !((options.exactly_once || self.is_cluster()) && txn.has_written()) {
             return txn.commit().await;
         }
         let key = rand::random::<u128>().to_le_bytes();
         let unknown = match txn.commit_once(key).await {
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => error,
-            known => return known.map(drop),
+            known => return known.map(|_| self.spend(&key)),
         };
         // An empty commit with the same key either finds the lost one, or keeps it from happening.
         while backoff.pause().await {

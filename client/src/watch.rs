@@ -12,7 +12,7 @@ use sennitdb_proto::v1::database_client::DatabaseClient;
 use sennitdb_proto::v1::{Change, WatchRequest, WatchResponse};
 use tonic::Streaming;
 
-use crate::builder::Channel;
+use crate::nodes::Nodes;
 use crate::retry::Backoff;
 use crate::scan::copy;
 use crate::{Error, ErrorKind, prefix_end};
@@ -100,7 +100,7 @@ pub struct Changes {
 /// # }
 /// ```
 pub struct Watcher {
-    channel: Channel,
+    nodes: Nodes,
     /// What the next stream will ask for.
     watch: Watch,
     stream: Option<Streaming<WatchResponse>>,
@@ -110,9 +110,9 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub(crate) async fn start(channel: Channel, watch: Watch) -> Result<Self, Error> {
+    pub(crate) async fn start(nodes: Nodes, watch: Watch) -> Result<Self, Error> {
         let mut watcher =
-            Self { channel, watch, stream: None, held: Vec::new(), opened: Instant::now() };
+            Self { nodes, watch, stream: None, held: Vec::new(), opened: Instant::now() };
         if watcher.watch.request.initial {
             let mut backoff = Backoff::new(watcher.watch.retry_for);
             while let Err(error) = watcher.connect().await {
@@ -160,8 +160,8 @@ impl Watcher {
     }
 
     async fn connect(&mut self) -> Result<(), Error> {
-        let mut client =
-            DatabaseClient::new(self.channel.clone()).max_decoding_message_size(usize::MAX);
+        let mut client = DatabaseClient::new(self.nodes.for_watches().await?)
+            .max_decoding_message_size(usize::MAX);
         let opened = client.watch(self.watch.request.clone()).await.map_err(Error::from_status)?;
         (self.stream, self.opened) = (Some(opened.into_inner()), Instant::now());
         Ok(())

@@ -28,8 +28,10 @@ use serde_json::json;
 
 use crate::common::input::is_dash;
 use crate::common::keyspace::Keyspace;
+use crate::common::login::Login;
 use crate::common::output::NewFile;
 use crate::common::print;
+use crate::common::private::{Private, temporary_folder};
 use crate::common::text::count;
 use anomaly::Anomaly;
 use history::History;
@@ -42,13 +44,34 @@ pub(crate) struct Args {
     /// Saves the history in Elle's JSON form; the file must not exist yet, and - is standard output
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
+    /// Runs on a private server instead of the one at --addr
+    #[arg(long, value_parser = ["local"])]
+    target: Option<String>,
+    /// Makes that a cluster of so many nodes
+    #[arg(long, value_name = "N", requires = "target", value_parser = clap::value_parser!(u32).range(1..=9))]
+    replicas: Option<u32>,
+    /// Its concurrency-control protocol [default: adaptive]
+    #[arg(long, value_name = "NAME", requires = "target")]
+    protocol: Option<String>,
     /// Prints one JSON object
     #[arg(long)]
     json: bool,
 }
 
 /// Returns whether the server kept the promise of the level.
-pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
+pub(crate) async fn run(login: &Login, args: &Args) -> Result<bool> {
+    if args.target.is_none() {
+        return run_on(&login.connect().await?, args).await;
+    }
+    let folder = temporary_folder(None)?;
+    let mut engine = sennitdb_engine::Config::durable(folder.path());
+    engine.protocol = args.protocol.clone().unwrap_or(engine.protocol);
+    let servers = Private::start((engine, folder), args.replicas, 1).await?;
+    let verdict = run_on(&Client::connect(&servers.addresses()).await?, args).await;
+    servers.stop().await.and(verdict)
+}
+
+async fn run_on(client: &Client, args: &Args) -> Result<bool> {
     let create = |path: &PathBuf| {
         ensure!(is_dash(path) || !path.is_file(), "cannot save the history as {path:?}: it exists");
         NewFile::create_shared(path)
@@ -58,7 +81,7 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     let keyspace = Keyspace::random("verify");
     let history = workload::run(client, &keyspace, &args.load).await;
     let removed = keyspace.remove(client).await;
-    let history = history?;
+    let (history, unknown) = history?;
     if let Some(mut file) = file {
         let mut bytes = Vec::new();
         elle::write(&history, &mut bytes)?;
@@ -66,7 +89,7 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
         file.finish()?;
     }
     let anomalies = check::find(&history, args.load.isolation);
-    let report = report(&history, &anomalies, args);
+    let report = report(&history, unknown, &anomalies, args);
     if args.history.as_deref().is_some_and(is_dash) {
         print::aside(report);
     } else {
@@ -76,12 +99,12 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     Ok(anomalies.iter().all(|anomaly| anomaly.kind.is_allowed_at(args.load.isolation)))
 }
 
-fn report(history: &History, anomalies: &[Anomaly], args: &Args) -> String {
+fn report(history: &History, unknown: usize, anomalies: &[Anomaly], args: &Args) -> String {
     let (all, committed) = (history.txns.len(), history.committed().count());
     if args.json {
         let describe = |Anomaly { kind, evidence }: &Anomaly| json!({ "name": kind.name(), "allowed": kind.is_allowed_at(args.load.isolation), "evidence": evidence });
         let anomalies: Vec<_> = anomalies.iter().map(describe).collect();
-        return json!({ "transactions": all, "committed": committed, "anomalies": anomalies })
+        return json!({ "transactions": all, "committed": committed, "unknown": unknown, "anomalies": anomalies })
             .to_string();
     }
     let mut lines = Vec::new();
@@ -99,5 +122,10 @@ fn report(history: &History, anomalies: &[Anomaly], args: &Args) -> String {
         "{found} in {all} transactions, of which {} committed",
         count(committed as u64)
     ));
+    if unknown > 0 {
+        lines.push(format!(
+            "{unknown} lost the answer to their commit, and were judged by what they left"
+        ));
+    }
     lines.join("\n")
 }

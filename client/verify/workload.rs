@@ -2,9 +2,13 @@
 //!
 //! The keys in use are a window that slides upward. Lists therefore stay short, and new keys keep
 //! appearing inside the ranges that are scanned.
+//!
+//! Each writer also leaves a marker under its own number. If the answer to its commit is lost, the last
+//! transaction looks for that marker, and the writer counts as having lasted until then.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
@@ -28,12 +32,18 @@ const TXNS_PER_KEY: u64 = 4;
 const LONGEST_SCAN: u32 = 4;
 /// The share of the writes that are deletes.
 const DELETES: f64 = 0.25;
+/// How long a session goes on without any answer from a server, and how often it tries meanwhile.
+const PATIENCE: Duration = Duration::from_secs(30);
+const OUTAGE_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub(super) struct Load {
     /// How many transactions to run
     #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
     transactions: u32,
+    /// Stops after this long, even if fewer have run
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
     /// How many run at once
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     sessions: u32,
@@ -55,13 +65,24 @@ struct Run {
     keys: u32,
     transactions: u64,
     started: AtomicU64,
+    ends: Option<Instant>,
+    /// The next session number. As in Jepsen, a session goes on under a new one after a lost answer.
+    sessions: AtomicU64,
     /// Numbers the starts and ends of transactions, and the writes.
     events: AtomicU64,
     stop: Stop,
     bar: ProgressBar,
 }
 
-pub(super) async fn run(client: &Client, keyspace: &Keyspace, load: &Load) -> Result<History> {
+/// A transaction, with its number if the answer to its commit was lost.
+type Attempt = (Txn, Option<u64>);
+
+/// Also returns how many answers were lost.
+pub(super) async fn run(
+    client: &Client,
+    keyspace: &Keyspace,
+    load: &Load,
+) -> Result<(History, usize)> {
     let run = Arc::new(Run {
         client: client.clone(),
         keyspace: keyspace.clone(),
@@ -69,6 +90,8 @@ pub(super) async fn run(client: &Client, keyspace: &Keyspace, load: &Load) -> Re
         keys: load.keys,
         transactions: u64::from(load.transactions) - 1,
         started: AtomicU64::new(0),
+        ends: load.duration.and_then(|duration| Instant::now().checked_add(duration)),
+        sessions: AtomicU64::new(u64::from(load.sessions) + 1),
         events: AtomicU64::new(0),
         stop: Stop::on_signal()?,
         bar: progress_bar("verifying", load.transactions.into()),
@@ -79,15 +102,34 @@ pub(super) async fn run(client: &Client, keyspace: &Keyspace, load: &Load) -> Re
     for session in JoinSet::from_iter((0..load.sessions).map(start)).join_all().await {
         txns.extend(session?);
     }
-    txns.sort_by_key(|txn| txn.began);
+    txns.sort_by_key(|(txn, _): &Attempt| txn.began);
 
-    let mut last = run.record(load.sessions, Isolation::Serializable);
-    let mut txn = client.begin();
     let end = run.window(txns.len() as u64 + u64::from(load.sessions)).end + LONGEST_SCAN;
-    run.scan(&mut txn, 0..end, false, None, &mut last.ops).await?;
-    txn.commit().await?;
-    txns.push(Txn { committed: true, ended: run.event(), ..last });
-    Ok(History { txns })
+    let markers = Vec::from_iter(txns.iter().filter_map(|(_, lost)| lost.map(|it| run.marker(it))));
+    txns.iter_mut().filter(|(_, lost)| lost.is_some()).for_each(|(txn, _)| txn.ended = run.event());
+    let began = Instant::now();
+    let (last, found) = loop {
+        match run.read_everything(load.sessions, end, &markers).await {
+            Err(error) if kind(&error).is_some_and(is_passing) && began.elapsed() < PATIENCE => {
+                tokio::time::sleep(OUTAGE_PAUSE).await;
+            }
+            outcome => break outcome?,
+        }
+    };
+    let in_doubt = txns.iter_mut().filter(|(_, lost)| lost.is_some());
+    in_doubt.zip(found).for_each(|((txn, _), marker)| txn.committed = marker.is_some());
+    let txns = txns.into_iter().map(|(txn, _)| txn).chain([last]).collect();
+    Ok((History { txns }, markers.len()))
+}
+
+fn kind(error: &anyhow::Error) -> Option<ErrorKind> {
+    error.downcast_ref().map(Error::kind)
+}
+
+/// Whether a server that restarts, or a cluster that changes its leader, gives such errors.
+fn is_passing(kind: ErrorKind) -> bool {
+    use ErrorKind::{Aborted, NotFound, OutcomeUnknown, Unavailable};
+    matches!(kind, Aborted | Unavailable | NotFound | OutcomeUnknown)
 }
 
 impl Run {
@@ -108,29 +150,56 @@ impl Run {
         self.keyspace.key(b'k', &[key])
     }
 
-    async fn session(self: Arc<Self>, session: u32, mut random: SmallRng) -> Result<Vec<Txn>> {
-        let mut txns = Vec::new();
+    fn marker(&self, number: u64) -> Bytes {
+        self.keyspace.key(b'm', &[number as u32])
+    }
+
+    /// The last transaction, and the markers that it has found.
+    async fn read_everything(
+        &self,
+        session: u32,
+        end: Key,
+        markers: &[Bytes],
+    ) -> Result<(Txn, Vec<Option<Bytes>>)> {
+        let (mut last, mut txn) =
+            (self.record(session, Isolation::Serializable), self.client.begin());
+        self.scan(&mut txn, 0..end, false, None, &mut last.ops).await?;
+        let found = txn.get_many(markers).await?;
+        txn.commit().await?;
+        Ok((Txn { committed: true, ended: self.event(), ..last }, found))
+    }
+
+    async fn session(
+        self: Arc<Self>,
+        mut session: u32,
+        mut random: SmallRng,
+    ) -> Result<Vec<Attempt>> {
+        let (mut txns, mut answered) = (Vec::new(), Instant::now());
         while !self.stop.is_set()
+            && self.ends.is_none_or(|end| Instant::now() < end)
             && let number = self.started.fetch_add(1, SeqCst)
             && number < self.transactions
         {
             let level = self.level.choices().choose(&mut random).copied().unwrap_or_default();
             let mut txn = self.record(session, level);
-            txn.committed = match self.transact(number, level, &mut random, &mut txn.ops).await {
-                Ok(committed) => committed,
-                Err(error)
-                    if error
-                        .downcast_ref::<Error>()
-                        .is_some_and(|e| e.kind() == ErrorKind::Aborted) =>
-                {
-                    false
+            let outcome = self.transact(number, level, &mut random, &mut txn.ops).await;
+            (txn.committed, txn.ended) = (matches!(outcome, Ok(true)), self.event());
+            let failure = outcome.err().map(|error| (kind(&error), error));
+            let is_lost = matches!(failure, Some((Some(ErrorKind::OutcomeUnknown), _)));
+            match failure {
+                None | Some((Some(ErrorKind::Aborted), _)) => answered = Instant::now(),
+                Some((Some(kind), _)) if is_passing(kind) && answered.elapsed() < PATIENCE => {
+                    tokio::time::sleep(OUTAGE_PAUSE).await;
                 }
-                Err(error) => {
+                Some((_, error)) => {
                     self.stop.set();
                     return Err(error);
                 }
-            };
-            txns.push(Txn { ended: self.event(), ..txn });
+            }
+            if is_lost {
+                session = self.sessions.fetch_add(1, SeqCst) as u32;
+            }
+            txns.push((txn, is_lost.then_some(number)));
             self.bar.inc(1);
         }
         Ok(txns)
@@ -169,6 +238,9 @@ impl Run {
         if random.random_bool(0.05) {
             txn.flush().await?;
             return Ok(false);
+        }
+        if ops.iter().any(|op| op.written().is_some()) {
+            txn.put(self.marker(number), "");
         }
         txn.commit().await?;
         Ok(true)

@@ -134,6 +134,7 @@ impl Entrant {
                     args.durability,
                     args.workers,
                     args.temp_dir,
+                    args.replicas,
                     args.connections,
                     args.unary,
                 ) = Default::default();

@@ -39,6 +39,9 @@ pub(super) async fn open(
     if peer.is_none() && (args.form.is_some() || args.clients.is_some()) {
         bail!("--form and --clients need a postgres://, redis:// or etcd:// URL");
     }
+    if args.replicas.is_some() && name != Some("local") {
+        bail!("--replicas needs --target local; name a running cluster with --addr");
+    }
     #[cfg(feature = "baselines")]
     if let Some(name @ ("empty" | "fjall" | "surrealmx")) = name {
         return baseline::open(name, args, &needs).await;

@@ -20,6 +20,7 @@ use crate::bench::connection::{
 };
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
+use crate::common::text::plural;
 
 const SESSIONS_PER_CONNECTION: u32 = 1000;
 
@@ -29,6 +30,8 @@ pub(super) struct Remote {
     sessions: AtomicUsize,
     isolation: Isolation,
     status: StatusResponse,
+    /// 0 for a single server.
+    replicas: usize,
     keyspace: Keyspace,
     rules: Vec<Rule>,
 }
@@ -42,17 +45,19 @@ impl Remote {
     ) -> Result<Self> {
         ensure!(!args.unary || login.is_plain(), "--unary works with neither a token nor TLS");
         let mut clients = Vec::new();
+        let first = login.addr.split(',').next().unwrap_or_default();
         for _ in 0..args.connections.unwrap_or(args.sessions.div_ceil(SESSIONS_PER_CONNECTION)) {
             let client = login.connect().await?;
-            let endpoint = args
-                .unary
-                .then(|| Endpoint::from_shared(format!("http://{}", login.addr)))
-                .transpose()?;
+            let endpoint =
+                args.unary.then(|| Endpoint::from_shared(format!("http://{first}"))).transpose()?;
             clients.push((client, endpoint.map(|endpoint| endpoint.connect_lazy())));
         }
         let (status, isolation) = (clients[0].0.status().await?, args.isolation.into());
+        // A single server has no nodes to list.
+        let replicas = clients[0].0.cluster_status().await.map_or(0, |cluster| cluster.nodes.len());
         Ok(Self {
             clients,
+            replicas,
             sessions: AtomicUsize::new(0),
             isolation,
             status,
@@ -71,7 +76,11 @@ impl Target for Remote {
             [_] => "one Session stream".into(),
             clients => format!("{} Session streams", clients.len()),
         };
-        format!("SennitDB ({protocol}, durability {durability}, {calls})")
+        let kept = match self.replicas {
+            0 => format!("durability {durability}"),
+            replicas => plural(replicas as u64, "replica"),
+        };
+        format!("SennitDB ({protocol}, {kept}, {calls})")
     }
 
     async fn connect(&self) -> Result<Box<dyn Connection>> {

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod backup;
+mod cluster;
 mod commands;
 mod desk;
 mod expiry;

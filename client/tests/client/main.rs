@@ -4,6 +4,7 @@
 
 mod ageing;
 mod answers;
+mod cluster;
 mod counters;
 mod failures;
 mod idempotency;

@@ -3,6 +3,7 @@
 // Each test program uses a part of it.
 #![allow(dead_code)]
 
+pub(crate) mod cluster;
 #[cfg(feature = "cli")]
 pub(crate) mod program;
 

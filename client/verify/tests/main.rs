@@ -9,6 +9,8 @@ use sennitdb_client::Client;
 use sennitdb_engine::protocols;
 use sennitdb_server::Server;
 use serde_json::Value;
+use tokio::io::{AsyncReadExt, copy};
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::support::program::succeed;
 
@@ -66,4 +68,46 @@ async fn weak_levels_show_the_anomalies_that_they_allow() {
     );
     let printed = succeed(&address, "verify --transactions 100").await;
     assert!(printed.starts_with("no anomaly in 100 transactions"), "{printed}");
+}
+
+#[tokio::test]
+async fn every_protocol_is_serializable_on_a_private_cluster() {
+    for protocol in protocols() {
+        let line = format!(
+            "verify --target local --replicas 3 --transactions 300 --protocol {}",
+            protocol.name
+        );
+        assert!(succeed("", &line).await.starts_with("no anomaly in 300 transactions"));
+    }
+}
+
+/// Passes bytes on, and cuts each connection after so many have come back.
+async fn flaky_proxy(server: String, reply_bytes: u64) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(async move {
+        for connections in 0.. {
+            let (near, far) =
+                (listener.accept().await.unwrap().0, TcpStream::connect(&server).await.unwrap());
+            [&near, &far].iter().for_each(|socket| socket.set_nodelay(true).unwrap());
+            let ((mut calls, mut back), (replies, mut on)) = (near.into_split(), far.into_split());
+            let mut replies = replies.take(if connections < 20 { reply_bytes } else { u64::MAX });
+            tokio::spawn(async move {
+                tokio::select! { _ = copy(&mut calls, &mut on) => {}, _ = copy(&mut replies, &mut back) => {} }
+            });
+        }
+    });
+    address
+}
+
+#[tokio::test]
+async fn a_commit_whose_answer_is_lost_is_judged_by_what_it_left() {
+    let (_server, address) = start("adaptive").await;
+    let printed =
+        succeed(&flaky_proxy(address, 3000).await, "verify --json --transactions 3000").await;
+    let report: Value = serde_json::from_str(&printed).unwrap();
+    assert!(
+        report["unknown"].as_u64().unwrap() > 10 && report["anomalies"] == serde_json::json!([]),
+        "{report}"
+    );
 }

@@ -18,8 +18,8 @@ use tonic::{Request, Response, Status, Streaming, async_trait};
 
 use crate::bench::connection::Connection;
 use crate::bench::target::contract::Target;
-use crate::bench::target::private::Background;
 use crate::bench::target::server::Streamed;
+use crate::common::private::Background;
 
 const WAVE_CALLS: usize = 32;
 
