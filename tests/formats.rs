@@ -172,7 +172,12 @@ fn a_nodes_folder_of_version_4_opens_and_can_be_salvaged() {
     let (folder, (leads, is_leading)) = (copy_of("folder-4"), channel());
     let mut config = Config::durable(folder.path());
     config.limits.idempotency_window = Duration::MAX;
-    let node = NodeConfig { name: "a".into(), address: "127.0.0.1:7751".into(), join: Vec::new() };
+    let node = NodeConfig {
+        name: "a".into(),
+        address: "127.0.0.1:7751".into(),
+        join: Vec::new(),
+        settings: Vec::new(),
+    };
     let replica = Replica::open(&config, &node, Arc::new(Alone(leads))).unwrap();
     is_leading.recv_timeout(Duration::from_secs(60)).unwrap();
     assert_eq!(Vec::from_iter(replica.status().nodes.into_iter().map(|node| node.name)), ["a"]);

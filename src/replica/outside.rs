@@ -17,6 +17,8 @@ pub struct NodeConfig {
     pub address: String,
     /// The addresses of some nodes, which may include its own and those of nodes that are down.
     pub join: Vec<String>,
+    /// Those of the server's settings that all nodes must share, each as a name and a value.
+    pub settings: Vec<String>,
 }
 
 impl NodeConfig {

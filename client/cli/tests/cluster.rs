@@ -61,7 +61,7 @@ async fn a_cluster_is_founded_led_shrunk_and_salvaged() {
     .await;
     let single =
         crate::support::start_with(sennitdb_engine::Config::durable(folder), "127.0.0.1:0").await;
-    assert_eq!(succeed(&single.address().to_string(), "get k").await, "2\n");
+    assert_eq!(succeed(&single.address().to_string(), "get k").await, "2");
 }
 
 #[tokio::test]

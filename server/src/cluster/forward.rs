@@ -4,24 +4,18 @@
 //! connection has a connection of its own to the leader, so those limits still tell clients apart.
 //! A call is passed on once. If its answer is lost, only its client can know whether to repeat it.
 
-use std::pin::Pin;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderValue};
-use http_body::{Body as HttpBody, Frame};
-use hyper::body::Incoming;
+use http::HeaderValue;
 use sennitdb_engine::replica::Route;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 use tonic::body::Body;
 
+use super::relay::{Onward, Relay, Shape, lost_leader};
 use super::{Cluster, View};
-use crate::access::{Caller, Lease, not_run};
+use crate::access::{Caller, not_run};
 use crate::peers::{Line, Sender};
 
 /// How long a call waits for an election or a hand-over.
@@ -29,14 +23,15 @@ const PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// A leader that has handed over gets this long to answer what it was sent.
 const LAST_WORDS: Duration = Duration::from_secs(1);
+/// A connection to the leader is given up if a ping takes longer. Heartbeats may still get through.
+const SILENCE: Duration = Duration::from_secs(4);
 /// Marks a call that a former leader has passed on in turn. It goes no further.
 const SECOND_HOP: &str = "sennitdb-second-hop";
 
 pub(crate) struct Call<'a> {
     pub caller: &'a Caller,
     pub request: http::Request<Body>,
-    /// Its response has no end in sight.
-    pub is_stream: bool,
+    pub shape: Shape,
 }
 
 pub(crate) enum Placed {
@@ -50,8 +45,8 @@ impl Cluster {
     pub(crate) async fn place(&self, call: Call<'_>) -> Result<Placed, Status> {
         let (mut view, deadline) = (self.view.clone(), Instant::now() + PATIENCE);
         let is_forwarded = call.caller.connection.is_peer();
-        let may_forward =
-            !is_forwarded || !call.is_stream && !call.request.headers().contains_key(SECOND_HOP);
+        let may_forward = !is_forwarded
+            || call.shape == Shape::Unary && !call.request.headers().contains_key(SECOND_HOP);
         loop {
             let View { standing, tenure } = view.borrow_and_update().clone();
             let trouble = match standing.route {
@@ -61,9 +56,10 @@ impl Cluster {
                 }
                 Route::There(leader) => tokio::select! {
                     biased;
-                    connected = self.connect(call.caller, &leader) => match connected {
-                        Ok(sender) => return pass_on(sender, call).await.map(Placed::Answered),
-                        Err(why) => Some(why),
+                    connected = timeout_at(deadline, self.connect(call.caller, &leader)) => match connected {
+                        Ok(Ok(sender)) => return pass_on(sender, call).await.map(Placed::Answered),
+                        Ok(Err(why)) => Some(why),
+                        Err(_) => Some(format!("the leader at {leader:?} does not answer")),
                     },
                     Ok(()) = view.changed() => continue,
                 },
@@ -94,7 +90,7 @@ impl Cluster {
         {
             return Ok(sender.clone());
         }
-        let dialed = self.dialer.dial(leader, None).await;
+        let dialed = self.dialer.dial(leader, Some(SILENCE)).await;
         let (sender, line) = dialed.map_err(|it| format!("the leader at {leader:?} {}", it.why))?;
         tokio::spawn(cut_when_deposed(line, Route::There(leader.into()), self.view.clone()));
         Ok(upstream.insert((leader.into(), sender)).1.clone())
@@ -114,61 +110,14 @@ async fn cut_when_deposed(line: Line, route: Route, mut view: watch::Receiver<Vi
     tokio::select! { () = line.ended() => {}, () = deposed => {} }
 }
 
-fn lost_leader() -> Status {
-    Status::unavailable(
-        "the connection to the cluster's leader has failed, so the outcome of a commit is unknown",
-    )
-}
-
 async fn pass_on(mut sender: Sender, call: Call<'_>) -> Result<http::Response<Body>, Status> {
-    let Call { caller, mut request, is_stream } = call;
+    let Call { caller, mut request, shape } = call;
     request.extensions_mut().clear();
     caller.vouch(request.headers_mut());
     if caller.connection.is_peer() {
         request.headers_mut().insert(SECOND_HOP, HeaderValue::from_static("true"));
     }
+    let request = request.map(|body| Body::new(Onward::new(body, caller.lease.clone(), shape)));
     let response = sender.send_request(request).await.map_err(|_| lost_leader())?;
-    let lease = is_stream.then(|| (caller.lease.clone(), caller.lease.clone().end().boxed()));
-    Ok(response.map(|inner| Body::new(Relay { inner: Some(inner), lease })))
-}
-
-/// The leader's response. However that fails, this ends with a status.
-struct Relay {
-    inner: Option<Incoming>,
-    lease: Option<(Lease, BoxFuture<'static, Status>)>,
-}
-
-impl Relay {
-    fn poll_inner(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let Some(inner) = &mut self.inner else { return Poll::Ready(None) };
-        // Calls may be unanswered, so even a revoked token must not end it as if none had run.
-        let cut_short = |why: Status| Status::unavailable(why.message());
-        self.lease.iter().try_for_each(|(lease, _)| lease.check()).map_err(cut_short)?;
-        match (Pin::new(inner).poll_frame(cx), &mut self.lease) {
-            (Poll::Pending, Some((_, end))) => {
-                end.poll_unpin(cx).map(|why| Some(Err(cut_short(why))))
-            }
-            (frame, _) => frame.map_err(|_| lost_leader()),
-        }
-    }
-}
-
-impl HttpBody for Relay {
-    type Data = Bytes;
-    type Error = Status;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let frame = std::task::ready!(self.poll_inner(cx));
-        let Some(Err(status)) = frame else { return Poll::Ready(frame) };
-        self.inner = None;
-        let mut trailers = HeaderMap::new();
-        Poll::Ready(Some(status.add_header(&mut trailers).map(|()| Frame::trailers(trailers))))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.inner.as_ref().is_none_or(HttpBody::is_end_stream)
-    }
+    Ok(response.map(|body| Body::new(Relay::new(body, caller.lease.clone(), shape))))
 }

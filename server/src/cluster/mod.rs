@@ -1,6 +1,7 @@
 //! The server as a node of a cluster: it runs a call if it leads, and passes it on if it does not.
 
 mod forward;
+mod relay;
 mod service;
 mod settings;
 
@@ -18,6 +19,7 @@ use tokio::sync::watch;
 use tonic::Status;
 
 pub(crate) use forward::{Call, Placed};
+pub(crate) use relay::Shape;
 pub(crate) use service::ClusterService;
 
 use crate::access::shutting_down;
@@ -82,7 +84,7 @@ impl Cluster {
             node.secret_file.as_deref().map(Secret::read).transpose().map_err(Error::Access)?;
         settings::check(config, node).map_err(Error::Cluster)?;
         let (listener, bound) = bind(&node.peer_listen).await?;
-        let identity = settings::identity(node, bound);
+        let identity = settings::identity(config, node, bound);
         let dialer = Dialer { secret: secret.map(Arc::new) };
         let (links, (sender, view)) =
             (Links::new(dialer.clone(), running), watch::channel(View::default()));
@@ -99,6 +101,10 @@ impl Cluster {
         let mut status = self.replica.status();
         status.refusals.extend(self.links.refusals());
         status
+    }
+
+    pub(crate) fn is_led_here(&self) -> bool {
+        self.view.borrow().standing.route == Route::Here
     }
 
     /// Hands a peer's packets to the replica, and returns why their stream has ended.

@@ -38,8 +38,7 @@ pub(super) fn check(config: &Config, node: &Node) -> Result<(), String> {
              give each the same --cluster-secret-file, which `openssl rand -hex 32` can fill"
         ));
     }
-    if config.token_file.is_some() || config.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some())
-    {
+    if config.token_file.is_some() || has_client_ca(config) {
         tracing::warn!(
             "without --cluster-secret-file, any user of this machine can use the peer port as an admin"
         );
@@ -48,9 +47,23 @@ pub(super) fn check(config: &Config, node: &Node) -> Result<(), String> {
 }
 
 /// `bound` is where the node listens.
-pub(super) fn identity(node: &Node, bound: SocketAddr) -> NodeConfig {
+pub(super) fn identity(config: &Config, node: &Node, bound: SocketAddr) -> NodeConfig {
     let host = node.peer_listen.rsplit_once(':').map_or("", |(host, _)| host);
     let host = if bound.ip().is_unspecified() { &node.name } else { host };
     let address = node.peer_advertise.clone().unwrap_or_else(|| format!("{host}:{}", bound.port()));
-    NodeConfig { name: node.name.clone(), address, join: node.join.clone() }
+    // The leader believes what any node says of a caller, so one open node would open them all.
+    let guards =
+        [("token-file", config.token_file.is_some()), ("tls-client-ca", has_client_ca(config))];
+    let settings =
+        guards.map(|(name, is_set)| format!("{name} {}", if is_set { "set" } else { "unset" }));
+    NodeConfig {
+        name: node.name.clone(),
+        address,
+        join: node.join.clone(),
+        settings: settings.into(),
+    }
+}
+
+fn has_client_ca(config: &Config) -> bool {
+    config.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some())
 }

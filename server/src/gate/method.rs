@@ -1,6 +1,7 @@
 //! What the gate needs to know of a request's method.
 
 use super::response::Kind;
+use crate::cluster::Shape;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Service {
@@ -15,8 +16,7 @@ pub(super) enum Service {
 pub(super) struct Method {
     pub service: Service,
     pub kind: Kind,
-    /// Its response may go on for long.
-    pub is_stream: bool,
+    pub shape: Shape,
     /// It reads the node's own snapshot, which may be stale.
     pub is_stale: bool,
     /// In a cluster, only the leader can answer it.
@@ -37,6 +37,11 @@ impl Method {
             (Service::Database, "Watch") => Kind::Watch,
             _ => Kind::Other,
         };
+        let shape = match (kind, name) {
+            (Kind::Session, _) => Shape::Session,
+            (Kind::Watch, _) | (_, "Backup") => Shape::Stream,
+            _ => Shape::Unary,
+        };
         let asks_this_node =
             request.headers().get(sennitdb_proto::STALE).is_some_and(|it| it == "true");
         let is_stale = asks_this_node && service == Service::Database && kind != Kind::Watch;
@@ -45,12 +50,6 @@ impl Method {
             (Service::Admin, "Status" | "Checkpoint") => !asks_this_node,
             _ => !is_stale,
         };
-        Self {
-            service,
-            kind,
-            is_stream: kind != Kind::Other || name == "Backup",
-            is_stale,
-            needs_leader,
-        }
+        Self { service, kind, shape, is_stale, needs_leader }
     }
 }

@@ -19,11 +19,11 @@ use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use crate::access::{Access, Caller, Lease, Role};
+use crate::access::{Access, Caller, Lease, Role, not_run};
 use crate::cluster::{Call, Cluster, Placed};
 use crate::connection::Connection;
 use crate::messages::{self, Reader};
-use crate::peers::PACKETS_PATH;
+use crate::peers::{PACKETS_PATH, REPLY_WINDOW_BYTES};
 use crate::session::SessionStream;
 use crate::unary::Unary;
 use method::{Method, Service};
@@ -79,7 +79,7 @@ impl Gate {
                     .await);
             }
             if !connection.may_carry_calls() {
-                return Err(Status::resource_exhausted("the leader has reached max-connections"));
+                return Err(not_run("the leader has reached max-connections"));
             }
         }
         let method = Method::of(&request);
@@ -105,19 +105,15 @@ impl Gate {
             };
         connection.recognise();
         caller.is_stale = method.is_stale;
-        // A call for which there is no room is refused below, which ends its transaction.
+        // A call for which there is no room is refused below.
         let cluster =
             self.cluster.as_ref().filter(|_| method.needs_leader && connection.streams.has_room());
         let Some(cluster) = cluster else {
             return self.serve(connection, request, method, Ok(caller)).await;
         };
-        let open = connection.streams.charge(CALL_BYTES);
-        match Box::pin(cluster.place(Call {
-            caller: &caller,
-            request,
-            is_stream: method.is_stream,
-        }))
-        .await?
+        let open = connection.streams.charge(CALL_BYTES + REPLY_WINDOW_BYTES as usize);
+        match Box::pin(cluster.place(Call { caller: &caller, request, shape: method.shape }))
+            .await?
         {
             Placed::Here(request, tenure) => {
                 caller.lease.tenure = tenure;
@@ -163,9 +159,10 @@ impl Gate {
         });
         if is_unplaced || !connection.streams.has_room() {
             request.into_body().discard().await;
-            return Err(Status::resource_exhausted(
-                "too many calls are open at once for max-memory; end some, or raise it",
-            ));
+            let why = "too many calls are open at once for max-memory; end some, or raise it";
+            // That has not ended a transaction which is on another node.
+            let is_elsewhere = is_unplaced && self.cluster.iter().any(|it| !it.is_led_here());
+            return Err(if is_elsewhere { not_run(why) } else { Status::resource_exhausted(why) });
         }
         let open =
             connection.streams.charge(if kind == Kind::Other { CALL_BYTES } else { STREAM_BYTES });

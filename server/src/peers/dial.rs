@@ -12,12 +12,12 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tonic::body::Body;
 
 use super::Secret;
-use crate::connection::STREAM_WINDOW_BYTES;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How much of a response this node takes before its own client does.
+pub(crate) const REPLY_WINDOW_BYTES: u32 = 64 << 10;
 /// So large that streams which are not read, such as watches, hold up no other.
 const CONNECTION_WINDOW_BYTES: u32 = (1 << 31) - 1;
-const PING_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) type Sender = http2::SendRequest<Body>;
 
@@ -111,10 +111,10 @@ async fn speak_http2(
     let mut settings = http2::Builder::new(tasks.clone());
     settings
         .timer(TokioTimer::new())
-        .initial_stream_window_size(STREAM_WINDOW_BYTES / 4)
+        .initial_stream_window_size(REPLY_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
     if let Some(patience) = patience {
-        settings.keep_alive_interval(PING_PAUSE).keep_alive_timeout(patience);
+        settings.keep_alive_interval(patience / 2).keep_alive_timeout(patience);
     }
     let (sender, connection) =
         settings.handshake(TokioIo::new(stream)).await.map_err(Failure::unreachable)?;

@@ -7,6 +7,6 @@ mod dial;
 mod links;
 mod secret;
 
-pub(crate) use dial::{Dialer, Line, Sender};
+pub(crate) use dial::{Dialer, Line, REPLY_WINDOW_BYTES, Sender};
 pub(crate) use links::{Links, PACKETS_PATH};
 pub(crate) use secret::Secret;

@@ -44,7 +44,7 @@ impl Secret {
     pub(crate) fn read(path: &Path) -> Result<Self, String> {
         let in_file = |why: String| format!("cannot use the cluster's secret in {path:?}: {why}");
         let bytes = std::fs::read(path).map_err(|cause| in_file(cause.to_string()))?;
-        let (text, _) = sennitdb_text::decode(&bytes)
+        let (text, _) = sennitdb_text::decode_commented(&bytes)
             .map_err(|why| in_file(format!("{why}; save it as UTF-8")))?;
         if path.metadata().is_ok_and(|file| file.permissions().mode() & 0o006 != 0) {
             tracing::warn!("every user of this machine has access to the secret in {path:?}");

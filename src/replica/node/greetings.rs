@@ -23,13 +23,14 @@ impl Node {
     /// Those that would change what a transaction means when the lead moves.
     fn settings(&self) -> Vec<String> {
         let (config, limits) = (&self.parts.config, &self.parts.config.limits);
-        vec![
+        let own = [
             format!("protocol {}", config.protocol),
             format!("idempotency-window {}", humantime::format_duration(limits.idempotency_window)),
             format!("max-key-size {}", size(limits.key_bytes)),
             format!("max-value-size {}", size(limits.value_bytes)),
             format!("max-transaction-size {}", size(limits.transaction_bytes)),
-        ]
+        ];
+        [&own[..], &self.parts.node.settings].concat()
     }
 
     fn greeting(&self) -> Greeting {

@@ -63,7 +63,12 @@ impl Host {
         let (name, address) = (format!("n{number}"), number.to_string());
         Self {
             config,
-            identity: NodeConfig { name, address, join: ["0", "1", "2"].map(String::from).into() },
+            identity: NodeConfig {
+                name,
+                address,
+                join: ["0", "1", "2"].map(String::from).into(),
+                settings: Vec::new(),
+            },
             disk: FakeDisk::default(),
             process: None,
             starts: 0,

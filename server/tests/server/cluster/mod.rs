@@ -1,5 +1,6 @@
 //! Clusters of real processes, called as a stock gRPC client behind a load balancer would.
 
+mod forwarding;
 mod nodes;
 mod refusals;
 

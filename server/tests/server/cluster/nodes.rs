@@ -67,10 +67,9 @@ impl Nodes {
         (self.running[node], self.peer_addresses[node]) = Default::default();
         let log = std::fs::File::create(self.data(node).with_extension("log")).unwrap();
         let mut command = program(self.folder.path());
-        command.args([
+        command.env("SENNITDB_PEER_LISTEN", "127.0.0.1:0").args([
             "--node",
             name,
-            "--peer-listen=127.0.0.1:0",
             "--log-level=info",
             "--pin-workers=false",
         ]);

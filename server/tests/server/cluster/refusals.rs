@@ -7,6 +7,7 @@ use tempfile::TempDir;
 use tonic::Code;
 
 use super::nodes::{Nodes, eventually};
+use crate::access::{TOKENS, from};
 use crate::calls::*;
 use crate::harness::{Process, program, saved_forms};
 
@@ -14,9 +15,9 @@ const SECRET: &str = "the-secret-of-the-cluster-0123456789";
 
 #[tokio::test]
 async fn a_node_that_does_not_fit_tells_its_callers_why() {
-    let files = [("right", SECRET), ("wrong", &SECRET.to_uppercase())];
+    let files = [("right", SECRET), ("wrong", &SECRET.to_uppercase()), ("tokens", TOKENS)];
     let mut nodes = Nodes::new(&["--cluster-secret-file=right"], &files).found().await;
-    let cases: [(&str, &[&str], &str); 4] = [
+    let cases: [(&str, &[&str], &str); 5] = [
         ("d", &["--cluster-secret-file=wrong"], "has another cluster secret"),
         ("d", &[], "needs its --cluster-secret-file"),
         (
@@ -24,13 +25,14 @@ async fn a_node_that_does_not_fit_tells_its_callers_why() {
             &["--cluster-secret-file=right", "--protocol=2pl"],
             "has the setting \"protocol adaptive\"",
         ),
+        ("d", &["--cluster-secret-file=right", "--token-file=tokens"], "\"token-file unset\""),
         ("b", &["--cluster-secret-file=right"], "another that is running has the name \"b\""),
     ];
     for (name, flags, cause) in cases {
         nodes.start_as(3, name, flags);
         let mut db = nodes.node(3).database().await;
         eventually(async || {
-            let status = read(&mut db, 0, &["k"]).await.unwrap_err();
+            let status = db.read(from("admin", read_request(0, &["k"]))).await.unwrap_err();
             (status.code() == Code::Unavailable && status.message().contains(cause)).then_some(())
         })
         .await;
