@@ -33,6 +33,9 @@ ALERTS: dict[str, tuple[dict[str, str], str, str, str]] = {
     "CheckpointsFailing": (LOG, "checkpoints_total", "3x40", "0+1x40"),
     "ReloadFailed": ({}, "reload_failed", "1x40", "0x40"),
     "LogLinesDropped": ({}, "dropped_log_lines_total", "0+1x40", "7x40"),
+    "NodeUnhealthy": ({}, "cluster_healthy", "0x40", "1x40"),
+    "NodeUnreachable": ({}, 'cluster_nodes{role="unreachable"}', "1x40", "0x40"),
+    "FrequentElections": ({}, "cluster_term", "0+1x40", "3x20 4x20"),
 }
 
 
@@ -41,13 +44,17 @@ def check(*command: str | Path, text: str | None = None) -> None:
 
 
 def scrape(programs: Path, folder: Path) -> str:
-    """The metrics after a load with conflicts."""
+    """The metrics of a cluster of one, which has all of a server's, after a load with conflicts."""
     flags = ["--listen=127.0.0.1:0", "--metrics-listen=127.0.0.1:0", "--log-format=json"]
-    command = [str(programs / "sennitdb-server"), *flags, "--protocol=aocc", f"--data-dir={folder}"]
+    flags += ["--node=a", "--peer-listen=127.0.0.1:0", "--protocol=aocc", f"--data-dir={folder}"]
+    command = [str(programs / "sennitdb-server"), *flags]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
             assert server.stderr is not None
-            address, metrics = (json.loads(server.stderr.readline())["address"] for _ in range(2))
+            lines = (json.loads(line) for line in server.stderr)
+            addresses = (line["address"] for line in lines if "address" in line)
+            _, address, metrics = next(addresses), next(addresses), next(addresses)
+            check(programs / "sennitdb", "--addr", address, "cluster", "init")
             load = ["bench", "transfer", "--keys=4", "--duration=300ms"]
             check(programs / "sennitdb", "--addr", address, *load)
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -175,8 +182,8 @@ def main() -> None:
         check_restore(programs, Path(scratch))
     check_settings(programs)
     check("promtool", "check", "config", DEPLOY / "prometheus.yml")
-    check("check-jsonschema", "--builtin-schema=vendor.compose-spec", DEPLOY / "compose.yaml")
-    check("kubernetes-validate", "--strict", DEPLOY / "kubernetes.yaml")
+    check("check-jsonschema", "--builtin-schema=vendor.compose-spec", *DEPLOY.glob("compose*.yaml"))
+    check("kubernetes-validate", "--strict", *DEPLOY.glob("kubernetes*.yaml"))
 
 
 if __name__ == "__main__":

@@ -16,13 +16,14 @@ RUN target=$(rustc --print host-tuple) \
     && cp "target/$target/dist/sennitdb" "target/$target/dist/sennitdb-server" /out/bin
 
 FROM scratch AS prebuilt
-COPY dist/sennitdb dist/sennitdb-server /out/bin/
+# Without BuildKit this stage is built even when it is not used, so one of the patterns must match.
+COPY Cargo.tom[l] dis[t]/sennitdb* /out/bin/
 WORKDIR /out/empty
 
 FROM ${PROGRAMS} AS programs
 
 FROM scratch
-COPY --from=programs /out/bin /usr/bin
+COPY --from=programs /out/bin/sennitdb /out/bin/sennitdb-server /usr/bin/
 COPY --from=programs --chown=65532:65532 /out/empty /data
 COPY --from=programs --chown=65532:65532 /out/empty /tmp
 USER 65532:65532

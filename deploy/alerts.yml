@@ -72,3 +72,23 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Whatever reads the standard error of {{ $labels.instance }} does not keep up."
+
+      - alert: SennitDBNodeUnhealthy
+        expr: sennitdb_cluster_healthy == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} takes no part in its cluster. `sennitdb cluster status` says why."
+
+      - alert: SennitDBNodeUnreachable
+        expr: sennitdb_cluster_nodes{role="unreachable"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach another node. Mend that one, or replace it."
+
+      - alert: SennitDBFrequentElections
+        expr: changes(sennitdb_cluster_term[30m]) > 6
+        labels: { severity: warning }
+        annotations:
+          summary: "The cluster of {{ $labels.instance }} keeps changing its leader."

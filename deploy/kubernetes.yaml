@@ -19,7 +19,7 @@ kind: StatefulSet
 metadata:
   name: sennitdb
 spec:
-  # There is no replication: a second replica would be a second, separate database.
+  # A second pod would be a second, separate database. For replicas, see kubernetes-cluster.yaml.
   replicas: 1
   serviceName: sennitdb
   selector:
