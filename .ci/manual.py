@@ -2,7 +2,8 @@
 """Runs the examples in README.md and docs/, each page in a folder and on a server of its own.
 
 A `console` block is commands after `$ `, each followed by its output, in which `...` matches
-anything. `sennitdb-server ... &` replaces the page's server. An `sh` block must succeed, and a
+anything. `sennitdb-server ... &` replaces the page's server. On a page with a cluster it adds one,
+which `kill -9 %N` ends, and free ports stand in for those shown. An `sh` block must succeed, and a
 `rust` or `python` block is a program that must. The latter can import the client package and the
 modules that .ci/run generates in examples/python. A comment on the line before changes this:
 
@@ -15,9 +16,12 @@ import json
 import os
 import re
 import shlex
+import socket
 import subprocess
 import sys
 import tempfile
+import time
+from collections import defaultdict
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -50,16 +54,15 @@ class Page:
         self.env["PYTHONPATH"] = os.pathsep.join(map(str, PYTHON_PATH))
         self.env["no_grpc_proxy"] = "127.0.0.1"
 
-    def serve(self, command: str) -> str:
-        self.stop()
-        self.server = subprocess.Popen(
+    def start(self, command: str) -> "subprocess.Popen[str]":
+        return subprocess.Popen(
             shlex.split(command), cwd=self.folder, env=self.env, stdout=subprocess.PIPE, text=True
         )
-        assert self.server.stdout is not None
-        line = self.server.stdout.readline()
-        if not line:
-            raise Fault(f"{command} did not start")
-        self.env["SENNITDB_ADDR"] = line.split()[-1]
+
+    def serve(self, command: str) -> str:
+        self.stop()
+        self.server = self.start(command)
+        self.env["SENNITDB_ADDR"] = first_line(self.server, command).split()[-1]
         return f"listening on {USUAL_ADDRESS}\n"
 
     def stop(self) -> None:
@@ -94,11 +97,14 @@ class Page:
         for command, expected in re.findall(
             r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", block, re.M
         ):
-            code, printed = self.shell(command)
-            parts = (re.escape(" ".join(part.split())) for part in expected.split("..."))
-            matches = re.fullmatch(".*".join(parts), " ".join(printed.split()))
-            if not matches or not (code > 0 if "error: " in expected else code <= 1):
-                raise Fault(f"{command}\nexits with {code} and prints:\n{printed}")
+            self.command(command, expected)
+
+    def command(self, command: str, expected: str) -> None:
+        code, printed = self.shell(command)
+        parts = (re.escape(" ".join(part.split())) for part in expected.split("..."))
+        matches = re.fullmatch(".*".join(parts), " ".join(printed.split()))
+        if not matches or not (code > 0 if "error: " in expected else code <= 1):
+            raise Fault(f"{command}\nexits with {code} and prints:\n{printed}")
 
     def rust(self, block: str) -> None:
         (self.folder / "main.rs").write_text(
@@ -142,11 +148,61 @@ class Page:
         return True
 
 
+class ClusterPage(Page):
+    def __init__(self, folder: Path, built: dict[str, Path]) -> None:
+        super().__init__(folder, built)
+        self.jobs: list[subprocess.Popen[str]] = []
+        self.addresses: dict[str, str] = defaultdict(free_address)
+
+    def serve(self, command: str) -> str:
+        self.jobs.append(self.start(command))
+        return first_line(self.jobs[-1], command)
+
+    def stop(self) -> None:
+        for job in self.jobs:
+            job.kill()
+            job.communicate()
+
+    def shell(self, script: str) -> tuple[int, str]:
+        if not script.startswith("kill -9 %"):
+            return super().shell(script)
+        for number in re.findall(r"%(\d+)", script):
+            self.jobs[int(number) - 1].kill()
+            self.jobs[int(number) - 1].wait()
+        return 0, ""
+
+    def command(self, command: str, expected: str) -> None:
+        """A reader would also look again until the nodes had caught up."""
+        for _ in range(100 if re.search("cluster status|--stale", command) else 0):
+            try:
+                return super().command(command, expected)
+            except Fault:
+                time.sleep(0.2)
+        super().command(command, expected)
+
+    def follow(self, note: str, argument: str, language: str, block: str) -> bool:
+        if language == "console":
+            self.console(re.sub(r"127\.0\.0\.1:\d+", lambda it: self.addresses[it[0]], block))
+        return language == "console"
+
+
+def free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+def first_line(server: "subprocess.Popen[str]", command: str) -> str:
+    assert server.stdout is not None
+    if not (line := server.stdout.readline()):
+        raise Fault(f"{command} did not start")
+    return str(line)
+
+
 def main() -> int:
     built, faults = build(), 0
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
         with tempfile.TemporaryDirectory() as folder:
-            page = Page(Path(folder), built)
+            page = (ClusterPage if path.stem == "cluster" else Page)(Path(folder), built)
             try:
                 checked = sum(page.follow(*block) for block in BLOCK.findall(path.read_text()))
                 print(f"{path.name}: {checked} blocks")
