@@ -90,7 +90,9 @@ fn show(cluster: &ListNodesResponse, as_json: bool) -> Result<bool> {
             "refusals": cluster.refusals,
         }))?;
     } else {
-        print::bytes(to_text(&rows).as_bytes())?;
+        if !rows.is_empty() {
+            print::bytes(to_text(&rows).as_bytes())?;
+        }
         for trouble in given(&cluster.outage).iter().chain(&cluster.refusals) {
             print::line(one_line(trouble))?;
         }

@@ -100,6 +100,7 @@ fn read(
         }
         Ok(true)
     };
+    super::journal::check_newest(&**disk, &names).map_err(advise)?;
     let mut contents = Contents::read(disk.clone(), &names, &mut take).map_err(advise)?;
     let own = contents.state.and_then(|state| contents.applied.members.find(state.id));
     if let Some(own) = own.filter(|own| own.name != node.name) {

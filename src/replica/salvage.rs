@@ -40,6 +40,9 @@ pub(crate) fn salvage_on(disk: Arc<dyn Disk>) -> Result<u64, Error> {
     let last = contents.journal.index.lock().last();
     contents.apply_up_to(last.index, &mut take)?;
 
+    for mark in names.iter().filter(|name| super::journal::parse_mark(name).is_some()) {
+        disk.remove(mark).map_err(|cause| disk.error("remove", mark, &cause))?;
+    }
     folder::remove_single_log(&*disk);
     Segment::prepare(&*disk, &Identity::new(), Lsn(0))?.publish(&*disk)?;
     copier.put_in_place(Lsn(0), &[])?;

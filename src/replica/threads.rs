@@ -105,6 +105,7 @@ impl Replica {
 
     /// Founds a cluster with this node and its data, and blocks until it serves.
     pub fn init(&self) -> Result<(), Error> {
+        self.pursue("search for other nodes", PATIENCE, |node| Ok(node.has_looked_around()))?;
         checkpoint::found(&self.parts, &self.node)?;
         self.pursue("start", PATIENCE, |node| Ok(node.standing().route == Route::Here))
     }

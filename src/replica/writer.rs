@@ -11,6 +11,7 @@ use super::stored::{Entry, Frame, Position, State, Summary};
 use crate::api::Error;
 use crate::base::Lsn;
 use crate::base::sync::Arc;
+use crate::log::Disk;
 use crate::log::frame::{FRAME_HEADER_BYTES, empty_frame};
 use crate::log::segment::Segment;
 use crate::log::{checkpoint, put_in_place};
@@ -156,7 +157,7 @@ impl Writer {
     /// Begins the journal of a cluster's first node.
     pub(super) fn found(parts: &Parts, state: State, follows: Position) -> Result<(), Error> {
         let disk = &*parts.journal.disk;
-        prepare(parts, 0, state, follows)?.publish(disk).map(drop)
+        publish(disk, prepare(parts, 0, state, follows)?).map(drop)
     }
 
     fn prepare(&mut self, state: State) -> Result<Segment, Error> {
@@ -169,13 +170,17 @@ impl Writer {
     }
 
     fn publish(&mut self, segment: Segment) -> Result<(), Error> {
-        let segment = self.segment.insert(segment.publish(&*self.parts.journal.disk)?);
+        let segment = self.segment.insert(publish(&*self.parts.journal.disk, segment)?);
         let (base, bytes) = (segment.base.0, segment.used_bytes());
         let segments = &mut self.parts.journal.index.lock().segments;
         segments.pop_back_if(|replaced| replaced.base == base);
         segments.push_back(SegmentInfo { base, follows: self.last.index, bytes });
         Ok(())
     }
+}
+
+fn publish(disk: &dyn Disk, segment: Segment) -> Result<Segment, Error> {
+    segment.publish(disk).inspect(|segment| drop(journal::mark_newest(disk, segment.base.0)))
 }
 
 fn prepare(parts: &Parts, base: u64, state: State, follows: Position) -> Result<Segment, Error> {

@@ -47,7 +47,8 @@ impl<P: Protocol> Cx<'_, P> {
         self.snapshot();
         self.txn.is_stale = true;
         let is_following = followed && follows(self);
-        let why = "this node has no snapshot to read while it catches up or changes its role";
+        let why = "this node has no snapshot to read: it is in no cluster yet, or is catching up or \
+                   changing its role";
         is_following.then_some(()).ok_or_else(|| Error::unavailable(why))
     }
 

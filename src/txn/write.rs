@@ -145,7 +145,10 @@ impl<P: Protocol> Cx<'_, P> {
 
     pub(super) fn check_writable(&self) -> Result<(), Error> {
         if self.txn.handle.read_only {
-            let why = "a read-only transaction cannot write or claim keys";
+            let why = match self.txn.is_stale {
+                true => "a stale session is read-only, and cannot write or claim keys",
+                false => "a read-only transaction cannot write or claim keys",
+            };
             return Err(Error::refused(Refusal::new(RefusalReason::ReadOnly), why));
         }
         Ok(())

@@ -32,7 +32,7 @@ pub(crate) enum Shape {
 
 pub(super) fn lost_leader() -> Status {
     Status::unavailable(
-        "the connection to the cluster's leader has failed, so the outcome of a commit is unknown",
+        "the connection to the cluster's leader has failed, and the call may have run",
     )
 }
 

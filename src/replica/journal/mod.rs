@@ -5,6 +5,7 @@
 //! wins at the next start. The [`Index`] knows which frame holds each entry that still counts.
 
 mod index;
+mod newest;
 mod recovery;
 
 use std::ops::Range;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use prost::Message;
 
 pub(super) use index::{Index, Place, SegmentInfo};
+pub(super) use newest::{check_newest, mark_newest, parse_mark};
 pub(super) use recovery::{Replayed, replay};
 
 use super::stored::{Entry, Frame};

@@ -1,12 +1,30 @@
 //! The node's part in `init`, which makes it the first member of a cluster.
 
+use super::peers::SILENCE_TICKS;
 use super::{Life, Node, start_raft};
 use crate::api::Error;
 use crate::base::sync::Arc;
 use crate::replica::log::Applied;
+use crate::replica::outside::NodeConfig;
 use crate::replica::stored::{Member, Members, Position, State, Summary};
 
+/// By then, the members of a cluster that knows this node's address have greeted it.
+const GREETED_TICKS: u64 = 8;
+
 impl Node {
+    /// Whether the node has been running for long enough to have found a cluster that exists.
+    pub(in crate::replica) fn has_looked_around(&self) -> bool {
+        let NodeConfig { address: own, join, .. } = &self.parts.node;
+        let is_heard = |address: &String| {
+            address == own
+                || self
+                    .peers
+                    .all_reachable(self.ticks)
+                    .any(|(_, it)| it.greeting.address == *address)
+        };
+        self.ticks > if join.iter().all(is_heard) { GREETED_TICKS } else { SILENCE_TICKS }
+    }
+
     /// Returns what the node will start from, if it may found a cluster. The summary still lacks the
     /// log's identity.
     pub(in crate::replica) fn begin_founding(&mut self) -> Result<(State, Summary), Error> {

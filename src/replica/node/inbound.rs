@@ -53,6 +53,15 @@ impl Node {
     fn step(&mut self, from: u64, message: &Raft) {
         let Some(mut message) = message.to_raft(from, self.id()) else { return };
         let (term, last) = (self.raft.raft.term, self.raft.raft.raft_log.last_index());
+        if !matches!(
+            message.msg_type,
+            MessageType::MsgRequestPreVote
+                | MessageType::MsgRequestPreVoteResponse
+                | MessageType::MsgRequestVote
+                | MessageType::MsgRequestVoteResponse
+        ) {
+            self.peers.note_in_step(from, self.ticks);
+        }
         let is_taken = match message.msg_type {
             // The leader's log was trimmed while it made the message.
             MessageType::MsgAppend if message.index > 0 && message.log_term == 0 => false,

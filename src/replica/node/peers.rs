@@ -29,6 +29,8 @@ pub(super) struct Peer {
     pub echo: u64,
     pub first_heard: u64,
     pub heard: u64,
+    /// When this run last spoke as this node's leader, or answered it as a follower.
+    pub in_step: Option<u64>,
     last_append: LastAppend,
 }
 
@@ -68,6 +70,7 @@ impl Peers {
             echo: packet.echo,
             first_heard: known.as_ref().map_or(now, |it| it.first_heard),
             heard: now,
+            in_step: known.as_ref().filter(|it| it.run == packet.run).and_then(|it| it.in_step),
             last_append: known.as_ref().map(|it| it.last_append).unwrap_or_default(),
         };
         self.by_id.insert(packet.from, peer);
@@ -79,6 +82,10 @@ impl Peers {
         let peer = self.by_id.get_mut(&packet.from).filter(|peer| peer.run == packet.run);
         peer.map(|peer| (peer.heard, peer.flushes) = (now, peer.flushes.max(packet.flushes)))
             .is_some()
+    }
+
+    pub(super) fn note_in_step(&mut self, id: u64, now: u64) {
+        self.by_id.entry(id).and_modify(|peer| peer.in_step = Some(now));
     }
 
     /// The cause is logged when it is new.

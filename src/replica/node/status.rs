@@ -16,6 +16,8 @@ impl Node {
     fn route(&self) -> Route {
         let leader = self.raft.raft.leader_id;
         let is_in = self.takes_part() && self.verdict == Verdict::None && leader != self.id();
+        // One that has restarted leads no longer, although Raft takes an election to find that out.
+        let is_in = is_in && self.peers.get(leader).is_some_and(|it| it.in_step.is_some());
         match self.address_of(leader) {
             _ if self.is_serving() => Route::Here,
             Some(address) if is_in => Route::There(address.into()),
@@ -78,7 +80,7 @@ impl Node {
                 )
             }
             Verdict::ClusterFull => {
-                format!("the cluster refuses this node, since it has {MOST_MEMBERS} already")
+                format!("the cluster refuses this node, since it has {MOST_MEMBERS} nodes already")
             }
             Verdict::Forgetful => {
                 "the node's folder is older than what it has told the others".into()
@@ -87,11 +89,12 @@ impl Node {
                 "this node has data of its own, and only an empty node can join the cluster".into()
             }
             Verdict::None if self.life == Life::Founding || self.cluster == 0 && knows_cluster => {
-                return Some(("this node is waiting to be let into its cluster".into(), false));
+                let why = "this node is waiting to be let into its cluster, which needs a majority for that";
+                return Some((why.into(), false));
             }
             Verdict::None if self.cluster == 0 => {
-                let why = "this node is in no cluster yet; run `sennitdb cluster init` on one node, and \
-                           give the others its peer address in --join";
+                let why = "this node is in no cluster yet; to join one, check the addresses in --join, \
+                           and to found a new one, run `sennitdb cluster init`";
                 return Some((why.into(), self.ticks > SILENCE_TICKS));
             }
             Verdict::None => return Some(self.want_of_leader()),
@@ -112,6 +115,13 @@ impl Node {
                 self.parts.node.name
             );
             (why, self.ticks > SILENCE_TICKS)
+        } else if self.is_unheard() {
+            let address = &self.parts.node.address;
+            let why = format!(
+                "the other nodes have a leader, but do not hear this node or do not reach it at \
+                 {address:?}; check the network and --peer-advertise"
+            );
+            (why, false)
         } else if self.doubt.is_some() && !missing.is_empty() {
             let why = format!(
                 "the cluster has no leader: this node found the end of its log torn, and must hear from \
@@ -123,8 +133,18 @@ impl Node {
         }
     }
 
+    fn is_unheard(&self) -> bool {
+        let peers = || self.peers.all_reachable(self.ticks).map(|(_, peer)| peer);
+        self.ticks > SILENCE_TICKS
+            && peers().any(|peer| !peer.greeting.leader.is_empty())
+            && peers().all(|peer| peer.echo != self.run)
+    }
+
     fn describe(&self, member: &Member) -> NodeStatus {
+        let is_lately = |tick: u64| self.ticks - tick < SILENCE_TICKS;
+        let answers = self.peers.get(member.id).and_then(|it| it.in_step).is_some_and(is_lately);
         let role = match member.is_voter {
+            _ if self.is_leader() && member.id != self.id() && !answers => Role::Unreachable,
             _ if !self.can_reach(member.id) => Role::Unreachable,
             _ if member.id == self.id() && self.life == Life::Over => Role::Unreachable,
             _ if member.id == self.raft.raft.leader_id => Role::Leader,

@@ -108,7 +108,9 @@ impl Node {
         }
         if let Some(Tenure { phase, .. }) = &mut self.tenure
             && let Phase::Expiring(date) = phase
-            && parts.engine.core.earliest_expiry().is_none_or(|due| !due.has_passed_by(*date))
+            // If the clock has been set back since, the keys are not overdue any more.
+            && let date = parts.engine.common.clock.date().min(*date)
+            && parts.engine.core.earliest_expiry().is_none_or(|due| !due.has_passed_by(date))
         {
             *phase = Phase::Serving;
         }

@@ -6,13 +6,14 @@ use std::rc::Rc;
 use raft::eraftpb::MessageType;
 
 use super::{Cluster, Weather, config};
-use crate::ErrorKind;
 use crate::base::sync::Arc;
 use crate::log::FakeDisk;
+use crate::log::{Disk, Duty, Log};
 use crate::replica::wire::Body;
-use crate::replica::{Checkpoint, Guard, Role, salvage_on};
+use crate::replica::{Checkpoint, Guard, Role, Route, salvage_on};
 use crate::sim::schedule::text;
 use crate::sim::{Config, Sim, State};
+use crate::{ErrorKind, Mutation, Request};
 
 fn is_raft(body: &Body, kind: MessageType) -> bool {
     matches!(body, Body::Raft(message) if message.kind == kind as i32)
@@ -246,6 +247,78 @@ fn a_node_whose_last_frame_is_damaged_does_not_vote_on_it() {
     assert!(elects_after_forgetting(Some(Guard::Doubt), damage));
 }
 
+#[test]
+fn a_node_that_lacks_its_newest_segment_does_not_start() {
+    let mut cluster = Cluster::new(3);
+    cluster.call(0, "put k=0").unwrap();
+    cluster.restart(2);
+    cluster.call(0, "put k=1").unwrap();
+    cluster.common_state();
+    cluster.hosts[2].kill();
+    let newest = cluster.journal_names(2).pop().unwrap();
+    cluster.hosts[2].disk.remove(&newest).unwrap();
+    let refusal = cluster.start(2).unwrap_err().to_string();
+    assert!(refusal.contains(&newest) && refusal.contains("is missing"), "{refusal}");
+    salvage_on(Arc::new(cluster.hosts[2].disk.clone())).unwrap();
+}
+
+#[test]
+fn no_call_is_passed_on_to_a_leader_that_has_restarted() {
+    let mut cluster = Cluster::new(3);
+    cluster.restart(0);
+    cluster.run(4);
+    assert_eq!(cluster.hosts[1].standing().route, Route::Nowhere);
+}
+
+#[test]
+fn a_follower_that_the_leader_does_not_reach_is_shown_as_such() {
+    let mut cluster = Cluster::new(3);
+    cluster.cuts = vec![(0, 2)];
+    cluster.run(40);
+    assert_eq!(
+        cluster
+            .process(0)
+            .node
+            .lock()
+            .status()
+            .nodes
+            .iter()
+            .find(|it| it.name == "n2")
+            .unwrap()
+            .role,
+        Role::Unreachable
+    );
+
+    cluster.cuts = vec![(2, 0), (2, 1)];
+    cluster.restart(2);
+    cluster.run(40);
+    let outage = cluster.process(2).node.lock().status().outage.unwrap();
+    assert!(outage.contains("do not hear this node"), "{outage}");
+}
+
+#[test]
+fn a_new_leader_whose_clock_is_set_back_does_not_wait_for_keys_to_expire() {
+    let mut cluster = Cluster::new(3);
+    let put = Mutation::PutExpiring { key: "k".into(), value: "1".into(), ttl_ms: 3_600_000 };
+    let tag = cluster.process(0).sim.submit(0, Request::Write(vec![put]));
+    cluster.answer(0, tag).unwrap();
+    cluster.common_state();
+    *cluster.process(1).sim.clock.2.lock() = 7_200_000;
+    cluster.process(0).node.lock().hand_over_to("n1").unwrap();
+    // Everything runs but the heir's workers, which would delete the key.
+    let has_begun = (0..100).any(|_| {
+        cluster.carry_packets();
+        [0, 2].into_iter().for_each(|host| cluster.hosts[host].work(cluster.beats, || true));
+        let heir = cluster.process(1);
+        _ = (heir.writer.flush(), heir.applier.step());
+        heir.parts.log.duty() == Some(Duty::Leading)
+    });
+    assert!(has_begun && !cluster.hosts[1].leads());
+    *cluster.process(1).sim.clock.2.lock() = 0;
+    assert!(cluster.within(5, |it| it.hosts[1].leads()));
+    assert_eq!(cluster.get(1, "k"), "1");
+}
+
 /// ZooKeeper, pull request 606.
 #[test]
 fn a_checkpoint_holds_whole_transactions_and_only_settled_ones() {
@@ -328,7 +401,7 @@ fn flipped_bits_stay_on_the_node_that_has_them() {
     let healthy = cluster.common_state();
     cluster.hosts[2].kill();
     for (name, bytes) in cluster.hosts[2].disk.files() {
-        for offset in (0..bytes.iter().rposition(|byte| *byte != 0).unwrap()).step_by(23) {
+        for offset in (0..bytes.iter().rposition(|byte| *byte != 0).unwrap_or(0)).step_by(23) {
             let intact = cluster.hosts[2].disk.after_kill();
             cluster.flip(2, &name, offset);
             match cluster.start(2) {

@@ -217,8 +217,11 @@ impl Run {
                 let jump = random.random_range(-100_000_000..100_000_000);
                 cluster.hosts[victim].process.iter().for_each(|it| *it.sim.clock.2.lock() = jump);
             }
-            // A leader goes on believing that it leads, while the others elect the next.
+            // A leader goes on believing that it leads, while the others elect the next. It has only
+            // reads to answer, since a write that cannot settle would hold those up.
             Fault::StoppedClock => {
+                (0..20).try_for_each(|_| self.beat(0.0))?;
+                let cluster = &mut self.cluster;
                 cluster.hosts[victim].ticks_stop_until = cluster.beats + 90;
                 cluster.isolate(victim);
                 self.pass(50..80)?;
@@ -325,8 +328,10 @@ impl Run {
         let mut calm = 0;
         for _ in 0..PATIENCE {
             self.heal(0.0)?;
+            let entries = self.applied.len();
             self.beat(0.0)?;
-            let is_calm = self.clients.is_idle() && self.cluster.is_level();
+            let is_calm =
+                self.clients.is_idle() && self.cluster.is_level() && self.applied.len() == entries;
             calm = if is_calm { calm + 1 } else { 0 };
             if calm > 16 && self.cluster.in_flight.iter().all(|it| it.0 <= self.cluster.turns + 1) {
                 return self.judge();
@@ -416,8 +421,14 @@ fn no_row_of_faults_loses_repeats_or_misorders_a_commit() {
 
 #[test]
 fn the_runs_fail_without_the_read_index_the_term_fence_or_the_roll_back() {
-    for guard in [Guard::ReadIndex, Guard::TermFence, Guard::RollBack] {
-        let found = (0..400).find_map(|seed| Some((seed, play(seed, Some(guard)).err()?)));
+    let symptoms = [
+        (Guard::ReadIndex, "was acknowledged, and missed it"),
+        (Guard::TermFence, "was acknowledged, and is lost"),
+        (Guard::RollBack, "writers have added"),
+    ];
+    for (guard, symptom) in symptoms {
+        let failures = (0..1000).filter_map(|seed| Some((seed, play(seed, Some(guard)).err()?)));
+        let found = failures.into_iter().find(|(_, why)| why.contains(symptom));
         let (seed, why) = found.unwrap_or_else(|| panic!("nothing misses {guard:?}"));
         println!("without {guard:?}, seed {seed}: {}", why.lines().next().unwrap_or_default());
         assert!(play(seed, None).is_ok(), "seed {seed} fails with {guard:?} too");

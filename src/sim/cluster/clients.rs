@@ -122,6 +122,8 @@ impl Clients {
         let is_any = kind == Kind::Stale || cluster.random.random_bool(0.03);
         let hosts = cluster.hosts.iter().enumerate();
         let hosts = hosts.filter(|(_, it)| it.process.is_some() && (is_any || it.leads()));
+        let writes = matches!(kind, Kind::Writer | Kind::Rule);
+        let hosts = hosts.filter(|(_, it)| !writes || it.ticks_stop_until <= cluster.beats);
         let host = hosts.map(|(number, _)| number).choose(&mut cluster.random)?;
 
         let random = &mut cluster.random;

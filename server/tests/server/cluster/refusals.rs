@@ -63,6 +63,18 @@ async fn the_secret_is_the_same_however_its_file_was_saved() {
 }
 
 #[tokio::test]
+async fn init_on_a_node_that_has_just_started_founds_no_second_cluster() {
+    let mut nodes = Nodes::new(&[], &[]).found().await;
+    for name in ["d", "e", "f"] {
+        nodes.start_as(3, name, &[""; 0]);
+        let init = nodes.admin(3).await.init(InitRequest {}).await;
+        assert_fails(init, Code::FailedPrecondition, "already part of a cluster");
+        nodes.running[3] = None;
+        std::fs::remove_dir_all(nodes.data(3)).unwrap();
+    }
+}
+
+#[tokio::test]
 async fn a_call_to_the_wrong_port_or_kind_of_server_says_so() {
     let (single, mut nodes) = (Process::start(&[]), Nodes::new(&[], &[]));
     let init = ClusterClient::new(single.channel().await).init(InitRequest {}).await;
