@@ -2,7 +2,8 @@
 """Prints the tables of docs/performance.md, in two hours. Run nothing else meanwhile.
 
 cargo build --profile dist --features sennitdb-client/baselines
-scripts/with-peers.sh scripts/performance.py [SECTION...]
+pip install ./client/python
+PEERS="postgres redis etcd etcd3" scripts/with-peers.sh scripts/performance.py [SECTION...]
 
 PROFILE=release measures the ordinary build instead.
 """
@@ -10,7 +11,7 @@ PROFILE=release measures the ordinary build instead.
 import argparse
 import os
 
-from figures import drivers, papers, peers, protocols, scale, targets, watches
+from figures import drivers, papers, peers, protocols, replicas, scale, targets, watches
 
 WITH_PEERS = [peers.servers, peers.one_session, watches.swaps, watches.watch_delay, drivers.drivers]
 SECTIONS = [
@@ -19,6 +20,7 @@ SECTIONS = [
     *[targets.overheads, targets.embedded, targets.workers],
     protocols.protocols,
     *[scale.size, scale.background, scale.overload, scale.endurance],
+    *[replicas.replicas, replicas.failover, replicas.joining],
     *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
     # Last, since a miss ends the script.
     drivers.drivers,
@@ -37,6 +39,8 @@ def main() -> None:
             parser.error(f"there is no section {name!r}; the sections are {', '.join(known)}")
         if known[name] in WITH_PEERS and not set(peers.URLS.values()) <= set(os.environ):
             parser.error(f"run {name} under scripts/with-peers.sh")
+        if known[name] is replicas.replicas and replicas.ETCD not in os.environ:
+            parser.error(f"run {name} under PEERS=etcd3 scripts/with-peers.sh")
     for name in names:
         known[name]()
 

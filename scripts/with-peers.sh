@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs a command beside a private PostgreSQL, Redis and etcd, whose URLs it finds in $POSTGRES_URL,
-# $REDIS_URL and $ETCD_URL. PEERS names fewer, as in PEERS=postgres.
+# $REDIS_URL and $ETCD_URL. PEERS names fewer, as in PEERS=postgres. It may also name etcd3, for
+# three members of etcd with the leader at $ETCD3_URL.
 #
 #   scripts/with-peers.sh sh -c 'sennitdb bench smallbank --target "$POSTGRES_URL"'
 #
@@ -14,7 +15,7 @@ fail() { echo "error: $*" >&2; exit 2; }
 
 folder=$(mktemp -d -t sennitdb-peers-XXXXXX)
 chmod 711 "$folder"
-started=()
+declare -A started=()
 clean_up() {
     [ ! -f "$folder/postgres/data/postmaster.pid" ] || pg_ctl --mode=immediate stop
     for pid in "${started[@]}"; do
@@ -30,15 +31,18 @@ free_port() {
 secret() { python3 -c 'import secrets; print(secrets.token_hex(16))'; }
 need() { command -v "$1" >/dev/null || fail "$1 is not installed; on Debian, install the package $2"; }
 
-# Starts a server, and waits up to 30 seconds for the line in its log that says it is ready.
-start() {
-    local log=$folder/$1.log ready=$2
-    # In a session of its own, so that Ctrl-C stops the command and not its peers.
-    setsid "$1" "${@:3}" >"$log" 2>&1 &
-    started+=($!)
+# Starts a server under a name. It has a session of its own, so that Ctrl-C stops only the command.
+launch() {
+    setsid "${@:2}" >"$folder/$1.log" 2>&1 &
+    started[$1]=$!
+}
+
+# Waits up to 30 seconds for the line in that server's log that says it is ready.
+await() {
+    local log=$folder/$1.log
     for _ in $(seq 300); do
-        ! grep -qs "$ready" "$log" || return 0
-        kill -0 $! 2>/dev/null || break
+        ! grep -qs "$2" "$log" || return 0
+        kill -0 "${started[$1]}" 2>/dev/null || break
         sleep 0.1
     done
     fail "$1 did not start: $(tail -n 1 "$log")"
@@ -90,25 +94,37 @@ start_redis() {
     printf '%s\n' "bind 127.0.0.1" "port $port" "requirepass $password" "dir \"$folder/redis\"" \
         "appendonly yes" "appendfsync always" 'save ""' "auto-aof-rewrite-percentage 0" \
         >"$folder/redis/redis.conf"
-    start redis-server "Ready to accept connections" "$folder/redis/redis.conf"
+    launch redis redis-server "$folder/redis/redis.conf"
+    await redis "Ready to accept connections"
     export REDIS_URL="redis://:$password@127.0.0.1:$port"
 }
 
-start_etcd() {
+# Starts so many members, and exports the leader's URL under the given name.
+start_etcd_members() {
     need etcd etcd-server
-    local client peer
-    client=http://127.0.0.1:$(free_port) peer=http://127.0.0.1:$(free_port)
-    # Each read copies the write buffer, which stays as large as the largest batch ever was.
-    start etcd "serving insecure client requests\|serving client traffic insecurely" \
-        --data-dir "$folder/etcd" --listen-client-urls "$client" --advertise-client-urls "$client" \
-        --listen-peer-urls "$peer" --initial-advertise-peer-urls "$peer" \
-        --initial-cluster "default=$peer" --max-txn-ops 100000 --max-request-bytes 10000000 \
-        --quota-backend-bytes 8000000000 --backend-batch-limit 500
-    export ETCD_URL="etcd://${client#http://}"
+    local clients=() peers=() members= n
+    for n in $(seq "$1"); do
+        clients[n]=http://127.0.0.1:$(free_port) peers[n]=http://127.0.0.1:$(free_port)
+        members+=,$n=${peers[n]}
+    done
+    for n in $(seq "$1"); do
+        # Each read copies the write buffer, which stays as large as the largest batch ever was.
+        launch "$2-$n" etcd --name "$n" --data-dir "$folder/$2-$n" --initial-cluster "${members#,}" \
+            --listen-client-urls "${clients[n]}" --advertise-client-urls "${clients[n]}" \
+            --listen-peer-urls "${peers[n]}" --initial-advertise-peer-urls "${peers[n]}" \
+            --max-txn-ops 100000 --max-request-bytes 10000000 \
+            --quota-backend-bytes 8000000000 --backend-batch-limit 500
+    done
+    for n in $(seq "$1"); do
+        await "$2-$n" "serving insecure client requests\|serving client traffic insecurely"
+        ! grep -q "became leader" "$folder/$2-$n.log" || export "$2=etcd://${clients[n]#http://}"
+    done
 }
+start_etcd() { start_etcd_members 1 ETCD_URL; }
+start_etcd3() { start_etcd_members 3 ETCD3_URL; }
 
 for peer in ${PEERS:-postgres redis etcd}; do
-    [[ $peer =~ ^(postgres|redis|etcd)$ ]] || fail "PEERS may name postgres, redis and etcd, not $peer"
+    [[ $peer =~ ^(postgres|redis|etcd3?)$ ]] || fail "PEERS may name postgres, redis, etcd and etcd3, not $peer"
     "start_$peer"
 done
 "$@"

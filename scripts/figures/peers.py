@@ -27,8 +27,8 @@ def bench(workload: str, *flags: str) -> Report:
 class Peer:
     """One form of a peer. Its first run finds its best count of clients for the others."""
 
-    def __init__(self, name: str, form: str, workload: str, *flags: str) -> None:
-        self.command = [workload, f"--target={url(name)}", f"--form={form}", *flags]
+    def __init__(self, name: str, form: str, workload: str, *flags: str, at: str = "") -> None:
+        self.command = [workload, f"--target={at or url(name)}", f"--form={form}", *flags]
         # A pipeline and a batch only gain from having every session in them.
         batches = form == "best" and name != "PostgreSQL"
         self.clients = str(SESSIONS) if batches else "best"

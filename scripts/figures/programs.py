@@ -51,11 +51,11 @@ class Server:
 
 
 @contextlib.contextmanager
-def serve(*flags: str, folder: Path | None = None) -> Iterator[Server]:
-    """A server on a free loopback port, by default with a new data folder."""
+def serve(*flags: str, folder: Path | None = None, listen: str = "127.0.0.1:0") -> Iterator[Server]:
+    """A server, by default on a free loopback port and with a new data folder."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = folder or Path(scratch)
-        quiet = ["--listen=127.0.0.1:0", "--log-level=error", f"--data-dir={folder}"]
+        quiet = [f"--listen={listen}", "--log-level=error", f"--data-dir={folder}"]
         began = time.monotonic()
         command = [program("sennitdb-server"), *quiet, *flags]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
