@@ -40,6 +40,7 @@ impl Node {
         let route = self.route();
         let is_healthy = route != Route::Nowhere
             && self.has_caught_up
+            && self.doubt.is_none()
             && self.life == Life::Running
             && self.members.find(self.id()).is_some_and(|own| own.is_voter);
         let standing = Standing { route, is_healthy };

@@ -248,6 +248,23 @@ fn a_node_whose_last_frame_is_damaged_does_not_vote_on_it() {
 }
 
 #[test]
+fn a_node_is_not_healthy_while_it_may_not_vote() {
+    let mut cluster = Cluster::new(3);
+    cluster.call(0, "put k=0").unwrap();
+    cluster.run(10);
+    cluster.hosts[1].kill();
+    let name = cluster.journal_names(1).pop().unwrap();
+    let last = cluster.hosts[1].disk.bytes(&name).iter().rposition(|byte| *byte != 0);
+    // As if the power had gone in the middle of the next frame.
+    cluster.flip(1, &name, last.unwrap() + 30);
+    cluster.hosts[1].ticks_stop_until = cluster.beats + 20;
+    cluster.start(1).unwrap();
+    assert!(!cluster.within(18, Cluster::is_healthy));
+    assert_ne!(cluster.hosts[1].standing().route, Route::Nowhere);
+    cluster.until(Cluster::is_healthy);
+}
+
+#[test]
 fn a_node_that_lacks_its_newest_segment_does_not_start() {
     let mut cluster = Cluster::new(3);
     cluster.call(0, "put k=0").unwrap();

@@ -323,6 +323,7 @@ impl Run {
     fn finish(mut self) -> Result<Tally, String> {
         for host in &mut self.cluster.hosts {
             (host.paused_until, host.disk_stuck_until, host.store_stuck_until) = (0, 0, 0);
+            host.ticks_stop_until = 0;
         }
         // Until late packets have arrived, short-lived keys have expired, and the watch has caught up.
         let mut calm = 0;
@@ -408,7 +409,7 @@ fn no_row_of_faults_loses_repeats_or_misorders_a_commit() {
         total.terms += tally.terms;
     }
     println!("{runs} runs: {total:?}");
-    let firsts = Vec::from_iter(failures.iter().take(20).filter_map(|why| why.lines().next()));
+    let firsts = Vec::from_iter(failures.iter().take(20).map(|why| format!("{why:.80}")));
     assert!(failures.is_empty(), "{} runs failed: {firsts:#?}\n{}", failures.len(), failures[0]);
     let runs = runs as usize;
     assert!(
