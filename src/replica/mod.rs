@@ -11,7 +11,7 @@
 //!                            ─▶ courier ─▶ files         old entries and checkpoints, for laggards
 //! ```
 //!
-//! The [`Node`](node::Node) decides everything and never touches a disk, a socket or a clock, so a
+//! The `Node` decides everything and never touches a disk, a socket or a clock, so a
 //! slow disk holds up no heartbeat. The other three are step machines with a queue each. A
 //! [`Replica`] gives them threads, and the simulator steps them by hand.
 //!
