@@ -1,6 +1,9 @@
 //! How long a call that has been let in may go on.
 
-use futures_util::future::OptionFuture;
+use std::task::{Context, Poll};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture};
 use sennitdb_proto::NOT_RUN;
 use tokio::sync::watch;
 use tonic::Status;
@@ -41,6 +44,27 @@ impl Lease {
     }
 }
 
+/// A lease whose end a body can wait for.
+pub(crate) struct Leased {
+    lease: Lease,
+    /// Made only once the body has to be waited for, which that of most calls never has.
+    end: Option<BoxFuture<'static, Status>>,
+}
+
+impl Leased {
+    pub(crate) fn new(lease: Lease) -> Self {
+        Self { lease, end: None }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Status> {
+        self.lease.check()
+    }
+
+    pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Status> {
+        self.end.get_or_insert_with(|| self.lease.clone().end().boxed()).poll_unpin(cx)
+    }
+}
+
 pub(crate) fn shutting_down() -> Status {
     Status::unavailable("the server is shutting down")
 }
@@ -49,7 +73,7 @@ fn revoked() -> Status {
     Status::unauthenticated("the token has been removed or changed since the call began")
 }
 
-fn deposed() -> Status {
+pub(crate) fn deposed() -> Status {
     not_run("the cluster's leader has changed")
 }
 

@@ -19,7 +19,7 @@ use tonic::Status;
 
 pub(crate) use advice::FailedHandshakes;
 pub(crate) use grant::{Grant, Role};
-pub(crate) use lease::{Lease, not_run, shutting_down};
+pub(crate) use lease::{Lease, Leased, deposed, not_run, shutting_down};
 pub(crate) use tls::{Certificates, provider};
 use tokens::Tokens;
 

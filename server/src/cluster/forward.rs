@@ -15,7 +15,7 @@ use tonic::body::Body;
 
 use super::relay::{Onward, Relay, Shape, lost_leader};
 use super::{Cluster, View};
-use crate::access::{Caller, not_run};
+use crate::access::{Caller, deposed, not_run};
 use crate::peers::{Line, Sender};
 
 /// How long a call waits for an election or a hand-over.
@@ -52,7 +52,7 @@ impl Cluster {
             let trouble = match standing.route {
                 Route::Here => return Ok(Placed::Here(call.request, tenure)),
                 Route::There(_) if !may_forward => {
-                    return Err(not_run("the cluster's leader has changed"));
+                    return Err(deposed());
                 }
                 Route::There(leader) => tokio::select! {
                     biased;

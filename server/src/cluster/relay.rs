@@ -7,15 +7,13 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use http_body::{Body as HttpBody, Frame};
 use hyper::body::Incoming;
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::access::Lease;
+use crate::access::{Lease, Leased};
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
@@ -36,24 +34,16 @@ pub(super) fn lost_leader() -> Status {
     )
 }
 
-/// A lease that a body can wait for.
-struct Leased {
-    lease: Lease,
-    end: Option<BoxFuture<'static, Status>>,
-}
-
-impl Leased {
-    /// Gives the next frame, or why the lease has ended.
-    fn poll<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        next: impl FnOnce(&mut Context<'_>) -> Poll<T>,
-    ) -> Poll<Result<T, Status>> {
-        self.lease.check()?;
-        if let Poll::Ready(frame) = next(cx) {
-            return Poll::Ready(Ok(frame));
-        }
-        self.end.get_or_insert_with(|| self.lease.clone().end().boxed()).poll_unpin(cx).map(Err)
+/// Gives the next frame, or why the lease has ended.
+fn poll_leased<T>(
+    leased: &mut Leased,
+    cx: &mut Context<'_>,
+    next: impl FnOnce(&mut Context<'_>) -> Poll<T>,
+) -> Poll<Result<T, Status>> {
+    leased.check()?;
+    match next(cx) {
+        Poll::Pending => leased.poll_end(cx).map(Err),
+        frame => frame.map(Ok),
     }
 }
 
@@ -66,7 +56,7 @@ pub(super) struct Onward {
 
 impl Onward {
     pub(super) fn new(inner: Body, lease: Lease, shape: Shape) -> Self {
-        Self { inner, leased: Leased { lease, end: None }, shape }
+        Self { inner, leased: Leased::new(lease), shape }
     }
 }
 
@@ -76,7 +66,7 @@ impl HttpBody for Onward {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let Self { inner, leased, shape } = self.get_mut();
-        let frame = ready!(leased.poll(cx, |cx| Pin::new(inner).poll_frame(cx)));
+        let frame = ready!(poll_leased(leased, cx, |cx| Pin::new(inner).poll_frame(cx)));
         Poll::Ready(frame.unwrap_or_else(|why| (*shape != Shape::Session).then_some(Err(why))))
     }
 
@@ -94,7 +84,7 @@ pub(super) struct Relay {
 
 impl Relay {
     pub(super) fn new(inner: Incoming, lease: Lease, shape: Shape) -> Self {
-        Self { inner: Some(inner), leased: Leased { lease, end: None }, shape }
+        Self { inner: Some(inner), leased: Leased::new(lease), shape }
     }
 
     fn poll_inner(&mut self, cx: &mut Context<'_>) -> Polled {
@@ -102,11 +92,11 @@ impl Relay {
         let mut next =
             |cx: &mut Context<'_>| Pin::new(&mut *inner).poll_frame(cx).map_err(|_| lost_leader());
         let frame = match self.shape {
-            Shape::Stream => ready!(self.leased.poll(cx, next))?,
+            Shape::Stream => ready!(poll_leased(&mut self.leased, cx, next))?,
             Shape::Unary | Shape::Session => ready!(next(cx)),
         };
         if self.shape == Shape::Session && matches!(&frame, Some(Ok(it)) if it.is_trailers()) {
-            self.leased.lease.check()?;
+            self.leased.check()?;
         }
         Poll::Ready(frame)
     }

@@ -9,15 +9,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use http_body::{Body as HttpBody, Frame};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 use tonic::body::Body;
 
 use super::framing::{Framing, Refusal};
-use crate::access::{Caller, Lease};
+use crate::access::{Caller, Lease, Leased};
 use crate::connection::Connection;
 use crate::gauge::{Charge, Waiter};
 use crate::unary::Unary;
@@ -38,9 +36,7 @@ pub(super) struct Inbound {
     waiters: [Waiter; 3],
     /// Whose transaction to end. It is cleared at the end of the body.
     owner: Option<(Arc<Unary>, Caller)>,
-    lease: Lease,
-    /// Made only once the body has to be waited for, which that of most calls never has.
-    lease_end: Option<BoxFuture<'static, Status>>,
+    leased: Leased,
 }
 
 impl Inbound {
@@ -60,8 +56,7 @@ impl Inbound {
             place: None,
             waiters,
             owner,
-            lease,
-            lease_end: None,
+            leased: Leased::new(lease),
         }
     }
 
@@ -132,12 +127,11 @@ impl Inbound {
 
     /// Nothing is read once the lease has ended, and a stream that is idle then ends too.
     fn poll_leased(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        self.lease.check()?;
+        self.leased.check()?;
         if let frame @ Poll::Ready(_) = self.poll_data(cx) {
             return frame;
         }
-        let end = self.lease_end.get_or_insert_with(|| self.lease.clone().end().boxed());
-        end.poll_unpin(cx).map(|why| Some(Err(why)))
+        self.leased.poll_end(cx).map(|why| Some(Err(why)))
     }
 
     fn abort(&mut self) {
