@@ -20,7 +20,7 @@
 //! The modules are layers, and each imports only from those to its right:
 //!
 //! ```text
-//! replica ─▶ runtime ─▶ protocol ─▶ txn ─▶ rules ─▶ watch ─▶ log ─▶ store ─▶ api ─▶ base
+//! replica ─▶ runtime ─▶ protocol ─▶ txn ─▶ rules ─▶ watch ─▶ log ─▶ shard ─▶ store ─▶ api ─▶ base
 //! ```
 
 mod api;
@@ -31,6 +31,7 @@ mod protocol;
 pub mod replica;
 mod rules;
 mod runtime;
+mod shard;
 #[cfg(test)]
 mod sim;
 mod store;

@@ -177,6 +177,7 @@ fn a_nodes_folder_of_version_4_opens_and_can_be_salvaged() {
         address: "127.0.0.1:7751".into(),
         join: Vec::new(),
         settings: Vec::new(),
+        sharding: Default::default(),
     };
     let replica = Replica::open(&config, &node, Arc::new(Alone(leads))).unwrap();
     is_leading.recv_timeout(Duration::from_secs(60)).unwrap();

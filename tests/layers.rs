@@ -6,8 +6,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up.
-const LAYERS: [&str; 11] = [
-    "base", "api", "store", "log", "watch", "rules", "txn", "protocol", "runtime", "replica", "sim",
+const LAYERS: [&str; 12] = [
+    "base", "api", "store", "shard", "log", "watch", "rules", "txn", "protocol", "runtime",
+    "replica", "sim",
 ];
 
 fn source() -> PathBuf {

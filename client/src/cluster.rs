@@ -34,7 +34,7 @@ impl Client {
 
     /// Removes the named node from the cluster. If it leads, it hands over first.
     pub async fn remove_node(&self, name: &str) -> Result<(), Error> {
-        let request = || v1::RemoveRequest { name: name.into() };
+        let request = || v1::RemoveRequest { name: name.into(), shard: None };
         across_leaders(|| async { unwrap(self.cluster().await?.remove(request()).await) }).await
     }
 

@@ -28,6 +28,16 @@ pub struct Account(pub(crate) Arc<Holdings>, Option<Owner>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Owner(NonZeroU64);
 
+impl Owner {
+    pub(crate) fn number(self) -> u64 {
+        self.0.get()
+    }
+
+    pub(crate) fn from_number(number: u64) -> Option<Self> {
+        NonZeroU64::new(number).map(Self)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Holdings {
     pub transactions: AtomicUsize,
@@ -121,6 +131,10 @@ impl Account {
     pub fn on_behalf_of(&self, owner: impl AsRef<[u8]>) -> Self {
         let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(owner.as_ref());
         Self(self.0.clone(), Some(Owner(NonZeroU64::MIN | hash)))
+    }
+
+    pub(crate) fn with_owner(&self, owner: Option<Owner>) -> Self {
+        Self(self.0.clone(), owner)
     }
 
     pub(crate) fn owner(&self) -> Option<Owner> {

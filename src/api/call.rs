@@ -106,6 +106,11 @@ pub enum Request {
     /// Lets a replica drop these idempotency keys before their window ends, since they will not be
     /// used or asked about again. A single server keeps them. Only as an autocommit call.
     Forget(Vec<Blob>),
+    /// Takes one bounded step towards giving `[start, end)` to the shard `to`. The answer is a
+    /// [`Response::Count`] of its rows, with `more` set unless all of the range is there. Only as an
+    /// autocommit call, on the leader of shard 0.
+    #[doc(hidden)]
+    Move { start: Blob, end: Blob, to: u32 },
 }
 
 impl Request {
@@ -181,6 +186,14 @@ pub enum Response {
         /// Whether the scan's limit stopped it before the end of the range.
         more: bool,
     },
+}
+
+impl Response {
+    /// Whether its transaction is over.
+    pub(crate) fn is_last(&self) -> bool {
+        use Response::{Aborted, Committed, Duplicate, DuplicateBegin};
+        matches!(self, Committed | Aborted | Duplicate { .. } | DuplicateBegin { .. })
+    }
 }
 
 /// An isolation level, as Adya defines them.

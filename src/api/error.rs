@@ -143,6 +143,13 @@ impl Error {
         self
     }
 
+    pub(crate) fn with_cause(mut self, key: Blob, other_label: Option<Arc<str>>) -> Self {
+        if let Some(conflict) = &mut Arc::make_mut(&mut self.0).conflict {
+            (conflict.key, conflict.other_label) = (key, other_label);
+        }
+        self
+    }
+
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::InvalidArgument, message)
     }

@@ -72,6 +72,12 @@ impl KeyRange {
         self.end.reaches(&other.start) && other.end.reaches(&self.start)
     }
 
+    /// Whether some key is in both.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        let start = (&self.start).max(&other.start);
+        self.end.is_after(start) && other.end.is_after(start)
+    }
+
     /// The smallest range that covers both.
     pub(crate) fn hull(&self, other: &Self) -> Self {
         Self {

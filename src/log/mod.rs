@@ -61,13 +61,15 @@ pub(crate) use folder::Folder;
 pub(crate) use history::{History, Reader};
 pub(crate) use identity::Identity;
 pub(crate) use record::{
-    Item, Note, decode_record, encode_delete, encode_note, encode_put, end_record, stored_value,
+    Item, Note, decode_record, encode_delete, encode_handover, encode_note, encode_put, end_record,
+    stored_value,
 };
 pub(crate) use recovery::recover;
 pub(crate) use redo::{BACKLOG_BYTES, RedoLog};
 
 use crate::api::{Error, Status};
 use crate::base::Lsn;
+use crate::shard::Epoch;
 use crate::store::Timestamp;
 
 /// An ordered stream of self-contained commit records, as the workers see it.
@@ -76,8 +78,23 @@ pub(crate) trait Log: Send + Sync {
     /// `committed` is the timestamp of the versions that it adds, if it adds any.
     fn append(&self, record: &[u8], committed: Option<Timestamp>) -> Result<Lsn, Error>;
 
-    /// The last record whose commit may be acknowledged.
+    /// The same for a record that is provisional until the epoch is ruled on, unless that is 0.
+    fn append_in(
+        &self,
+        record: &[u8],
+        committed: Option<Timestamp>,
+        _: Epoch,
+    ) -> Result<Lsn, Error> {
+        self.append(record, committed)
+    }
+
+    /// The last record up to which every commit may be acknowledged.
     fn settled(&self) -> Lsn;
+
+    /// The same, but for the provisional ones.
+    fn durable_up_to(&self) -> Lsn {
+        self.settled()
+    }
 
     /// What has stopped the log, if anything has. The settled position is final from then on.
     fn failure(&self) -> Option<&Failure>;

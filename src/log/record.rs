@@ -5,6 +5,7 @@
 
 use super::Identity;
 use crate::base::{Blob, Date, Expiry};
+use crate::shard::Handover;
 
 const END: u8 = 0;
 const PUT: u8 = 1;
@@ -13,6 +14,7 @@ const NOTE: u8 = 3;
 const PUT_EXPIRING: u8 = 4;
 const DELETE_EXPIRED: u8 = 5;
 const MARK: u8 = 6;
+const HANDOVER: u8 = 7;
 
 /// The kinds of mark.
 const IDENTITY: u8 = 1;
@@ -23,9 +25,19 @@ pub(crate) type Note = [u8; 25];
 /// One entry of a record.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Item<'a> {
-    Put { key: &'a [u8], value: &'a [u8], expires: Option<Date> },
-    Delete { key: &'a [u8], expired: bool },
+    Put {
+        key: &'a [u8],
+        value: &'a [u8],
+        expires: Option<Date>,
+    },
+    Delete {
+        key: &'a [u8],
+        expired: bool,
+    },
     Note(&'a Note),
+    /// The first of a record whose rows only change their shard: an encoded
+    /// [`Handover`](crate::shard::Handover).
+    Handover(&'a [u8]),
 }
 
 /// The value of an [`Item::Put`], as the store keeps it.
@@ -50,6 +62,11 @@ pub(crate) fn encode_delete(out: &mut Vec<u8>, key: &[u8], expired: bool) {
 pub(crate) fn encode_note(out: &mut Vec<u8>, note: &Note) {
     out.push(NOTE);
     out.extend(note);
+}
+
+pub(crate) fn encode_handover(out: &mut Vec<u8>, handover: &Handover) {
+    out.push(HANDOVER);
+    encode_bytes(out, &handover.encode());
 }
 
 /// Makes a record of the entries encoded since the last one.
@@ -87,6 +104,7 @@ pub(super) fn decode_item<'a>(input: &mut &'a [u8]) -> Option<Option<Item<'a>>> 
         DELETE => Item::Delete { key: decode_bytes(input)?, expired: false },
         DELETE_EXPIRED => Item::Delete { key: decode_bytes(input)?, expired: true },
         NOTE => Item::Note(input.split_off(..size_of::<Note>())?.try_into().ok()?),
+        HANDOVER => Item::Handover(decode_bytes(input)?),
         _ => return None,
     }))
 }

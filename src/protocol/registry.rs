@@ -36,6 +36,8 @@ pub struct ProtocolInfo {
     pub summary: &'static str,
     /// What can be tuned.
     pub settings: &'static [Setting],
+    /// Whether a cluster that runs it can have several shards.
+    pub spans_shards: bool,
     own_rules: &'static [&'static str],
 }
 
@@ -52,6 +54,7 @@ impl Visitor for Vec<ProtocolInfo> {
             name: P::NAME,
             summary: P::SUMMARY,
             settings: P::SETTINGS,
+            spans_shards: P::SPANS_SHARDS,
             own_rules: P::ABORT_RULES,
         });
     }

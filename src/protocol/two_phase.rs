@@ -59,6 +59,7 @@ impl Protocol for TwoPhase {
     const NAME: &'static str = "2pl";
     const SUMMARY: &'static str = "strict two-phase locking";
     const ABORT_RULES: &'static [&'static str] = &["write-conflict"];
+    const SPANS_SHARDS: bool = true;
 
     type State = Held;
     type Shared = ();

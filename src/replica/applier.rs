@@ -98,10 +98,8 @@ impl Applier {
                 log.set_applied(Applied { position: entry.position(), members });
             }
             Job::RollBack(_, groups) => {
-                let mut lost = Vec::from_iter(groups.iter().flat_map(|it| &it.timestamps).copied());
-                lost.sort_unstable();
                 for group in groups.iter().filter(|_| self.parts.has(Guard::RollBack)) {
-                    self.mirror.undo(&group.records, &lost, log);
+                    self.mirror.undo(&group.records, &group.timestamps, log);
                 }
                 log.set_appended(log.settled());
                 self.node.lock().end_upheaval();

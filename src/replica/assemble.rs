@@ -2,6 +2,7 @@
 
 use parking_lot::Mutex;
 
+use super::across::links::Links;
 use super::applier::Applier;
 use super::courier::Courier;
 use super::folder::{self, Contents};
@@ -39,17 +40,20 @@ impl Assembly {
         let mut opened = None;
         let mut load = |apply: Apply| {
             let feed = Arc::new(Feed::idle());
-            let Contents { journal, state, flushes, applied, .. } =
+            let Contents { journal, state, flushes, applied, backlog, .. } =
                 read(&disk, node, &feed, apply)?;
             let journal = Arc::new(journal);
             let log = Arc::new(ReplicaLog::new(journal.clone(), applied));
-            opened = Some((journal, log.clone(), state, flushes));
+            opened = Some((journal, log.clone(), state, flushes, backlog));
             Ok((log.clone() as Arc<dyn Log>, History { feed, log: Some(log) }))
         };
-        let mut machine = Machine::open_with(config, World { disk: None, clock }, Some(&mut load))?;
-        let ((journal, log, state, flushes), mirror) = opened
+        let world = World { disk: None, clock, shard: Some(node.sharding.shard) };
+        let mut machine = Machine::open_with(config, world, Some(&mut load))?;
+        let ((journal, log, state, flushes, backlog), mirror) = opened
             .zip(machine.mirror.take())
             .expect("a replica's machine is loaded and has a mirror");
+        let rules = crate::protocol::find(config)?.abort_rules().collect();
+        let links = Links::new(&machine.shared.hub, (network.clone(), node.address.clone()), rules);
         let parts = Arc::new(Parts {
             config: config.clone(),
             node: node.clone(),
@@ -57,6 +61,8 @@ impl Assembly {
             engine: machine.shared.clone(),
             journal,
             log,
+            links,
+            size: Mutex::default(),
             jobs: Arc::new(Queue::new()),
             errands: Queue::new(),
             checkpointing: Mutex::default(),
@@ -66,7 +72,7 @@ impl Assembly {
         let (status, rules) = (parts.engine.status(), parts.engine.common.rules.get().current);
         let has_own_data =
             state.is_none() && (status.keys + status.idempotency_keys > 0 || !rules.is_empty());
-        let origin = Origin { state, flushes, has_own_data, seed };
+        let origin = Origin { state, flushes, backlog, has_own_data, seed };
         let node = Arc::new(Mutex::new(Node::new(parts.clone(), origin)));
         let mut writer = Writer::new(parts.clone(), node.clone(), flushes);
         state.map_or(Ok(()), |state| writer.start_segment(state))?;
@@ -85,7 +91,9 @@ fn read(
     let names = folder::list(&**disk)?;
     if !checkpoint::is_replicas(&**disk, &names)? {
         // It is empty or a single server's, and stays as it is until the node is in a cluster.
-        let recovered = recover(&**disk, u64::MAX, apply)?;
+        // If it was salvaged from a shard, its map is that of a cluster that is gone.
+        let mut apply = |item: Item| matches!(item, Item::Handover(_)) || apply(item);
+        let recovered = recover(&**disk, u64::MAX, &mut apply)?;
         recovered.identity.into_iter().for_each(|identity| feed.resume(identity, Lsn(0)));
         let position = Position { lsn: recovered.last.0, ..Position::default() };
         let mut contents = Contents::none(disk.clone());
@@ -109,6 +117,14 @@ fn read(
             disk.path(""),
             own.name,
             node.name
+        )));
+    }
+    if let Some(state) = contents.state.filter(|state| state.shard != node.sharding.shard) {
+        return Err(Error::precondition(format!(
+            "the data folder {:?} belongs to shard {}, and not to shard {}; check --shard",
+            disk.path(""),
+            state.shard,
+            node.sharding.shard
         )));
     }
     contents.tidy(&names)?;

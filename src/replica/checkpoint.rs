@@ -24,7 +24,10 @@ use super::writer::Writer;
 use crate::api::Error;
 use crate::base::Lsn;
 use crate::base::sync::Arc;
-use crate::log::{Archive, Copier, Duty, Identity, checkpoint, most_file_bytes};
+use crate::log::{
+    Archive, Copier, Duty, Identity, checkpoint, encode_handover, end_record, most_file_bytes,
+};
+use crate::shard::Handover;
 
 const READ_BYTES: usize = if cfg!(test) { 256 } else { 1 << 20 };
 
@@ -72,7 +75,14 @@ impl Checkpoint {
             return Err(interrupted());
         }
         let held = parts.log.applied().position;
-        let copier = Copier::begin(&parts.journal.disk, checkpoint::REPLICATED, Lsn(held.lsn))?;
+        let mut copier = Copier::begin(&parts.journal.disk, checkpoint::REPLICATED, Lsn(held.lsn))?;
+        let map = parts.sharding().placement.own();
+        if map.version() > 0 {
+            let mut record = Vec::new();
+            encode_handover(&mut record, &Handover::of_nothing(map));
+            end_record(&mut record);
+            copier.add(&record)?;
+        }
         Ok(Self { parts: parts.clone(), upheavals, copier, held, phase: Phase::Copying })
     }
 
@@ -100,8 +110,8 @@ impl Checkpoint {
                 self.phase = Phase::CatchingUp(applied);
             }
             Phase::CatchingUp(end) if self.held.index < end.position.index => {
-                let entries =
-                    journal.read(self.held.index + 1..end.position.index + 1, READ_BYTES)?;
+                let entries = journal
+                    .read_settled(self.held.index + 1..end.position.index + 1, READ_BYTES)?;
                 self.held = entries.last().ok_or_else(interrupted)?.position();
                 entries.iter().try_for_each(|entry| self.copier.add(&entry.records))?;
             }
@@ -116,7 +126,8 @@ impl Checkpoint {
                 };
                 if let Some((last, _)) = outdated {
                     let (position, members) = (end.position, (*end.members).clone());
-                    let summary = Summary { position, members, ..Summary::clone(&last) };
+                    let facts = Some(journal.facts.lock().clone()).filter(|it| !it.is_empty());
+                    let summary = Summary { position, members, facts, ..Summary::clone(&last) };
                     let bytes = self.copier.put_in_place(SUMMARY, &summary.encode_to_vec())?;
                     let mut index = journal.index.lock();
                     index.checkpoint = Some((summary.into(), bytes));

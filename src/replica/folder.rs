@@ -1,7 +1,10 @@
 //! Reading a replica's data folder: its checkpoint, and the journal from there on.
 
+use std::ops::Range;
+
 use prost::Message;
 
+use super::across::facts::Backlog;
 use super::journal::{self, Journal, Replayed};
 use super::log::Applied;
 use super::stored::{State, Summary};
@@ -67,6 +70,8 @@ pub(super) struct Contents {
     pub state: Option<State>,
     pub flushes: u64,
     pub applied: Applied,
+    /// The committed entries after that.
+    pub backlog: Backlog,
     tail: Option<FrameReader>,
     needless: Vec<String>,
 }
@@ -80,8 +85,8 @@ pub(super) fn list(disk: &dyn Disk) -> Result<Vec<String>, Error> {
 impl Contents {
     pub(super) fn none(disk: Arc<dyn Disk>) -> Self {
         let journal = Journal::new(disk, journal::Index::default());
-        let (state, flushes, applied, tail, needless) = Default::default();
-        Self { journal, state, flushes, applied, tail, needless }
+        let (state, flushes, applied, backlog, tail, needless) = Default::default();
+        Self { journal, state, flushes, applied, backlog, tail, needless }
     }
 
     /// Hands `take` the records of the checkpoint, and of the entries that are known to be committed.
@@ -119,24 +124,38 @@ impl Contents {
         }
         state.commit = state.commit.clamp(checkpointed.index, index.last().index);
 
-        let journal = Journal::new(disk, index);
-        let mut contents = Self { journal, state: Some(state), flushes, applied, tail, needless };
-        contents.apply_up_to(state.commit, take)?;
+        let facts = index.checkpoint.as_ref().and_then(|(summary, _)| summary.facts.clone());
+        let (journal, backlog) = (Journal::new(disk, index), Backlog::default());
+        *journal.facts.lock() = facts.unwrap_or_default();
+        let mut contents =
+            Self { journal, state: Some(state), flushes, applied, backlog, tail, needless };
+        contents.commit(checkpointed.index + 1..state.commit + 1, take)?;
         Ok(contents)
     }
 
-    pub(super) fn apply_up_to(&mut self, last: u64, take: Take) -> Result<(), Error> {
-        let Applied { position, members } = &mut self.applied;
-        while position.index < last {
-            for entry in self.journal.read(position.index + 1..last + 1, READ_BYTES)? {
-                if !take(&entry.records)? {
-                    let folder = self.journal.disk.path("");
-                    let why = format!("entry {} in {folder:?} is malformed", entry.index);
-                    return Err(Error::unavailable(why));
-                }
-                entry.change.iter().for_each(|change| Arc::make_mut(members).apply(change));
-                *position = entry.position();
+    /// Takes the next entries as committed.
+    pub(super) fn commit(&mut self, mut next: Range<u64>, take: Take) -> Result<(), Error> {
+        let mut members = self.backlog.last_members().unwrap_or(self.applied.members.clone());
+        while !next.is_empty() {
+            for entry in self.journal.read(next.clone(), READ_BYTES)? {
+                next.start = entry.index + 1;
+                entry.change.iter().for_each(|change| Arc::make_mut(&mut members).apply(change));
+                self.backlog.push(&self.journal, entry, members.clone());
             }
+            self.settle(take)?;
+        }
+        Ok(())
+    }
+
+    /// Hands `take` the records that are not in doubt.
+    pub(super) fn settle(&mut self, take: Take) -> Result<(), Error> {
+        while let Some((entry, members)) = self.backlog.pop(&self.journal) {
+            if !take(&entry.records)? {
+                let folder = self.journal.disk.path("");
+                let why = format!("entry {} in {folder:?} is malformed", entry.index);
+                return Err(Error::unavailable(why));
+            }
+            self.applied = Applied { position: entry.position(), members };
         }
         Ok(())
     }

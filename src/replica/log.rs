@@ -14,6 +14,7 @@ use crate::api::{Error, Status};
 use crate::base::sync::Arc;
 use crate::base::{Lsn, Timings};
 use crate::log::{Archive, BACKLOG_BYTES, Batch, Duty, Failure, Log, too_late};
+use crate::shard::Epoch;
 use crate::store::Timestamp;
 
 /// An entry takes no further record once it is this large.
@@ -31,6 +32,8 @@ pub(crate) struct ReplicaLog {
     applied: Mutex<Applied>,
     /// The number of the last commit in `applied`.
     settled: AtomicU64,
+    /// That of the last one which Raft has committed, though it may be provisional.
+    durable: AtomicU64,
     /// Of the records that are appended and not settled.
     unsettled_bytes: AtomicUsize,
     /// How often the store has been rolled back or replaced.
@@ -52,8 +55,10 @@ struct Pending {
 pub(super) struct Group<B = Bytes> {
     pub records: B,
     pub last: Lsn,
-    /// Those of the commits that have added versions.
+    /// One for each record. It counts only if the commit has added versions.
     pub timestamps: Vec<Timestamp>,
+    /// As in an [`Entry`](super::stored::Entry).
+    pub epochs: Vec<Epoch>,
 }
 
 /// The last settled entry that the store holds, and the members as of then.
@@ -77,6 +82,7 @@ impl ReplicaLog {
             duty: AtomicU8::new(Duty::Changing as u8),
             applied: Mutex::new(applied),
             settled: AtomicU64::new(last),
+            durable: AtomicU64::new(last),
             unsettled_bytes: AtomicUsize::new(0),
             upheavals: AtomicU64::new(0),
             flush_latency: Timings::default(),
@@ -111,10 +117,11 @@ impl ReplicaLog {
 
     pub(super) fn take_groups(&self) -> Vec<Group> {
         let groups = std::mem::take(&mut self.pending.lock().groups).into_iter();
-        let freeze = |Group { records, last, timestamps }: Group<Vec<u8>>| Group {
+        let freeze = |Group { records, last, timestamps, epochs }: Group<Vec<u8>>| Group {
             records: records.into(),
             last,
             timestamps,
+            epochs,
         };
         groups.map(freeze).collect()
     }
@@ -141,6 +148,10 @@ impl ReplicaLog {
         *self.applied.lock() = applied;
     }
 
+    pub(super) fn set_durable(&self, last: Lsn) {
+        self.durable.store(last.0, SeqCst);
+    }
+
     /// What has taken this node out of the cluster, if anything has.
     pub(crate) fn breakdown(&self) -> Option<Error> {
         self.failure.lock().clone()
@@ -153,6 +164,15 @@ impl ReplicaLog {
 
 impl Log for ReplicaLog {
     fn append(&self, record: &[u8], committed: Option<Timestamp>) -> Result<Lsn, Error> {
+        self.append_in(record, committed, 0)
+    }
+
+    fn append_in(
+        &self,
+        record: &[u8],
+        committed: Option<Timestamp>,
+        epoch: Epoch,
+    ) -> Result<Lsn, Error> {
         let mut pending = self.pending.lock();
         if self.current_duty() != Duty::Leading {
             return Err(Error::leader_changed());
@@ -161,7 +181,11 @@ impl Log for ReplicaLog {
         appended.0 += 1;
         let mut group = groups.pop_if(|it| it.records.len() < ENTRY_BYTES).unwrap_or_default();
         group.records.extend_from_slice(record);
-        group.timestamps.extend(committed);
+        if epoch > 0 || !group.epochs.is_empty() {
+            group.epochs.resize(group.timestamps.len(), 0);
+            group.epochs.push(epoch);
+        }
+        group.timestamps.push(committed.unwrap_or_default());
         group.last = *appended;
         groups.push(group);
         self.unsettled_bytes.fetch_add(record.len(), Relaxed);
@@ -170,6 +194,10 @@ impl Log for ReplicaLog {
 
     fn settled(&self) -> Lsn {
         Lsn(self.settled.load(SeqCst))
+    }
+
+    fn durable_up_to(&self) -> Lsn {
+        Lsn(self.durable.load(SeqCst))
     }
 
     /// A replica rolls back what it cannot settle, so readers have nothing to leave out.
@@ -216,7 +244,7 @@ impl Archive for ReplicaLog {
     fn read(&self, after: Lsn) -> Result<Batch, Error> {
         let before = self.journal.index.lock().last_up_to(after).ok_or_else(too_late)?;
         let wanted = before.index + 1..self.applied().position.index + 1;
-        let entries = self.journal.read(wanted, BATCH_BYTES)?;
+        let entries = self.journal.read_settled(wanted, BATCH_BYTES)?;
         let last = entries.last().ok_or_else(too_late)?.lsn;
         let records = Vec::from_iter(entries.iter().map(|entry| &entry.records[..])).concat();
         Ok(Batch::new(Lsn(before.lsn), Lsn(last), records))

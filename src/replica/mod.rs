@@ -15,6 +15,9 @@
 //! slow disk holds up no heartbeat. The other three are step machines with a queue each. A
 //! [`Replica`] gives them threads, and the simulator steps them by hand.
 //!
+//! A cluster may have several such groups, each of which is a shard. The `across` module has what
+//! passes between them.
+//!
 //! # Invariants
 //!
 //! 1. Records are proposed only in the term in which they were made, in order and without gaps.
@@ -27,6 +30,7 @@
 //!
 //! This module is public only for the `sennitdb-server` crate, and may change in any release.
 
+pub(crate) mod across;
 mod applier;
 mod assemble;
 mod checkpoint;
@@ -46,8 +50,10 @@ mod threads;
 pub(crate) mod wire;
 mod writer;
 
+pub use crate::shard::{MOST_SHARDS, Map, ShardId};
 pub use outside::{
-    ClusterStatus, Lane, Network, NodeConfig, NodeStatus, Role, Route, Standing, largest_packet,
+    ClusterStatus, CommitMode, Lane, Network, NodeConfig, NodeStatus, Role, Route, ShardConfig,
+    ShardStatus, Standing, Traffic, largest_packet,
 };
 pub use salvage::salvage;
 pub use threads::Replica;

@@ -38,7 +38,11 @@ pub(crate) fn salvage_on(disk: Arc<dyn Disk>) -> Result<u64, Error> {
     };
     let mut contents = Contents::read(disk.clone(), &names, &mut take)?;
     let last = contents.journal.index.lock().last();
-    contents.apply_up_to(last.index, &mut take)?;
+    let known = contents.state.map_or(0, |state| state.commit);
+    contents.commit(known + 1..last.index + 1, &mut take)?;
+    // The same goes for the epochs whose ruling it does not have.
+    contents.journal.facts.lock().decided = u64::MAX;
+    contents.settle(&mut take)?;
 
     for mark in names.iter().filter(|name| super::journal::parse_mark(name).is_some()) {
         disk.remove(mark).map_err(|cause| disk.error("remove", mark, &cause))?;

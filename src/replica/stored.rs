@@ -5,6 +5,8 @@
 use bytes::Bytes;
 use prost::Message;
 
+use super::across::facts::Facts;
+
 /// A place in the log: just after one entry.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
 pub(crate) struct Position {
@@ -32,6 +34,11 @@ pub(crate) struct Entry {
     pub records: Bytes,
     #[prost(oneof = "Change", tags = "5, 6")]
     pub change: Option<Change>,
+    /// That of each record, or 0 for one that is not provisional. Empty if none is.
+    #[prost(uint64, repeated, tag = "7")]
+    pub epochs: Vec<u64>,
+    #[prost(message, optional, boxed, tag = "8")]
+    pub facts: Option<Box<Facts>>,
 }
 
 impl Entry {
@@ -93,6 +100,11 @@ pub(crate) struct State {
     /// See [`Doubt`](super::node::Doubt).
     #[prost(bool, tag = "6")]
     pub has_doubt: bool,
+    #[prost(uint32, tag = "7")]
+    pub shard: u32,
+    /// On the other shards, the `cluster` of shard 0. Their own is that of their Raft group.
+    #[prost(fixed64, tag = "8")]
+    pub database: u64,
 }
 
 /// The payload of one frame of the journal.
@@ -121,4 +133,6 @@ pub(crate) struct Summary {
     /// The log's [`Identity`](crate::log::Identity), which is the same on all nodes.
     #[prost(bytes = "vec", tag = "4")]
     pub identity: Vec<u8>,
+    #[prost(message, optional, tag = "5")]
+    pub facts: Option<Facts>,
 }

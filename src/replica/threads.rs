@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::assemble::Assembly;
 use super::checkpoint::{self, Checkpoint};
 use super::node::{Node, TICK};
-use super::outside::{ClusterStatus, Network, NodeConfig, Route};
+use super::outside::{ClusterStatus, Network, NodeConfig, Route, Traffic};
 use super::parts::Parts;
 use crate::api::{Config, Error, ErrorKind};
 use crate::base::SystemClock;
@@ -20,6 +20,7 @@ use crate::log::{Folder, Log};
 use crate::runtime::Engine;
 use crate::runtime::pool::{CHECKPOINT_POLL, CHECKPOINT_RETRY, spawn};
 use crate::runtime::stepper::abort_on_panic;
+use crate::shard::{FIRST_SHARD, Map, ShardId};
 
 /// How often the files are looked at.
 const KEEPER_PAUSE: Duration = Duration::from_millis(250);
@@ -93,9 +94,35 @@ impl Replica {
         abort_on_panic(|| act(&mut self.node.lock()))
     }
 
-    /// Takes packets from other nodes. It does not block.
+    /// Takes packets from other nodes. It does not block, but may run a few calls that they bring.
     pub fn receive(&self, packets: impl IntoIterator<Item = Bytes>) {
         self.with_node(|node| node.receive(packets));
+        self.parts.links.attend();
+    }
+
+    /// The shard that this node is a replica of.
+    pub fn shard(&self) -> ShardId {
+        self.parts.node.sharding.shard
+    }
+
+    /// The newest map that this node knows to be settled.
+    pub fn map(&self) -> Arc<Map> {
+        self.parts.sharding().placement.settled(self.parts.log.settled())
+    }
+
+    /// The peer address of another shard's leader, if that has been heard of in the last second or so.
+    pub fn leader_of(&self, shard: ShardId) -> Option<String> {
+        self.with_node(|node| node.leader_of(shard))
+    }
+
+    /// What this node has had to do with other shards.
+    pub fn traffic(&self) -> Traffic {
+        self.with_node(|node| node.traffic())
+    }
+
+    /// On the leader of shard 0: removes a shard that owns nothing, and blocks until that is committed.
+    pub fn remove_shard(&self, shard: ShardId) -> Result<(), Error> {
+        self.pursue("removal", PATIENCE, |node| node.pursue_shard_removal(shard))
     }
 
     /// The cluster as this node sees it.
@@ -105,6 +132,11 @@ impl Replica {
 
     /// Founds a cluster with this node and its data, and blocks until it serves.
     pub fn init(&self) -> Result<(), Error> {
+        if self.shard() != FIRST_SHARD {
+            let why =
+                "init must be sent to a node of shard 0; the other shards then found themselves";
+            return Err(Error::precondition(why));
+        }
         self.pursue("search for other nodes", PATIENCE, |node| Ok(node.has_looked_around()))?;
         checkpoint::found(&self.parts, &self.node)?;
         self.pursue("start", PATIENCE, |node| Ok(node.standing().route == Route::Here))
@@ -189,6 +221,12 @@ fn keep_files(parts: &Arc<Parts>, node: &Mutex<Node>, rounds: &Receiver<()>) {
     while rounds.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         if let Err(cause) = parts.journal.inspect() {
             return node.lock().break_down(&cause);
+        }
+        parts.measure();
+        if node.lock().is_chartered()
+            && let Err(error) = checkpoint::found(parts, node)
+        {
+            tracing::error!("cannot found the shard: {error}");
         }
         let is_quiet = std::mem::replace(&mut settled, parts.log.settled()) == settled;
         let outcome = match Checkpoint::is_due(parts, is_quiet) {

@@ -7,9 +7,12 @@ use bytes::Bytes;
 use prost::Message;
 use raft::eraftpb::{self, EntryType, MessageType};
 
+use super::across::wire::{Gossip, Note, Parcel};
 use super::stored::{Entry, Position};
 
 pub(super) const VERSION: u32 = 1;
+/// A node that can speak this one knows of shards. Its packets are still those of the version before.
+pub(super) const SHARDS_VERSION: u32 = 2;
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Packet {
@@ -30,8 +33,13 @@ pub(crate) struct Packet {
     /// How many frames the sender's journal has ever synced.
     #[prost(uint64, tag = "6")]
     pub flushes: u64,
-    #[prost(oneof = "Body", tags = "7, 8, 9, 10")]
+    #[prost(oneof = "Body", tags = "7, 8, 9, 10, 11, 12, 13")]
     pub body: Option<Body>,
+    #[prost(uint32, tag = "14")]
+    pub shard: u32,
+    /// The `cluster` of shard 0, if the sender knows it.
+    #[prost(fixed64, tag = "15")]
+    pub database: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]
@@ -45,6 +53,13 @@ pub(crate) enum Body {
     /// Answers a piece. Its `offset` is the one that is wanted next, and it has no `bytes`.
     #[prost(message, tag = "10")]
     Want(Piece),
+    /// These three may come from another shard, and need no greeting before them.
+    #[prost(message, tag = "11")]
+    Parcel(Parcel),
+    #[prost(message, tag = "12")]
+    Note(Note),
+    #[prost(message, tag = "13")]
+    Gossip(Gossip),
 }
 
 /// Every node sends it to every other several times a second.
@@ -206,7 +221,7 @@ impl Entry {
     }
 
     pub(super) fn to_raft(&self) -> eraftpb::Entry {
-        let rest = Self { lsn: self.lsn, change: self.change.clone(), ..Self::default() };
+        let rest = Self { index: 0, term: 0, records: Bytes::new(), ..self.clone() };
         eraftpb::Entry {
             entry_type: match self.change {
                 Some(_) => EntryType::EntryConfChange,
@@ -218,5 +233,11 @@ impl Entry {
             context: rest.encode_to_vec().into(),
             ..eraftpb::Entry::default()
         }
+    }
+}
+
+impl Body {
+    pub(super) fn is_across(&self) -> bool {
+        matches!(self, Self::Parcel(_) | Self::Note(_) | Self::Gossip(_))
     }
 }

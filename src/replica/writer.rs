@@ -50,12 +50,19 @@ impl Writer {
 
     /// Proposes and flushes until the queue is closed.
     pub(super) fn run(mut self) {
-        while self.parts.log.writes.wait(None) {
+        let mut pause = None;
+        while self.parts.log.writes.wait(pause) {
             if self.parts.log.take_request() {
                 self.parts.engine.hub.held.gather(self.replies);
                 self.replies = self.node.lock().propose();
             }
             self.flush();
+            // Ticks are too far apart to end an epoch of a fixed length.
+            if self.parts.node.sharding.epoch.is_some() {
+                let mut node = self.node.lock();
+                node.advance();
+                pause = node.epoch_pause();
+            }
         }
         self.flush();
     }

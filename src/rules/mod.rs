@@ -111,9 +111,14 @@ impl RuleBook {
         self.change(|rules| rules.proposed = None);
     }
 
-    /// Logs the proposed `table` and puts it in force. Doing both under the lock keeps a commit
+    /// Has `append` log the proposed `table`, and puts it in force. Doing both under the lock keeps a commit
     /// that relies on it, and a checkpoint that starts after it, from missing it.
-    pub(crate) fn enact(&self, table: Arc<Table>, log: Option<&dyn Log>) -> Result<Lsn, Error> {
+    pub(crate) fn enact(
+        &self,
+        table: Arc<Table>,
+        log: Option<&dyn Log>,
+        append: impl FnOnce(&dyn Log, &[u8]) -> Result<Lsn, Error>,
+    ) -> Result<Lsn, Error> {
         let mut record = Vec::new();
         encode_put(&mut record, KEY, &table.encode(), None);
         end_record(&mut record);
@@ -123,7 +128,7 @@ impl RuleBook {
                 // This drops the tables that no failure can bring back.
                 self.settled(log);
                 let mut recent = self.recent.lock();
-                rules.lsn = log.append(&record, None)?;
+                rules.lsn = append(log, &record)?;
                 recent.push((rules.lsn, table.clone()));
             }
             rules.current = table;

@@ -40,7 +40,8 @@ impl Engine {
             Durability::Sync | Durability::Async => Some(Arc::new(Folder::open(&config.data_dir)?)),
         };
         let disk = folder.clone().map(|folder| folder as Arc<dyn Disk>);
-        let machine = Machine::open(config, World { disk, clock: Arc::new(SystemClock::start()) })?;
+        let world = World { disk, clock: Arc::new(SystemClock::start()), shard: None };
+        let machine = Machine::open(config, world)?;
         Self::run(config, machine, folder)
     }
 

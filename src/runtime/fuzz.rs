@@ -70,7 +70,7 @@ impl Clock for Stopped {
 
 fn open(disk: &FakeDisk) -> Result<Vec<Entry>, Error> {
     static CONFIG: std::sync::LazyLock<Config> = std::sync::LazyLock::new(|| Config::durable(""));
-    let world = World { disk: Some(Arc::new(disk.clone())), clock: Arc::new(Stopped) };
+    let world = World { disk: Some(Arc::new(disk.clone())), clock: Arc::new(Stopped), shard: None };
     let core = Machine::open(&CONFIG, world)?.shared.core;
     let chunks = std::iter::successors(Some(core.chunk(&KeyRange::default())), |chunk| {
         chunk.rest.as_ref().map(|rest| core.chunk(rest))

@@ -21,6 +21,7 @@ use crate::api::{Error, Reply};
 use crate::base::sync::Arc;
 use crate::base::{Clock, Lsn, Moment, Timings};
 use crate::log::Flusher;
+use crate::shard::Epoch;
 
 /// A flush gathers only if the one before it delivered at least this many replies.
 const LOADED_REPLIES: usize = 4;
@@ -33,6 +34,8 @@ pub(crate) struct Held {
     pub until: Lsn,
     /// The reply is wrong unless `until` becomes durable. Otherwise it only keeps its turn.
     pub rests_on_log: bool,
+    /// It also waits for the ruling on this epoch, unless that is 0.
+    pub epoch: Epoch,
     /// When its transaction began, if it acknowledges a commit.
     pub began: Option<Moment>,
     pub(super) outlet: Arc<Outlet>,

@@ -10,10 +10,13 @@ use super::stepper::Next;
 use crate::api::{Account, Call, OpenTransaction};
 use crate::base::Token;
 use crate::base::sync::Arc;
+use crate::shard::Letter;
 use crate::store::Timestamp;
 
 pub(crate) enum Message {
     Calls(Arc<Outlet>, Vec<Call>),
+    /// From other shards.
+    Letters(Vec<Letter>),
     /// The session has ended.
     Close(Arc<Outlet>),
     /// The client has gone, and may have left transactions open.
@@ -90,7 +93,6 @@ impl Inbox {
         self.queue.lock().messages.iter().map(count).sum()
     }
 
-    #[cfg(test)]
     pub(crate) fn is_empty(&self) -> bool {
         self.queue.lock().messages.is_empty()
     }
@@ -99,6 +101,15 @@ impl Inbox {
     pub(super) fn is_asleep(&self) -> bool {
         let queue = self.queue.lock();
         queue.is_asleep && queue.messages.is_empty()
+    }
+
+    /// The same, whatever it has been sent.
+    pub(super) fn is_sleeping(&self) -> bool {
+        self.queue.lock().is_asleep
+    }
+
+    pub(super) fn ring(&self) {
+        self.arrival.notify_one();
     }
 
     pub(super) fn set_alarm(&self, next: Next) {

@@ -8,6 +8,7 @@ use crate::log::{
     Flusher, History, Item, Log, RedoLog, encode_delete, end_record, recover, stored_value,
 };
 use crate::rules::{self, Table};
+use crate::shard::{Handover, Map};
 use crate::store::Loader;
 use crate::txn::{Receipt, StoredReceipts};
 
@@ -24,6 +25,8 @@ pub(super) struct Loaded<M> {
     pub loader: Loader<M>,
     pub data_bytes: isize,
     pub table: Table,
+    /// A single server has no use for it, if its folder was once a shard's.
+    pub map: Arc<Map>,
     pub receipts: StoredReceipts,
     pub log: Option<(Arc<RedoLog>, Flusher)>,
     /// A replica has this instead.
@@ -42,6 +45,7 @@ impl<M: Default> Loaded<M> {
             loader: Loader::new(),
             data_bytes: 0,
             table: Table::default(),
+            map: Arc::default(),
             receipts: StoredReceipts::new(config.limits.idempotency_window, world.clock.started()),
             log: None,
             replicated: None,
@@ -79,6 +83,9 @@ impl<M: Default> Loaded<M> {
             }
             Item::Delete { key, .. } => self.data_bytes += self.loader.restore(key, None),
             Item::Note(note) => self.receipts.add(Receipt::from_note(note)),
+            Item::Handover(step) => {
+                return Handover::decode(step).map(|step| self.map = step.map).is_some();
+            }
         }
         true
     }

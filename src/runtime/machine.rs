@@ -10,10 +10,11 @@ use super::stepper::Stepper;
 use super::worker::Worker;
 use crate::api::{Account, Accounts, Config, Error, HotKey, Settings, Status, Watch};
 use crate::base::sync::{Arc, Relaxed};
-use crate::base::{Clock, Date};
+use crate::base::{Blob, Clock, Date};
 use crate::log::{Disk, Feed, History, RedoLog, Source};
 use crate::protocol::{self, Visitor};
 use crate::rules::{RuleBook, Table};
+use crate::shard::{ShardId, Sharding};
 use crate::store::Timeline;
 use crate::txn::{
     Classed, Common, Core, Labels, Memory, Mirror, Protocol, Receipts, StoreMirror, WorkerStats,
@@ -53,6 +54,7 @@ pub(crate) trait AnyCore: Source {
     /// Gives back the room that the indexes no longer need.
     fn shrink(&self);
 
+    fn middle_key(&self) -> Option<Blob>;
     fn expiring_keys(&self) -> usize;
 
     fn earliest_expiry(&self) -> Option<Date>;
@@ -75,6 +77,10 @@ impl<P: Protocol> AnyCore for Core<P> {
         self.store.shrink();
     }
 
+    fn middle_key(&self) -> Option<Blob> {
+        self.store.ordered.middle_key()
+    }
+
     fn expiring_keys(&self) -> usize {
         self.store.expiries.len()
     }
@@ -94,6 +100,8 @@ impl<P: Protocol> AnyCore for Core<P> {
 pub(crate) struct World {
     pub disk: Option<Arc<dyn Disk>>,
     pub clock: Arc<dyn Clock>,
+    /// The shard that this engine is a replica of, if it is one.
+    pub shard: Option<ShardId>,
 }
 
 /// Assembles a machine when it meets the configured protocol.
@@ -141,7 +149,7 @@ impl Machine {
     ) -> Result<Self, Error> {
         let workers = config.workers.get();
         let protocol = P::new(&Settings::new(config))?;
-        let Loaded { loader, data_bytes, table, receipts, log, replicated, expired_keys } =
+        let Loaded { loader, data_bytes, table, map, receipts, log, replicated, expired_keys } =
             Loaded::from(config, &world, replicated)?;
         let ((log, flusher), is_replica) = (log.unzip(), replicated.is_some());
         let (any_log, history) = match (replicated, log.clone()) {
@@ -156,12 +164,15 @@ impl Machine {
         };
         let receipts = Receipts::new(&config.limits, receipts);
         let hub = Arc::new(Hub::new(workers));
+        let sharding = world.shard.map(|shard| Arc::new(Sharding::new(shard)));
+        sharding.iter().for_each(|sharding| sharding.placement.restart_at(map.clone()));
         let common = Arc::new(Common {
             limits: config.limits.clone(),
             clock: world.clock,
             timeline: Timeline::new(workers),
             log: any_log,
             feed: history.feed.clone(),
+            sharding,
             rules: RuleBook::new(table),
             memory: Memory::new(config.limits.memory_bytes, data_bytes, receipts.bytes.clone()),
             receipts,

@@ -15,7 +15,7 @@ mod engine;
 #[allow(unreachable_pub)]
 pub mod fuzz;
 pub(crate) mod held;
-mod hub;
+pub(crate) mod hub;
 pub(crate) mod inbox;
 mod janitor;
 pub(crate) mod load;
@@ -25,6 +25,7 @@ pub(crate) mod pool;
 mod restore;
 mod seat;
 mod session;
+mod span;
 pub(crate) mod stepper;
 mod worker;
 

@@ -28,7 +28,7 @@ impl BackupContents {
                 true
             }
             Item::Note(_) => true,
-            Item::Delete { .. } => false,
+            Item::Delete { .. } | Item::Handover(_) => false,
         }
     }
 }

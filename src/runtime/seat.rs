@@ -30,6 +30,15 @@ impl Seat {
         }
     }
 
+    /// Handles what has been put into the inbox, on this thread if the worker's is asleep.
+    pub(crate) fn attend(&self, inbox: &Inbox) {
+        let mut seat = self.0.try_lock().filter(|_| inbox.is_sleeping());
+        match seat.as_mut().and_then(|seat| seat.as_mut()) {
+            Some(worker) => inbox.advance_alarm(abort_on_panic(|| worker.host_guest())),
+            None => inbox.ring(),
+        }
+    }
+
     /// Sends `message`, and handles it on this thread if the worker's is asleep.
     pub(crate) fn visit(&self, message: Message, inbox: &Inbox) -> Result<(), Message> {
         let Some(mut seat) = self.0.try_lock() else { return inbox.send(message) };

@@ -138,8 +138,11 @@ impl Sim {
     fn open_at(config: Config, disk: FakeDisk, date: Duration) -> Result<Self, Error> {
         let clock = Arc::new(FakeClock(Mutex::default(), date, Mutex::default()));
         let is_durable = config.durability != Durability::Off;
-        let world =
-            World { disk: is_durable.then(|| Arc::new(disk.clone()) as _), clock: clock.clone() };
+        let world = World {
+            disk: is_durable.then(|| Arc::new(disk.clone()) as _),
+            clock: clock.clone(),
+            shard: None,
+        };
         Ok(Self::around(Machine::open(&config, world)?, config, disk, clock))
     }
 

@@ -327,7 +327,9 @@ impl fmt::Display for Op {
             Self::Call(Request::Validate) => vec![flag(true, "validate")],
             Self::Call(Request::Backup | Request::BackupWithKeys) => vec![flag(true, "backup")],
             Self::Call(Request::Commit) => vec![flag(true, "commit")],
-            Self::Call(Request::Abort | Request::Reject(_) | Request::Forget(_)) => {
+            Self::Call(
+                Request::Abort | Request::Reject(_) | Request::Forget(_) | Request::Move { .. },
+            ) => {
                 vec![flag(true, "abort")]
             }
         };

@@ -80,6 +80,19 @@ impl<M> OrderedIndex<M> {
         self.directory.read().values().map(|leaf| leaf.read().capacity()).sum()
     }
 
+    /// A key that has about as many before it as from it on. It takes a look at every leaf.
+    pub(crate) fn middle_key(&self) -> Option<Blob> {
+        let directory = self.directory.read();
+        let mut before = directory.values().map(|leaf| leaf.read().len()).sum::<usize>() / 2;
+        (before > 0).then_some(())?;
+        directory.values().find_map(|leaf| {
+            let leaf = leaf.read();
+            let found = leaf.get(before).map(|record| record.key().into());
+            before = before.saturating_sub(leaf.len());
+            found
+        })
+    }
+
     fn split(&self, key: &[u8]) {
         let mut directory = self.directory.write();
         let mut leaf = leaf_at(&directory, Included(key)).1.write();

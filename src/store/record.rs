@@ -21,9 +21,11 @@ pub(super) enum Flag {
     Listed = 2,
     /// The record is in some collector's queue.
     Watched = 4,
+    /// The newest version was logged as provisional.
+    Provisional = 8,
 }
 
-const FLAG_BITS: u32 = 3;
+const FLAG_BITS: u32 = 4;
 
 struct Header<M> {
     versions: Versions,
@@ -66,9 +68,19 @@ impl<M> Record<M> {
         Lsn(self.header().word.load(Acquire) >> FLAG_BITS)
     }
 
+    /// That position, and whether the record there was provisional.
+    pub(crate) fn logged(&self) -> (Lsn, bool) {
+        let word = self.header().word.load(Acquire);
+        (Lsn(word >> FLAG_BITS), word & Flag::Provisional as u64 != 0)
+    }
+
     /// For the transaction that has staged the key, before it pushes the version logged at `lsn`.
-    pub(crate) fn set_lsn(&self, lsn: Lsn) {
-        self.header().word.fetch_add(lsn.0.wrapping_sub(self.lsn().0) << FLAG_BITS, SeqCst);
+    pub(crate) fn set_lsn(&self, lsn: Lsn, is_provisional: bool) {
+        let bits = |(lsn, flag): (Lsn, bool)| {
+            lsn.0 << FLAG_BITS | if flag { Flag::Provisional as u64 } else { 0 }
+        };
+        let change = bits((lsn, is_provisional)).wrapping_sub(bits(self.logged()));
+        self.header().word.fetch_add(change, SeqCst);
     }
 
     /// Whether a commit that may already have its timestamp has yet to add its version.

@@ -41,6 +41,11 @@ impl Timeline {
         Timestamp(self.latest.fetch_add(1, SeqCst) + 1)
     }
 
+    /// Makes every later timestamp come after one that another shard has handed out.
+    pub(crate) fn advance_to(&self, time: Timestamp) {
+        self.latest.fetch_max(time.0, SeqCst);
+    }
+
     /// A time at or before every snapshot that is open or will ever be taken.
     pub(crate) fn horizon(&self) -> Timestamp {
         // `latest` must be read first: see `Snapshots::open`.

@@ -9,10 +9,12 @@
 use std::ops::ControlFlow;
 
 use super::{Cx, Digest, Protocol, Step};
-use crate::api::{Error, Response};
+use crate::api::{Entry, Error, Response};
 use crate::base::KeyRange;
+use crate::base::sync::Arc;
 use crate::log::BackupWriter;
-use crate::rules;
+use crate::rules::{self, Table};
+use crate::shard::range_moved;
 
 pub(super) struct Backup {
     writer: BackupWriter,
@@ -22,6 +24,14 @@ pub(super) struct Backup {
     receipt: Option<Digest>,
     /// How many receipts had been issued before the snapshot, if it is to have receipts.
     issued: Option<u64>,
+}
+
+impl Backup {
+    fn new(table: &Table, issued: Option<u64>, has_expiries: bool) -> Self {
+        let mut writer = BackupWriter::new(issued.is_some(), has_expiries);
+        writer.push(rules::KEY, &table.encode(), None);
+        Self { writer, rest: None, receipt: None, issued }
+    }
 }
 
 impl<P: Protocol> Cx<'_, P> {
@@ -37,9 +47,7 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     fn start_backup(&mut self, with_receipts: bool) -> Result<Backup, Error> {
-        if !self.txn.handle.read_only || self.txn.snapshot.is_some() {
-            return Err(Error::precondition("a backup needs a read-only transaction of its own"));
-        }
+        self.check_fit_for_backup()?;
         let issued = with_receipts.then(|| self.core.common.receipts.issued());
         // The rules must be those of the snapshot, or the data might break them.
         let table = loop {
@@ -53,9 +61,39 @@ impl<P: Protocol> Cx<'_, P> {
             self.local.snapshots.close(&self.core.common.timeline, snapshot);
             self.txn.snapshot = None;
         };
-        let mut writer = BackupWriter::new(with_receipts, self.core.store.expiries.is_in_use());
-        writer.push(rules::KEY, &table.encode(), None);
-        Ok(Backup { writer, rest: Some(KeyRange::default()), receipt: None, issued })
+        if self.sharding().is_some() && self.local.view.is_divided {
+            let why = "a backup of several shards must be taken on the leader of shard 0";
+            return Err(if self.txn.is_stale { Error::precondition(why) } else { range_moved() });
+        }
+        let has_expiries = self.core.store.expiries.is_in_use();
+        Ok(Backup { rest: Some(KeyRange::default()), ..Backup::new(&table, issued, has_expiries) })
+    }
+
+    /// Starts a backup whose rows come from [`Cx::add_to_backup`], before it has a snapshot. Returns
+    /// the rules, which must still be in force once it has.
+    pub(crate) fn start_backup_of_shards(
+        &mut self,
+        with_receipts: bool,
+    ) -> Result<Arc<Table>, Error> {
+        self.check_fit_for_backup()?;
+        let issued = with_receipts.then(|| self.core.common.receipts.issued());
+        let table = self.rules().current.clone();
+        self.txn.backup = Some(Backup::new(&table, issued, true).into());
+        Ok(table)
+    }
+
+    /// Returns the next piece.
+    pub(crate) fn add_to_backup(&mut self, rows: &[Entry]) -> Response {
+        let Backup { writer, .. } = &mut **self.txn.backup.as_mut().expect("the backup has begun");
+        rows.iter().for_each(|row| writer.push(&row.key, &row.value, row.value.expires()));
+        Response::Backup { bytes: writer.take(true), more: true }
+    }
+
+    fn check_fit_for_backup(&self) -> Result<(), Error> {
+        if !self.txn.handle.read_only || self.txn.snapshot.is_some() {
+            return Err(Error::precondition("a backup needs a read-only transaction of its own"));
+        }
+        Ok(())
     }
 
     /// Adds entries until a piece is full, and returns whether there may be more.
@@ -80,7 +118,7 @@ impl<P: Protocol> Cx<'_, P> {
                 let is_lost = common.failure().is_some() && kept.lsn > common.settled();
                 if kept.is_in(snapshot, issued) && !is_lost {
                     writer.push_note(&kept.receipt(digest).to_note());
-                    self.txn.rests_on = self.txn.rests_on.max(kept.lsn);
+                    self.txn.rest_on_doubtful(kept.lsn);
                 }
                 *receipt = Some(digest);
             }

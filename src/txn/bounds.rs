@@ -71,7 +71,7 @@ impl<P: Protocol> Cx<'_, P> {
     /// The rules as they are now.
     pub(crate) fn rules(&mut self) -> &Rules {
         self.core.common.rules.refresh(&mut self.local.rules);
-        self.txn.rests_on = self.txn.rests_on.max(self.local.rules.lsn);
+        self.txn.rest_on_doubtful(self.local.rules.lsn);
         &self.local.rules
     }
 

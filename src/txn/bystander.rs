@@ -20,7 +20,7 @@ use crate::store::Timestamp;
 
 impl<P: Protocol> Cx<'_, P> {
     /// Decides how an autocommit call runs if it only reads.
-    pub(super) fn note_one_call_read(&mut self, request: &Request) {
+    pub(crate) fn note_one_call_read(&mut self, request: &Request) {
         let is_one_key = match request {
             Request::Read(read) if !read.for_update => read.keys.len() == 1,
             Request::Scan(_) => false,

@@ -12,7 +12,7 @@ const WRITTEN_KEY_BYTES: usize = 64;
 pub(super) const TRACKED_KEY_BYTES: usize = 96;
 
 pub(crate) struct Charge {
-    pub(super) account: Account,
+    pub account: Account,
     pub bytes: usize,
     /// What it keeps beyond the usual for a key: records of absent keys, and the bounds of scans.
     pub(super) extra_bytes: usize,

@@ -23,6 +23,7 @@ pub(crate) fn check(request: &Request, limits: &Limits) -> Result<(), Error> {
             check_range(&scan.start, &scan.end, limits)?;
             scan.filter.as_ref().map_or(Ok(()), |f| check_order("filter", &f.start, &f.end))
         }
+        Request::Move { start, end, .. } => check_range(start, end, limits),
         Request::SetRule(_)
         | Request::DeleteRule(_)
         | Request::Commit

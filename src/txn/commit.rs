@@ -23,9 +23,10 @@ use std::time::Duration;
 
 use super::{Cx, Protocol, Rec, Receipt, Step, Stop, receipts};
 use crate::api::Error;
-use crate::base::sync::Relaxed;
+use crate::base::sync::{Arc, Relaxed};
 use crate::base::{Blob, Lsn};
-use crate::log::{encode_delete, encode_note, encode_put, end_record};
+use crate::log::{Log, encode_delete, encode_handover, encode_note, encode_put, end_record};
+use crate::rules::Table;
 use crate::store::Timestamp;
 
 /// How often a commit that the log has pushed back tries again.
@@ -50,7 +51,10 @@ pub(super) enum Stage {
     SteppingBack,
     Resolving,
     Announcing,
+    Timing,
     Validating(Timestamp),
+    /// It waits for the decision of its home. See [`super::span`].
+    Voted,
     Logging(Verdict),
     /// It has committed, and only [`Cx::end`] is left.
     Installing(Verdict),
@@ -69,15 +73,17 @@ pub(super) struct Verdict {
 impl<P: Protocol> Cx<'_, P> {
     /// Unless it is to be tried again, the caller must then [`Cx::end`] the transaction.
     pub(crate) fn commit(&mut self, state: &mut P::State) -> Step<(), P> {
-        let protocol = &self.core.protocol;
+        let (protocol, is_mover) = (&self.core.protocol, self.txn.is_mover());
         self.check_not_doomed()?;
         loop {
             self.txn.stage = match self.txn.stage {
                 Stage::Open => self.gather().map(|()| Stage::Preparing)?,
+                Stage::Preparing if is_mover => Stage::Queueing,
                 Stage::Preparing => protocol.prepare(self, state).map(|()| Stage::Queueing)?,
                 Stage::Queueing => self.queue().map(|()| Stage::Staging)?,
                 Stage::Staging => self.stage_keys(state)?,
                 Stage::SteppingBack => self.step_back().map(|()| Stage::Preparing)?,
+                Stage::Resolving if is_mover => Stage::Timing,
                 Stage::Resolving => match self.resolve_writes() {
                     Err(Stop::Fail(error)) => {
                         self.withdraw_over(state, error).map(|()| Stage::Open)?
@@ -89,12 +95,16 @@ impl<P: Protocol> Cx<'_, P> {
                         protocol.staged(cx, state, record, value.as_ref());
                         Ok(())
                     })?;
-                    Stage::Validating(self.take_timestamp()?)
+                    Stage::Timing
                 }
+                Stage::Timing => Stage::Validating(self.take_timestamp(state)?),
+                Stage::Validating(_) if self.txn.votes() && is_mover => Stage::Voted,
                 Stage::Validating(committed) => {
                     let note = protocol.validate(self, state, committed)?;
-                    Stage::Logging(Verdict { committed, note })
+                    let verdict = Verdict { committed, note };
+                    if self.txn.votes() { Stage::Voted } else { Stage::Logging(verdict) }
                 }
+                Stage::Voted => return Ok(()),
                 Stage::Logging(verdict) => self.log().map(|()| Stage::Installing(verdict))?,
                 Stage::Installing(_) | Stage::Finishing | Stage::Releasing | Stage::Ended => {
                     return Ok(self.txn.withdrawn.clone().unwrap_or(Ok(()))?);
@@ -182,7 +192,11 @@ impl<P: Protocol> Cx<'_, P> {
                 }
                 *key.committer = Some(cx.txn.handle.clone());
                 record.set_staged(true);
-                is_refused = !cx.core.protocol.may_stage(cx, state, record.key(), key.marks);
+                if let (lsn, true) = record.logged() {
+                    cx.txn.rest_on_doubtful(lsn);
+                }
+                is_refused = !cx.txn.is_mover()
+                    && !cx.core.protocol.may_stage(cx, state, record.key(), key.marks);
                 if is_refused { Err(Stop::Yield) } else { Ok(()) }
             })
         });
@@ -208,26 +222,52 @@ impl<P: Protocol> Cx<'_, P> {
         self.local.woken.extend(self.txn.handle.step_back().iter().map(|waiter| waiter.id));
     }
 
-    fn take_timestamp(&self) -> Result<Timestamp, Error> {
-        let (timeline, writes) = (&self.core.common.timeline, !self.txn.writes.is_empty());
-        self.txn.handle.start_commit(|| if writes { timeline.next() } else { timeline.latest() })
+    fn take_timestamp(&mut self, state: &mut P::State) -> Step<Timestamp, P> {
+        if self.sharding().is_some() && self.local.view.is_divided && !self.txn.is_mover() {
+            self.core.protocol.await_voters(self, state)?;
+        }
+        let (timeline, votes) = (&self.core.common.timeline, self.txn.votes());
+        let advances = votes || !self.txn.writes.is_empty();
+        let take = || if advances { timeline.next() } else { timeline.latest() };
+        let timestamp = self.txn.handle.start_commit(take)?;
+        // In this order, so that a step of a move whose fence this misses waits for the vote.
+        if votes {
+            self.prepare_vote()?;
+        }
+        Ok(self.check_placement().map(|()| timestamp)?)
     }
 
     fn log(&mut self) -> Step<(), P> {
         let common = &self.core.common;
-        if !self.txn.writes.is_empty() || self.txn.receipt.is_some() {
+        // A part that wrote nothing has a record too, which shows that its shard still has its leader.
+        if !self.txn.writes.is_empty() || self.txn.receipt.is_some() || self.txn.votes() {
             let mut record = self.encode_writes()?;
-            let appended = self.append(record.as_mut());
+            let appended = match self.txn.span.as_mut().and_then(|span| span.handover.take()) {
+                None => self.append(record.as_mut()),
+                Some(step) => {
+                    let (placement, time) = (&self.shard().placement, self.txn.handle.timestamp());
+                    placement.enact(&step, time, || self.append(record.as_mut()))
+                }
+            };
             if let Some(mut record) = record {
                 record.clear();
                 record.shrink_to(SPARE_BYTES);
                 self.local.log_record = record;
             }
             self.txn.rests_on = appended?;
+        } else {
+            self.txn.epoch = common.epoch_over(self.txn.doubts);
         }
-        if let Some(table) = self.txn.proposal.take() {
+        let is_mover = self.txn.is_mover();
+        let is_new = |table: &mut Arc<Table>| {
+            !is_mover || table.encode() != common.rules.get().current.encode()
+        };
+        if let Some(table) = self.txn.proposal.take_if(is_new) {
             self.local.logged = true;
-            self.txn.rests_on = common.rules.enact(table, common.log.as_deref())?;
+            let append = |log: &dyn Log, record: &[u8]| {
+                self.append_in_epoch(|epoch| log.append_in(record, None, epoch))
+            };
+            self.txn.rests_on = common.rules.enact(table, common.log.as_deref(), append)?;
         }
         Ok(())
     }
@@ -241,6 +281,8 @@ impl<P: Protocol> Cx<'_, P> {
         let mut encoded = self.txn.half_encoded.take().unwrap_or_else(|| {
             let mut spare = std::mem::take(&mut self.local.log_record);
             spare.reserve(self.txn.write_bytes + (self.txn.writes.len() + 1) * FRAMING_BYTES);
+            let step = self.txn.span.as_ref().and_then(|span| span.handover.as_ref());
+            step.into_iter().for_each(|step| encode_handover(&mut spare, step));
             spare
         });
         let visited = self.each_write(|cx, record, value| {
@@ -266,22 +308,25 @@ impl<P: Protocol> Cx<'_, P> {
     fn append(&mut self, record: Option<&mut Vec<u8>>) -> Result<Lsn, Error> {
         let common = &self.core.common;
         let committed = (!self.txn.writes.is_empty()).then(|| self.txn.handle.timestamp());
+        let decision = self.txn.span.as_ref().and_then(|span| span.decision);
+        let wrote = decision.map_or(committed, |it| it.wrote.then_some(it.time));
+        let (key, owner, now) = (self.txn.receipt, self.txn.charge.account.owner(), self.local.now);
+        self.local.logged = true;
         let append = |receipt: Option<Receipt>| {
             let Some(record) = record else { return Ok(Lsn::default()) };
             receipt.into_iter().for_each(|receipt| encode_note(record, &receipt.to_note()));
             end_record(record);
             match &common.log {
-                Some(log) => log.append(record, committed),
+                Some(log) => self.append_in_epoch(|epoch| log.append_in(record, committed, epoch)),
                 None => Ok(common.feed.append(record)),
             }
         };
-        self.local.logged = true;
-        match self.txn.receipt {
-            Some(key) => common.receipts.issue(
-                (key, committed, self.txn.charge.account.owner()),
-                self.local.now,
-                |receipt| append(Some(receipt)),
-            ),
+        match key {
+            Some(key) => {
+                common.receipts.issue((key, wrote, owner), (now, decision.is_some()), |receipt| {
+                    append(Some(receipt))
+                })
+            }
             None => append(None),
         }
     }

@@ -6,6 +6,7 @@ use super::{Core, Protocol, Rec, Step, Stop, Txn, TxnId, TxnRef, Usage};
 use crate::api::{Account, Error};
 use crate::base::{Blob, Moment};
 use crate::rules::Rules;
+use crate::shard::{Letter, View};
 use crate::store::{Collector, Snapshots, Timestamp, Version, record_bytes};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
@@ -32,6 +33,9 @@ pub(crate) struct Local<P: Protocol> {
     pub logged: bool,
     /// The changes in memory that the other workers do not know of yet.
     pub usage: Usage,
+    /// What its transactions have to say to other shards.
+    pub letters: Vec<Letter>,
+    pub view: View,
     pub(super) rules: Rules,
     pub(super) snapshots: Snapshots,
     pub(super) log_record: Vec<u8>,
@@ -48,6 +52,8 @@ impl<P: Protocol> Local<P> {
             greedy: Vec::new(),
             logged: false,
             usage: Usage::default(),
+            letters: Vec::new(),
+            view: View::default(),
             rules: Rules::default(),
             snapshots: Snapshots::new(worker),
             log_record: Vec::new(),
@@ -88,7 +94,8 @@ impl<P: Protocol> Cx<'_, P> {
     /// The transaction's snapshot, which the first call takes.
     pub(crate) fn snapshot(&mut self) -> Timestamp {
         let timeline = &self.core.common.timeline;
-        *self.txn.snapshot.get_or_insert_with(|| self.local.snapshots.open(timeline))
+        let taken = *self.txn.snapshot.get_or_insert_with(|| self.local.snapshots.open(timeline));
+        self.txn.span.as_ref().and_then(|span| span.reads_at).unwrap_or(taken)
     }
 
     /// The key's record, made if need be, so that even an absent key can be marked.
@@ -122,7 +129,10 @@ impl<P: Protocol> Cx<'_, P> {
 
     /// Holds the transaction's outcome back until the record's versions are durable.
     pub(crate) fn rest_on(&mut self, record: &Rec<P>) {
-        self.txn.rests_on = self.txn.rests_on.max(record.lsn());
+        match record.logged() {
+            (lsn, true) => self.txn.rest_on_doubtful(lsn),
+            (lsn, false) => self.txn.rests_on = self.txn.rests_on.max(lsn),
+        }
     }
 
     /// Notes that the transaction is being given a value that `writer` has not committed.

@@ -46,7 +46,7 @@ impl<P: Protocol> Cx<'_, P> {
             common.labels.remember(committed, label);
         }
         self.each_write(|cx, record, value| {
-            record.set_lsn(lsn);
+            record.set_lsn(lsn, cx.txn.epoch > 0);
             let replaced =
                 record.versions().push(Version { value: value.clone(), committed, note });
             let new_keys = i64::from(value.is_some()) - i64::from(replaced.is_some());
@@ -78,6 +78,7 @@ impl<P: Protocol> Cx<'_, P> {
         if self.txn.proposal.take().is_some() {
             self.core.common.rules.withdraw();
         }
+        self.release_span();
         if let Some(snapshot) = self.txn.snapshot.take() {
             self.local.snapshots.close(&self.core.common.timeline, snapshot);
         }

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
+use std::sync::OnceLock;
 
 use smallvec::SmallVec;
 
@@ -9,6 +10,7 @@ use super::Age;
 use crate::api::{Begin, Error, Isolation};
 use crate::base::Blob;
 use crate::base::sync::{Arc, AtomicBool, AtomicU8, AtomicU64, Mutex, SeqCst, yield_now};
+use crate::shard::Rank;
 use crate::store::Timestamp;
 
 /// Where a transaction lives. A retry inside the engine keeps the id of its aborted attempt.
@@ -57,6 +59,8 @@ pub(crate) struct Handle<S> {
     pub read_only: bool,
     pub age: Age,
     pub shared: S,
+    /// Set once it has a part on another shard.
+    pub rank: OnceLock<Box<Rank>>,
     phase: AtomicU8,
     timestamp: AtomicU64,
     /// Some transaction has had to wait for this one, or to abort because it was open.
@@ -69,6 +73,8 @@ pub(crate) struct Handle<S> {
 struct Waits<S> {
     /// The edges out of this transaction in the waits-for graph.
     blockers: SmallVec<[TxnRef<S>; 2]>,
+    /// The commit whose staged key it waits for, which can close a cycle only across shards.
+    behind: Option<TxnRef<S>>,
     /// The key that they are about.
     key: Blob,
     /// Whom to wake at the end; `None` once that has been done.
@@ -85,12 +91,14 @@ impl<S: Default> Handle<S> {
             read_only: begin.read_only,
             age,
             shared: S::default(),
+            rank: OnceLock::new(),
             phase: AtomicU8::new(Phase::Active as u8),
             timestamp: AtomicU64::new(Timestamp::NEVER.0),
             awaited: AtomicBool::new(false),
             steps_back: AtomicU64::new(0),
             waits: Mutex::new(Waits {
                 blockers: SmallVec::new(),
+                behind: None,
                 key: Blob::default(),
                 waiters: Some(Vec::new()),
                 doom: None,
@@ -159,6 +167,15 @@ impl<S> Handle<S> {
         Ok(timestamp)
     }
 
+    /// Whether it spans shards and is committing. Its timestamp is then only the least that it may get.
+    pub(crate) fn has_voted(&self) -> bool {
+        self.phase() == Phase::Committing && self.rank.get().is_some()
+    }
+
+    pub(super) fn agree_on(&self, timestamp: Timestamp) {
+        self.timestamp.store(timestamp.0, SeqCst);
+    }
+
     /// Whether it is in the middle of a commit with a timestamp of at most `time`.
     pub(crate) fn is_committing_by(&self, time: Timestamp) -> bool {
         self.phase() == Phase::Committing && self.timestamp() <= time
@@ -208,6 +225,7 @@ impl<S> Handle<S> {
     pub(super) fn take_waiters(&self) -> Vec<TxnRef<S>> {
         let mut waits = self.waits.lock();
         waits.blockers.clear();
+        waits.behind = None;
         waits.waiters.take().unwrap_or_default()
     }
 
@@ -227,7 +245,27 @@ impl<S> Handle<S> {
     }
 
     pub(crate) fn stop_waiting(&self) {
-        self.waits.lock().blockers.clear();
+        let mut waits = self.waits.lock();
+        waits.blockers.clear();
+        waits.behind = None;
+    }
+
+    pub(crate) fn wait_behind(&self, committer: &TxnRef<S>) {
+        self.waits.lock().behind = Some(committer.clone());
+    }
+
+    /// The ranks of the transactions that span shards and that it waits for, through any others.
+    pub(crate) fn awaited_ranks(me: &TxnRef<S>) -> Vec<Rank> {
+        let mut seen = HashMap::with_hasher(ahash::RandomState::new());
+        let (mut stack, mut ranks) = (vec![me.clone()], Vec::new());
+        while let Some(next) = stack.pop() {
+            if seen.insert(Arc::as_ptr(&next), next.clone()).is_none() {
+                ranks.extend(next.rank.get().map(|rank| **rank));
+                let waits = next.waits.lock();
+                stack.extend(waits.blockers.iter().chain(&waits.behind).cloned());
+            }
+        }
+        ranks
     }
 
     /// Publishes edges to `blockers`, and returns the one that closes a cycle, if any does.

@@ -13,6 +13,7 @@ use crate::base::sync::Arc;
 use crate::base::{Blob, KeyRange, Lsn};
 use crate::log::{Item, Log, decode_record, stored_value};
 use crate::rules::{self, Table};
+use crate::shard::Handover;
 use crate::store::{Collector, Timestamp, Version, data_bytes, key_bytes, pin, version_bytes};
 
 /// The records looked at in a collection, on top of those that were written since the last.
@@ -23,9 +24,9 @@ pub(crate) trait Mirror: Send {
     /// Applies settled records. Returns false if they are malformed.
     fn apply(&mut self, records: &[u8]) -> bool;
 
-    /// Takes back records that `log` has not settled. `lost` has the timestamps of all such records,
-    /// sorted.
-    fn undo(&mut self, records: &[u8], lost: &[Timestamp], log: &dyn Log);
+    /// Takes back records that `log` has not settled. They must come in order, and `times` has
+    /// the timestamp of each.
+    fn undo(&mut self, records: &[u8], times: &[Timestamp], log: &dyn Log);
 
     /// Deletes the rules and the keys in a leading part of `range`, and returns the rest.
     fn clear(&mut self, range: &KeyRange) -> Option<KeyRange>;
@@ -66,7 +67,7 @@ impl<P: Protocol> StoreMirror<P> {
         let (has_value, added) = (value.is_some(), data_bytes(record.key(), value.as_ref()));
         self.usage.stored += version_bytes(value.as_ref());
         // It is settled, so nobody who reads it has a flush to wait for.
-        record.set_lsn(Lsn::default());
+        record.set_lsn(Lsn::default(), false);
         let replaced = record.versions().push(Version { value, committed, note: Timestamp::MAX });
         store.expiries.replace(record, replaced.and_then(|old| old.expires), expires);
         let new_keys = i64::from(has_value) - i64::from(replaced.is_some());
@@ -104,6 +105,12 @@ impl<P: Protocol> StoreMirror<P> {
                 }
                 Item::Delete { key, .. } => mirror.write(key, None),
                 Item::Note(note) => receive(Receipt::from_note(note)),
+                Item::Handover(step) => {
+                    let common = &mirror.core.common;
+                    let time = Timestamp(common.timeline.latest().0 + 1);
+                    let step = common.sharding.as_ref().zip(Handover::decode(step));
+                    return step.map(|(it, step)| it.placement.follow(step, time)).is_some();
+                }
             }
             true
         })
@@ -116,22 +123,27 @@ impl<P: Protocol> Mirror for StoreMirror<P> {
         self.replay(records, |receipt| common.receipts.follow(receipt, common.clock.now()))
     }
 
-    fn undo(&mut self, records: &[u8], lost: &[Timestamp], log: &dyn Log) {
+    fn undo(&mut self, records: &[u8], times: &[Timestamp], log: &dyn Log) {
         let core = self.core.clone();
-        let is_lost = |time: Timestamp| lost.binary_search(&time).is_ok();
+        let before = core.common.timeline.latest();
         self.each_item(records, |mirror, item| {
+            // The clock has moved on by one for each record so far.
+            let time = times[(core.common.timeline.latest().0 - before.0) as usize];
             match item {
                 Item::Put { key: rules::KEY, .. } => {
                     core.common.rules.adopt(core.common.rules.settled(log));
                 }
                 Item::Put { key, .. } | Item::Delete { key, .. } => {
                     let found = core.store.find(key);
-                    if let Some(record) = found.filter(|it| is_lost(it.versions().newest_time())) {
-                        let settled = record.versions().value_where(|it| !is_lost(it.committed));
+                    if let Some(record) = found.filter(|it| it.lsn() > log.settled()) {
+                        let settled = record.versions().value_where(|it| it.committed < time);
                         mirror.add_version(&record, settled);
                     }
                 }
                 Item::Note(note) => core.common.receipts.undo(Receipt::from_note(note)),
+                Item::Handover(_) => {
+                    core.common.sharding.iter().for_each(|it| it.placement.undo(log.settled()));
+                }
             }
             true
         });
@@ -141,6 +153,7 @@ impl<P: Protocol> Mirror for StoreMirror<P> {
         let core = self.core.clone();
         if range.start.is_empty() {
             core.common.rules.adopt(Arc::default());
+            core.common.sharding.iter().for_each(|it| it.placement.restart_at(Arc::default()));
         }
         let window = core.store.ordered.window(range, false);
         for record in core.store.ordered.records(&window, false, usize::MAX) {

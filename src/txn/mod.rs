@@ -16,6 +16,7 @@ mod context;
 mod end;
 mod expire;
 mod handle;
+mod handover;
 mod key_state;
 mod labels;
 mod memory;
@@ -27,9 +28,11 @@ mod receipt;
 mod receipt_book;
 mod receipts;
 mod refusal;
+mod route;
 mod rule_change;
 mod scan;
 mod shared;
+mod span;
 mod stats;
 mod sums;
 mod write;
@@ -51,14 +54,16 @@ pub(crate) use mirror::{Mirror, StoreMirror};
 pub(crate) use protocol::{Classed, ENGINE_ABORT_RULES, Protocol};
 pub(crate) use receipt::{Digest, Receipt, StoredReceipts};
 pub(crate) use receipt_book::Kept;
-pub(crate) use receipts::Receipts;
+pub(crate) use receipts::{Receipts, differs as key_differs};
 pub(crate) use shared::{Common, Core};
+pub(crate) use span::Manner;
 pub(crate) use stats::WorkerStats;
 
 use crate::api::{Account, Entry, Error, Isolation, Request, Response};
 use crate::base::sync::Arc;
 use crate::base::{Blob, KeyRange, Lsn};
 use crate::rules::Table;
+use crate::shard::{Epoch, Touched};
 use crate::store::Timestamp;
 
 /// The engine's part of an open transaction. It is owned by one worker.
@@ -79,7 +84,7 @@ pub(crate) struct Txn<P: Protocol> {
     /// Some of its writes have a time to live, which its commit turns into a date.
     has_ttl: bool,
     /// It reads a snapshot without the protocol's knowledge.
-    is_bystander: bool,
+    pub is_bystander: bool,
     /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
     pub snapshot: Option<Timestamp>,
     /// The last value written to each key; `None` deletes it.
@@ -97,6 +102,16 @@ pub(crate) struct Txn<P: Protocol> {
     created_bytes: usize,
     /// The outcome may be reported once the log is durable up to here.
     pub rests_on: Lsn,
+    /// The last record that it builds on and that may be provisional.
+    doubts: Lsn,
+    /// The outcome also waits for the ruling on this epoch, unless it is 0.
+    pub epoch: Epoch,
+    /// Kept once the cluster has several shards.
+    touched: Option<Box<Touched>>,
+    /// It has touched keys before then.
+    is_untracked: bool,
+    /// Set if it has parts on other shards, or may get some.
+    pub span: Option<Box<span::Span>>,
     /// The key and the writer of the first uncommitted value that it was given.
     uncommitted: Option<Box<(Blob, TxnRef<P::Shared>)>>,
     /// Its commit's idempotency key.
@@ -132,6 +147,29 @@ impl<P: Protocol> Txn<P> {
         self.stage == commit::Stage::Ended
     }
 
+    /// Holds its outcome back until the record is settled, even if it is provisional.
+    fn rest_on_doubtful(&mut self, lsn: Lsn) {
+        (self.rests_on, self.doubts) = (self.rests_on.max(lsn), self.doubts.max(lsn));
+    }
+
+    fn manner(&self) -> Manner {
+        self.span.as_ref().map_or(Manner::Alone, |span| span.manner)
+    }
+
+    /// Whether its commit is decided together with those of its parts on other shards.
+    pub(crate) fn votes(&self) -> bool {
+        self.manner() == Manner::ByVote
+    }
+
+    fn is_mover(&self) -> bool {
+        self.span.as_ref().is_some_and(|span| span.is_mover)
+    }
+
+    /// Whether it is one call, or a part of one.
+    pub(crate) fn is_one_call(&self) -> bool {
+        self.is_autocommit || self.span.as_ref().is_some_and(|span| span.is_one_call)
+    }
+
     pub(crate) fn is_one_call_read(&self) -> bool {
         self.is_autocommit && self.only_reads
     }
@@ -157,6 +195,11 @@ impl<P: Protocol> Txn<P> {
             proposal: None,
             created_bytes: 0,
             rests_on: Lsn::default(),
+            doubts: Lsn::default(),
+            epoch: 0,
+            touched: None,
+            is_untracked: false,
+            span: None,
             receipt: None,
             withdrawn: None,
             refused_over: None,
@@ -242,6 +285,8 @@ impl<S> From<Error> for Stop<S> {
 /// How far the current request has come.
 #[derive(Default)]
 pub(crate) struct Progress {
+    /// Its keys are known to be on this shard.
+    pub is_located: bool,
     /// It is a read that offers its keys to the protocol before it reads any.
     is_locking: bool,
     /// The keys or mutations claimed so far.
@@ -284,13 +329,12 @@ impl<P: Protocol> Cx<'_, P> {
             self.note_one_call_read(request);
         }
         if self.txn.withdrawn.is_some() && !matches!(request, Request::Reject(_)) {
-            return self.commit(state).map(|()| Response::Aborted);
+            return self.commit_reads(state);
         }
         if let Request::CommitOnce(key) | Request::WriteOnce { key, .. } = request {
             let digest = Digest::of(key);
             if *self.txn.receipt.get_or_insert(digest) != digest {
-                let why = "the commit's idempotency key differs from the one given at the begin";
-                return Err(Error::invalid(why).into());
+                return Err(receipts::differs().into());
             }
         }
         match request {
@@ -327,6 +371,10 @@ impl<P: Protocol> Cx<'_, P> {
             Request::Forget(_) => {
                 Err(Error::invalid("keys cannot be forgotten inside a transaction").into())
             }
+            Request::Move { .. } => Err(Error::precondition(
+                "ranges move only in a cluster that runs adaptive, wait-hit or 2pl",
+            )
+            .into()),
             Request::Begin(_) => Err(Error::invalid("the transaction is already open").into()),
         }
     }

@@ -13,11 +13,16 @@ pub(crate) const ENGINE_ABORT_RULES: &[&str] = &[
     "abandoned",
     "deadlock",
     "duplicate",
+    "epoch-rolled-back",
     "leader-changed",
     "operator",
+    "range-moved",
     "rule-change",
+    "shard-lost",
+    "snapshot-moved",
     "snapshot-too-old",
     "wait-timeout",
+    "wounded",
 ];
 
 /// How a key is treated now.
@@ -57,6 +62,9 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// queues are in order of [age](super::Age), and a deadlock costs its youngest member. Each of
     /// its waits must then be for one transaction.
     const AGES: bool = false;
+    /// Whether its transactions can have parts on several shards. From the end of `validate` until
+    /// `finish`, no transaction that conflicts with such a part may take a timestamp.
+    const SPANS_SHARDS: bool = false;
 
     /// Per transaction, seen only by its worker.
     type State: Default + Send;
@@ -271,6 +279,21 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
         _value: Option<&Blob>,
     ) {
     }
+
+    /// Called between `staged` and the timestamp, in a cluster of several shards. It waits for those
+    /// readers of the staged keys that [have voted](Handle::has_voted), unless other hooks have.
+    fn await_voters(&self, _cx: &mut Cx<Self>, _state: &mut Self::State) -> Step<(), Self> {
+        Ok(())
+    }
+
+    /// The parts of the transaction have agreed on their timestamp. Returns the note in place of that
+    /// of `validate`. `is_move` says that keys come or go, of whose past the protocol knows nothing.
+    fn agreed(&self, _cx: &mut Cx<Self>, _timestamp: Timestamp, _is_move: bool) -> Timestamp {
+        Timestamp::MAX
+    }
+
+    /// [`Cx::snapshot`] has become later for a transaction that only reads. It repeats its reads next.
+    fn snapshot_moved(&self, _state: &mut Self::State) {}
 
     /// Decides the commit, and returns the note to store with its versions. It may wait only for
     /// commits with an earlier timestamp.

@@ -39,6 +39,8 @@ pub(super) struct Book {
     pub by_age: VecDeque<Aging>,
     /// How many entries of `by_age` each owner has.
     pub by_owner: BTreeMap<Owner, usize>,
+    /// The keys of commits that have voted, and wait for the other shards.
+    pub reserved: BTreeSet<Digest>,
     /// The receipts issued in this run.
     pub issued: u64,
     /// The date of the last receipt or tick that was logged.

@@ -80,7 +80,8 @@ impl Receipts {
     pub(crate) fn forget(&self, keys: &[Blob], now: Moment, log: &dyn Log) -> Result<(), Error> {
         for keys in keys.chunks(BATCH) {
             let mut digests = Vec::from_iter(keys.iter().map(|key| Digest::of(key)));
-            let (mut book, mut record, settled) = (self.book.lock(), Vec::new(), log.settled());
+            let (mut book, mut record, settled) =
+                (self.book.lock(), Vec::new(), log.durable_up_to());
             digests.retain(|key| book.by_digest.get(key).is_some_and(|kept| kept.lsn <= settled));
             if digests.is_empty() {
                 continue;
@@ -123,20 +124,46 @@ impl Receipts {
         book.by_digest.get(&digest).copied().filter(|kept| !self.has_expired(kept.issued_ms, now))
     }
 
-    /// Has `log` append a commit with its receipt, unless the key is used or there is no room.
-    /// `committed` is the commit's timestamp, if it writes.
+    fn check_free(
+        &self,
+        book: &mut Book,
+        (digest, owner): (Digest, Option<Owner>),
+        now: Moment,
+    ) -> Result<(), Error> {
+        if self.find_in(book, digest, now).is_some() || book.reserved.contains(&digest) {
+            return Err(used());
+        }
+        self.expire_some(book, now);
+        self.check_room(book, owner)
+    }
+
+    /// Keeps other commits from using the key until [`Receipts::release`].
+    pub(super) fn reserve(
+        &self,
+        digest: Digest,
+        owner: Option<Owner>,
+        now: Moment,
+    ) -> Result<(), Error> {
+        let mut book = self.book.lock();
+        self.check_free(&mut book, (digest, owner), now).map(|()| _ = book.reserved.insert(digest))
+    }
+
+    pub(super) fn release(&self, digest: Digest) {
+        self.book.lock().reserved.remove(&digest);
+    }
+
+    /// Has `log` append a commit with its receipt. Unless the commit has reserved the key, that fails
+    /// if the key is used or there is no room. `committed` is the commit's timestamp, if it writes.
     pub(crate) fn issue(
         &self,
         (digest, committed, owner): (Digest, Option<Timestamp>, Option<Owner>),
-        now: Moment,
+        (now, is_reserved): (Moment, bool),
         log: impl FnOnce(Receipt) -> Result<Lsn, Error>,
     ) -> Result<Lsn, Error> {
         let mut book = self.book.lock();
-        if self.find_in(&book, digest, now).is_some() {
-            return Err(used());
+        if !is_reserved {
+            self.check_free(&mut book, (digest, owner), now)?;
         }
-        self.expire_some(&mut book, now);
-        self.check_room(&book, owner)?;
         let issued_ms = self.date(now).as_micros().div_ceil(1000) as u64;
         let wrote = committed.is_some();
         let lsn = log(Receipt { issued_ms, digest, wrote, is_spent: false })?;
@@ -221,4 +248,8 @@ impl Receipts {
 /// receipt has expired in between.
 pub(crate) fn used() -> Error {
     Error::aborted_without_key("duplicate", "another commit has used the idempotency key")
+}
+
+pub(crate) fn differs() -> Error {
+    Error::invalid("the commit's idempotency key differs from the one given at the begin")
 }

@@ -14,7 +14,7 @@
 //!
 //! [`Request::Validate`]: crate::api::Request::Validate
 
-use super::{Cx, Protocol, Step, Stop};
+use super::{Cx, Manner, Protocol, Step, Stop};
 use crate::api::{Error, RefusalReason, Response};
 
 impl<P: Protocol> Cx<'_, P> {
@@ -26,7 +26,15 @@ impl<P: Protocol> Cx<'_, P> {
     ) -> Step<Response, P> {
         let Err(Stop::Fail(error)) = step else { return step };
         self.withdraw_over(state, error)?;
-        self.commit(state).map(|()| Response::Aborted)
+        self.commit_reads(state)
+    }
+
+    /// A part of a transaction only says that it has withdrawn. Its home commits the reads of all.
+    pub(super) fn commit_reads(&mut self, state: &mut P::State) -> Step<Response, P> {
+        if self.txn.manner() == Manner::Alone {
+            self.commit(state)?;
+        }
+        Ok(Response::Aborted)
     }
 
     /// Withdraws, so that the commit ends in `error`. Fails if there is nothing to confirm.
@@ -52,7 +60,7 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     /// Drops the writes. If the commit that follows succeeds, it ends in `outcome`.
-    pub(super) fn withdraw(&mut self, state: &mut P::State, outcome: Result<(), Error>) {
+    pub(crate) fn withdraw(&mut self, state: &mut P::State, outcome: Result<(), Error>) {
         self.core.protocol.drop_writes(self, state);
         self.txn.writes.keys().for_each(|record| self.unstage(record));
         if self.txn.has_staged {

@@ -20,7 +20,7 @@ impl<P: Protocol> Cx<'_, P> {
         edit: impl FnOnce(&mut Table) -> Result<(), Error>,
         progress: &mut Progress,
     ) -> Step<(), P> {
-        if !self.txn.is_autocommit {
+        if !self.txn.is_one_call() {
             return Err(Error::invalid("rules cannot be changed inside a transaction").into());
         }
         if self.txn.proposal.is_none() {

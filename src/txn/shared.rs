@@ -9,6 +9,7 @@ use crate::base::sync::Arc;
 use crate::base::{Blob, Clock, KeyRange, Lsn};
 use crate::log::{Chunk, Duty, Failure, Feed, Log, Note, Source};
 use crate::rules::{self, RuleBook, Table};
+use crate::shard::{Epoch, Sharding};
 use crate::store::{Reach, Store, Timeline};
 
 /// What all workers share, whichever the protocol.
@@ -20,6 +21,8 @@ pub(crate) struct Common {
     pub log: Option<Arc<dyn Log>>,
     /// What watches read. Commits append to it themselves only if there is no log.
     pub feed: Arc<Feed>,
+    /// `None` on a single server.
+    pub sharding: Option<Arc<Sharding>>,
     pub rules: RuleBook,
     pub receipts: Receipts,
     pub memory: Memory,
@@ -48,6 +51,12 @@ impl Common {
     /// The last record whose commit may be acknowledged.
     pub(crate) fn settled(&self) -> Lsn {
         self.log.as_ref().map_or(Lsn(u64::MAX), |log| log.settled())
+    }
+
+    /// The epoch that an answer has to wait for if it rests on this record, which may be provisional.
+    pub(crate) fn epoch_over(&self, lsn: Lsn) -> Epoch {
+        let sharding = self.sharding.as_ref().filter(|_| lsn > self.settled());
+        sharding.map_or(0, |sharding| sharding.ledger.lock().for_dependents())
     }
 
     /// If the log has stopped, the rules without the changes that it lost.

@@ -42,6 +42,13 @@ impl Sums {
         }
     }
 
+    /// Takes over results that were worked out on several shards.
+    pub(crate) fn replace(&mut self, results: Vec<i64>) {
+        let sum = |(position, result)| Sum { position, amount: 0, result, earlier: None };
+        let sums = SmallVec::from_iter(results.into_iter().enumerate().map(sum));
+        self.0 = (!sums.is_empty()).then(|| sums.into());
+    }
+
     /// The results in the order of the call's mutations, if it has any adds.
     pub(crate) fn take(&mut self) -> Option<Box<[i64]>> {
         let mut sums = self.0.take()?;

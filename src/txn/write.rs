@@ -98,7 +98,7 @@ impl<P: Protocol> Cx<'_, P> {
         self.core.protocol.defer_add(self, state, &record, &mut delta)?;
         self.txn.write_bytes = bytes;
         self.txn.charge.growth += data_bytes(key, is_new.then(Blob::default).as_ref());
-        if self.txn.is_autocommit {
+        if self.txn.is_one_call() {
             self.txn.sums.push(add.0, add.1, &mut delta);
         }
         self.txn.deltas.insert(record, delta);
@@ -117,7 +117,7 @@ impl<P: Protocol> Cx<'_, P> {
         let sum = delta.apply(key, value.as_ref(), self.rules_for_write())?;
         within("value", sum.len(), self.core.common.limits.value_bytes)?;
         self.set(state, record, Some(sum.clone()))?;
-        if self.txn.is_autocommit {
+        if self.txn.is_one_call() {
             self.txn.sums.push(add.0, add.1, &mut delta);
             self.txn.sums.settle(&delta, Some(&sum));
         }

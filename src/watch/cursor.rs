@@ -8,7 +8,7 @@ use crate::log::{History, Identity};
 const VERSION: u8 = 1;
 const BYTES: usize = 29;
 
-pub(super) fn encode(identity: &Identity, after: Lsn) -> Blob {
+pub(crate) fn encode(identity: &Identity, after: Lsn) -> Blob {
     Blob::new(&pack([identity.database, after.0, identity.run_of(after).unwrap_or(0)]))
 }
 

@@ -26,7 +26,7 @@
 //!    consistent at every cursor. It is a state that a crash could have left. Under a protocol whose
 //!    serial order is not that of its commits, it need not be a prefix of the serial order.
 
-mod cursor;
+pub(crate) mod cursor;
 mod dispatcher;
 mod follower;
 mod mailbox;

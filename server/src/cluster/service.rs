@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use sennitdb_engine::replica::{Replica, Role};
 use sennitdb_proto::v1::{self, *};
 use tonic::{Request, Response, Status};
@@ -32,6 +33,10 @@ impl ClusterService {
     }
 }
 
+fn owned(start: &[u8], end: &[u8], shard: u32) -> OwnedRange {
+    OwnedRange { start: Bytes::copy_from_slice(start), end: Bytes::copy_from_slice(end), shard }
+}
+
 #[tonic::async_trait]
 impl v1::cluster_server::Cluster for ClusterService {
     async fn init(&self, _: Request<InitRequest>) -> Reply<InitResponse> {
@@ -49,11 +54,18 @@ impl v1::cluster_server::Cluster for ClusterService {
             };
             Node {
                 name: node.name,
-                shard: 0,
+                shard: node.shard,
                 role: role.into(),
                 peer_address: node.address,
                 last_commit: node.commits,
             }
+        });
+        let shards = status.shards.into_iter().map(|it| Shard {
+            shard: it.shard,
+            ranges: it.ranges.iter().map(|(start, end)| owned(start, end, it.shard)).collect(),
+            keys: it.keys,
+            data_bytes: it.data_bytes,
+            split_key: it.middle_key.as_deref().map(Bytes::copy_from_slice).unwrap_or_default(),
         });
         Ok(Response::new(ListNodesResponse {
             nodes: nodes.collect(),
@@ -66,6 +78,8 @@ impl v1::cluster_server::Cluster for ClusterService {
             term: status.term,
             outage: status.outage.unwrap_or_default(),
             refusals: status.refusals,
+            shards: shards.collect(),
+            shard: status.shard,
         }))
     }
 

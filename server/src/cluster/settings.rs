@@ -61,6 +61,7 @@ pub(super) fn identity(config: &Config, node: &Node, bound: SocketAddr) -> NodeC
         address,
         join: node.join.clone(),
         settings: settings.into(),
+        sharding: Default::default(),
     }
 }
 

@@ -12,6 +12,7 @@
 //! | writes                    | it needs no lock, but its commit respects one      | [`yielding`]  |
 //! | adds                      | the add is applied at commit, and may be reserved  | [`escrow`]    |
 //! | is declared read-only     | it takes its place in the serial order at once     | [`read_only`] |
+//! | spans shards              | it commits only if nothing that it read has changed | [`spanning`] |
 //!
 //! Two transfers out of one account, before and after the key has become hot:
 //!
@@ -42,6 +43,7 @@ mod hot_keys;
 mod locking;
 mod moving;
 mod read_only;
+mod spanning;
 mod yielding;
 
 use std::time::Duration;
@@ -130,6 +132,9 @@ impl Adaptive {
 
     /// Decides the commit, and publishes the transaction's place in the serial order as its note.
     fn judge(&self, cx: &mut Cx<Self>, state: &mut State, now: Timestamp) -> Step<(), Self> {
+        if is_serializable(&cx.txn.handle) && cx.txn.votes() {
+            return Ok(self.check_no_back_edge(cx, state)?);
+        }
         if is_serializable(&cx.txn.handle) {
             let verdict = self.net.validate(cx, &mut state.trail, now, |_| true);
             if matches!(verdict, Err(Stop::Fail(_))) {
@@ -160,8 +165,13 @@ impl Protocol for Adaptive {
         #[cfg(test)]
         heat::FLAPPING,
     ];
-    const ABORT_RULES: &'static [&'static str] =
-        &[EXCLUSION_WINDOW, snapshot::WRITE_CONFLICT, locking::IDLE_HOLDER, escrow::RESERVED];
+    const ABORT_RULES: &'static [&'static str] = &[
+        EXCLUSION_WINDOW,
+        snapshot::WRITE_CONFLICT,
+        locking::IDLE_HOLDER,
+        escrow::RESERVED,
+        spanning::BACK_EDGE,
+    ];
     const COUNTERS: &'static [&'static str] = &[
         "keys-turned-hot",
         "hot-key-locks",
@@ -171,6 +181,7 @@ impl Protocol for Adaptive {
         "reserved-adds",
     ];
     const AGES: bool = true;
+    const SPANS_SHARDS: bool = true;
 
     type State = State;
     type Shared = Shared;
@@ -383,9 +394,12 @@ impl Protocol for Adaptive {
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         // A deferred add that fails has read the value that it failed on.
         if let Some((record, version)) =
-            cx.txn.refused_over.clone().filter(|_| state.view.is_some())
+            cx.txn.refused_over.clone().filter(|_| state.view.is_some() || cx.txn.votes())
         {
             state.trail.footprint.read(cx, record, version, |_, _| false)?;
+        }
+        if cx.txn.votes() && is_serializable(&cx.txn.handle) {
+            self.check_no_back_edge(cx, state)?;
         }
         self.wait_for_holders(cx, state)
     }
@@ -405,6 +419,23 @@ impl Protocol for Adaptive {
         self.net.staged(cx, &mut state.trail, record, |scanner| {
             !yielding::is_protected(scanner, since)
         });
+    }
+
+    fn await_voters(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
+        state.trail.footprint.await_voters(cx)
+    }
+
+    fn agreed(&self, cx: &mut Cx<Self>, timestamp: Timestamp, is_move: bool) -> Timestamp {
+        if is_move {
+            self.net.tracker.assume_reads_at(timestamp);
+        }
+        let stamp = if is_serializable(&cx.txn.handle) { timestamp } else { Timestamp::NEVER };
+        cx.txn.handle.shared.publish(stamp, timestamp);
+        timestamp
+    }
+
+    fn snapshot_moved(&self, state: &mut State) {
+        state.view = None;
     }
 
     fn validate(

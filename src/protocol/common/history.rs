@@ -191,6 +191,11 @@ impl<P: Historian> Accesses<P> {
         })
     }
 
+    /// The writers of the uncommitted values that it has read.
+    pub(crate) fn sources(&self) -> impl Iterator<Item = &P::Name> {
+        self.sources.iter().map(|(name, _)| name)
+    }
+
     /// The accesses that a write of the key would follow.
     fn predecessors(
         history: &History<P::Shared>,

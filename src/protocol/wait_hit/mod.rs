@@ -21,12 +21,20 @@
 //!
 //! Predecessors are looked up in the [`termination`] lists, which epochs keep short.
 //!
+//! # Across shards (section 3.6)
+//!
+//! Each part waits and hits on its own shard, and then votes. A part hits *proactively*, at the write,
+//! so that its vote needs no round of hits before it.
+//!
 //! # Differences from the thesis
 //!
 //! - Being hit and entering the commit are each one compare-and-swap on the transaction's phase.
 //!   In Algorithms 2 and 4 a hit can land between the last check and the commit.
 //! - The wait comes before the hits. The other way round, a transaction that reads and then
-//!   overwrites an uncommitted value hits the writer that it depends on, and both abort.
+//!   overwrites an uncommitted value hits the writer that it depends on, and both abort. For the
+//!   same reason a proactive hit spares such a writer.
+//! - A predecessor that has answered `VERIFIED` cannot be hit, since its home may already have
+//!   committed it. The writer waits for the decision.
 
 mod termination;
 
@@ -37,6 +45,7 @@ use super::common::history::{Accesses, Historian, History, Predecessors, Trace};
 use super::common::ranges::RangeTable;
 use crate::api::{Error, Filter, Fraction, Isolation, Setting, Settings, Time};
 use crate::base::{Blob, KeyRange, Moment};
+use crate::shard::Guard;
 use crate::store::Timestamp;
 use crate::txn::{Cx, Phase, Protocol, Rec, Step, Stop, TxnRef};
 use termination::{Enrolment, Epoch, TerminationLists, Ticket};
@@ -162,6 +171,7 @@ impl Protocol for WaitHit {
     const COUNTERS: &'static [&'static str] = &["hits", "cascades", "wait-cycles"];
     const ABORT_RULES: &'static [&'static str] =
         &["hit", "cascade", "intermediate-read", "uncommitted-read"];
+    const SPANS_SHARDS: bool = true;
 
     type State = State;
     type Shared = Enrolment;
@@ -213,6 +223,15 @@ impl Protocol for WaitHit {
     ) -> Step<(), Self> {
         self.enrol(cx, state);
         let predecessors = state.accesses.write(cx, &self.scans, record, value)?;
+        if cx.txn.handle.rank.get().is_some() {
+            for (txn, _) in &predecessors {
+                if !state.accesses.sources().any(|source| *source == Self::name(txn)) {
+                    let why = "this transaction used the key before the other, which spans shards, wrote it";
+                    let hit = cx.doom(txn, "hit", record.key(), why);
+                    cx.count(HITS, hit.into());
+                }
+            }
+        }
         state.follow(predecessors, record.key());
         Ok(())
     }
@@ -250,11 +269,16 @@ impl Protocol for WaitHit {
     fn prepare(&self, cx: &mut Cx<Self>, state: &mut State) -> Step<(), Self> {
         self.wait(cx, state)?;
         cx.check_not_doomed()?;
-        for (ticket, key) in std::mem::take(&mut state.upon_write) {
+        while let Some((ticket, key)) = state.upon_write.pop_first() {
             let Some(predecessor) = self.lists.look_up(ticket) else { continue };
             let why = "this transaction used the key before the other wrote it, and the other reached its commit first";
             let hit = cx.doom(&predecessor, "hit", &key, why);
             cx.count(HITS, hit.into());
+            if predecessor.has_voted() && cx.shard().has(Guard::VotesStand) {
+                let wait = Stop::wait_for(&predecessor, &key);
+                state.upon_write.insert(ticket, key);
+                return Err(wait);
+            }
             // One that is entering its commit must get the earlier timestamp.
             if predecessor.phase() == Phase::Committing {
                 predecessor.timestamp();

@@ -19,11 +19,13 @@ pub(super) use index::{Index, Place, SegmentInfo};
 pub(super) use newest::{check_newest, mark_newest, parse_mark};
 pub(super) use recovery::{Replayed, replay};
 
+use super::across::facts::{Facts, Ruling};
 use super::stored::{Entry, Frame};
 use crate::api::{Config, Error};
 use crate::base::sync::Arc;
 use crate::log::frame::{Format, FrameReader};
 use crate::log::{Disk, checkpoint, segment};
+use crate::shard::ShardId;
 
 pub(super) const FORMAT: Format = Format { magic: *b"SENNITRL", version: 4 };
 /// The log is kept for a laggard until it is this many times what a checkpoint would call for.
@@ -43,6 +45,8 @@ pub(crate) struct Journal {
     pub(super) disk: Arc<dyn Disk>,
     /// It is never held while the disk is used.
     pub(crate) index: Mutex<Index>,
+    /// All that the committed entries say, and on a leader the rulings that it has had.
+    pub(crate) facts: Mutex<Facts>,
     /// Held while the checkpoint is replaced or opened, and while segments are deleted.
     pub(super) files: Mutex<()>,
     /// The entries after this one are kept for a node that is catching up.
@@ -52,7 +56,25 @@ pub(crate) struct Journal {
 impl Journal {
     pub(super) fn new(disk: Arc<dyn Disk>, index: Index) -> Self {
         let pinned = AtomicU64::new(u64::MAX);
-        Self { disk, index: Mutex::new(index), files: Mutex::default(), pinned }
+        let (facts, files) = Default::default();
+        Self { disk, index: Mutex::new(index), facts, files, pinned }
+    }
+
+    pub(super) fn ruling(&self, shard: ShardId) -> Ruling {
+        self.facts.lock().ruling(shard)
+    }
+
+    /// [`Journal::read`] for entries that are settled, without their records that are void.
+    pub(super) fn read_settled(
+        &self,
+        wanted: Range<u64>,
+        most_bytes: usize,
+    ) -> Result<Vec<Entry>, Error> {
+        // First, since a void is forgotten once its entries are gone.
+        let facts = Facts { voids: self.facts.lock().voids.clone(), ..Facts::default() };
+        let mut entries = self.read(wanted, most_bytes)?;
+        entries.iter_mut().for_each(|entry| facts.purge(entry));
+        Ok(entries)
     }
 
     /// The first of these entries that fit `most_bytes`, and at least one unless they are gone.
@@ -121,7 +143,9 @@ impl Journal {
             let Some(base) = index.take_needless(pinned, config.watch_history_bytes) else {
                 return Ok(());
             };
+            let start = index.start.index;
             drop(index);
+            self.facts.lock().voids.retain(|void| void.index > start);
             let name = name(base);
             self.disk.remove(&name).map_err(|cause| self.disk.error("remove", &name, &cause))?;
         }

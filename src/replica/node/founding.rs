@@ -4,9 +4,11 @@ use super::peers::SILENCE_TICKS;
 use super::{Life, Node, start_raft};
 use crate::api::Error;
 use crate::base::sync::Arc;
+use crate::replica::across::facts::Facts;
 use crate::replica::log::Applied;
 use crate::replica::outside::NodeConfig;
 use crate::replica::stored::{Member, Members, Position, State, Summary};
+use crate::shard::FIRST_SHARD;
 
 /// By then, the members of a cluster that knows this node's address have greeted it.
 const GREETED_TICKS: u64 = 8;
@@ -35,7 +37,9 @@ impl Node {
         if self.cluster != 0 {
             return Err(Error::precondition("this node is already part of a cluster"));
         }
-        for (_, peer) in self.peers.all_reachable(self.ticks) {
+        // Shard 0 has already seen to it that there is only one founder of another shard.
+        let charter = self.own_charter().filter(|_| self.is_chartered()).cloned();
+        for (_, peer) in self.peers.all_reachable(self.ticks).filter(|_| charter.is_none()) {
             let name = &peer.greeting.name;
             if peer.cluster != 0 {
                 return Err(Error::precondition(format!(
@@ -49,14 +53,18 @@ impl Node {
             }
         }
         self.life = Life::Founding;
-        let (cluster, id, node) = (self.dice.roll(), self.id(), &self.parts.node);
+        let cluster = charter.as_ref().map_or_else(|| self.dice.roll(), |charter| charter.group);
+        let (id, node, shard, database) =
+            (self.id(), &self.parts.node, self.shard(), self.database);
         let first =
             Member { id, name: node.name.clone(), address: node.address.clone(), is_voter: true };
         // The data stands for an entry that no log has, so every later member is sent a checkpoint.
         let position = Position { index: 1, term: 1, ..self.parts.log.applied().position };
         let members = Members { present: vec![first], departed: Vec::new() };
-        let state = State { cluster, id, term: 1, commit: 1, ..State::default() };
-        Ok((state, Summary { cluster, position, members, identity: Vec::new() }))
+        let state = State { cluster, id, term: 1, commit: 1, shard, database, ..State::default() };
+        let facts =
+            charter.map(|it| Facts { newest: it.epoch, decided: it.epoch, ..Facts::default() });
+        Ok((state, Summary { cluster, position, members, identity: Vec::new(), facts }))
     }
 
     pub(in crate::replica) fn give_up_founding(&mut self) {
@@ -69,6 +77,7 @@ impl Node {
     pub(in crate::replica) fn end_founding(&mut self, state: State, summary: Summary, bytes: u64) {
         self.give_up_founding();
         let (position, members) = (summary.position, Arc::new(summary.members.clone()));
+        *self.parts.journal.facts.lock() = summary.facts.clone().unwrap_or_default();
         let mut index = self.parts.journal.index.lock();
         index.restart_at(position);
         index.checkpoint = Some((summary.into(), bytes));
@@ -76,7 +85,12 @@ impl Node {
         self.parts.log.set_applied(Applied { position, members: members.clone() });
         self.raft = start_raft(&self.parts, state, &members);
         (self.cluster, self.members, self.has_own_data) = (state.cluster, members, false);
-        tracing::info!(cluster = format!("{:016x}", self.cluster), "founded a cluster");
+        match self.shard() {
+            FIRST_SHARD => {
+                tracing::info!(cluster = format!("{:016x}", self.cluster), "founded a cluster")
+            }
+            shard => tracing::info!(shard, "founded a shard"),
+        }
         self.advance();
     }
 }

@@ -18,10 +18,15 @@ use crate::replica::outside::{Lane, is_name};
 use crate::replica::parts::Guard;
 use crate::replica::stored::State;
 use crate::replica::wire::{self, Body, Greeting, Packet, Verdict};
+use crate::shard::FIRST_SHARD;
+
+/// A node of a later shard names that as its first setting. A release that knows no shards then refuses
+/// it, instead of taking it for one of its own.
+const SHARD: &str = "shard ";
 
 impl Node {
     /// Those that would change what a transaction means when the lead moves.
-    fn settings(&self) -> Vec<String> {
+    pub(super) fn settings(&self) -> Vec<String> {
         let (config, limits) = (&self.parts.config, &self.parts.config.limits);
         let own = [
             format!("protocol {}", config.protocol),
@@ -30,16 +35,25 @@ impl Node {
             format!("max-value-size {}", size(limits.value_bytes)),
             format!("max-transaction-size {}", size(limits.transaction_bytes)),
         ];
-        [&own[..], &self.parts.node.settings].concat()
+        let commit = [format!("commit {}", self.parts.node.sharding.commit.name())];
+        [&own[..], &self.parts.node.settings, &commit].concat()
+    }
+
+    pub(super) fn differing_setting(&self, theirs: &[String]) -> Option<String> {
+        let ours = self.settings();
+        let theirs = theirs.iter().skip_while(|setting| setting.starts_with(SHARD));
+        let (ours, theirs) = ours.iter().zip(theirs).find(|(ours, theirs)| ours != theirs)?;
+        Some(format!("has the setting {theirs:?}, and this node {ours:?}; they must be the same"))
     }
 
     fn greeting(&self) -> Greeting {
         let last = self.parts.journal.index.lock().last();
+        let shard = (self.shard() != FIRST_SHARD).then(|| format!("{SHARD}{}", self.shard()));
         Greeting {
             name: self.parts.node.name.clone(),
             address: self.parts.node.address.clone(),
-            newest_version: wire::VERSION,
-            settings: self.settings(),
+            newest_version: wire::SHARDS_VERSION,
+            settings: shard.into_iter().chain(self.settings()).collect(),
             flushes_at_start: self.flushes_at_start,
             has_own_data: self.has_own_data,
             is_answer: false,
@@ -70,6 +84,9 @@ impl Node {
         let leaders = self.peers.all_reachable(self.ticks).map(|(_, peer)| &*peer.greeting.leader);
         let known = self.parts.node.join.iter().map(String::as_str).chain(members).chain(leaders);
         let mut echoes = BTreeMap::from_iter(known.map(|address| (address, 0)));
+        // A node that is in no group yet may know its shard's nodes only from another shard.
+        let listed = self.directory.nodes().filter(|it| it.0 == self.shard() && self.cluster == 0);
+        echoes.extend(listed.map(|(_, address)| (address, 0)));
         // Where a new node has taken the address of an old one, the later counts.
         let mut peers = Vec::from_iter(self.peers.all_reachable(self.ticks).map(|(_, peer)| peer));
         peers.sort_by_key(|peer| (peer.heard, peer.first_heard));
@@ -112,7 +129,6 @@ impl Node {
 
     /// What keeps the two nodes apart. Each of them finds it for itself.
     fn objection(&self, packet: &Packet, greeting: &Greeting) -> Option<String> {
-        let (ours, theirs) = (self.settings(), &greeting.settings);
         if !(packet.version..=greeting.newest_version).contains(&wire::VERSION) {
             Some(format!(
                 "speaks version {} of the peers' protocol, and this node version {}; upgrade one \
@@ -125,10 +141,8 @@ impl Node {
                 "belongs to another cluster ({:016x}, not {:016x})",
                 packet.cluster, self.cluster
             ))
-        } else if let Some((ours, theirs)) = ours.iter().zip(theirs).find(|(a, b)| a != b) {
-            Some(format!(
-                "has the setting {theirs:?}, and this node {ours:?}; they must be the same"
-            ))
+        } else if let Some(why) = self.differing_setting(&greeting.settings) {
+            Some(why)
         } else if self.cluster != 0 && greeting.has_own_data {
             Some("has data of its own, and only an empty node can join".into())
         } else {

@@ -11,6 +11,8 @@ use crate::log::Duty;
 
 /// An heir must have been heard from this lately.
 const FRESH_TICKS: u64 = 10;
+/// A leader that drains waits no longer than this for the rulings on its epochs.
+const RULING_TICKS: u64 = 50;
 
 impl Node {
     /// How far a voter that could take over has got, if it could.
@@ -34,18 +36,21 @@ impl Node {
     pub(super) fn hand_over(&mut self, heir: Option<u64>) {
         if let Some(tenure) = &mut self.tenure {
             self.parts.log.set_duty(Duty::Changing);
-            tenure.phase = Phase::Draining(self.parts.depose(), heir);
+            tenure.phase = Phase::Draining(self.parts.depose(), heir, self.ticks);
         }
     }
 
     pub(super) fn pursue_handover(&mut self) {
         let Some(tenure) = &self.tenure else { return };
         // In this order: once the barrier is passed, the workers hand in nothing that matters.
-        if let Phase::Draining(barrier, heir) = &tenure.phase
+        if let Phase::Draining(barrier, heir, since) = &tenure.phase
             && barrier.is_passed()
             && !tenure.has_rounds()
             && !self.parts.log.has_groups()
             && self.parts.engine.hub.held.is_empty()
+            && (tenure.epochs.are_void
+                || self.ticks - since >= RULING_TICKS
+                || self.parts.sharding().ledger.lock().first_undecided().is_none())
         {
             let heir = *heir;
             self.close_tenure();

@@ -10,17 +10,26 @@ use crate::api::Error;
 use crate::log::BACKLOG_BYTES;
 use crate::replica::stored::Entry;
 use crate::replica::wire::{self, Body, Packet, Raft, Verdict};
+use crate::shard::FIRST_SHARD;
 
 /// A follower takes no more entries while this much waits for its disk, or for its store.
 const QUEUED_BYTES: usize = if cfg!(test) { 4096 } else { BACKLOG_BYTES };
 
 impl Node {
     pub(crate) fn receive(&mut self, packets: impl IntoIterator<Item = Bytes>) {
-        for packet in packets.into_iter().filter_map(|bytes| Packet::decode(bytes).ok()) {
-            if self.life != Life::Over {
-                self.take(packet);
+        for mut packet in packets.into_iter().filter_map(|bytes| Packet::decode(bytes).ok()) {
+            let is_news = match packet.body.take_if(|body| body.is_across()) {
+                _ if self.life == Life::Over => true,
+                Some(body) => self.take_across(&packet, body),
+                None if packet.shard != self.shard() => false,
+                None => {
+                    self.take(packet);
+                    true
+                }
+            };
+            if is_news {
+                self.advance();
             }
-            self.advance();
         }
     }
 
@@ -40,13 +49,16 @@ impl Node {
             return;
         }
         // Only a leader that has let it in speaks to a node that is in no cluster.
-        self.cluster = packet.cluster;
+        if std::mem::replace(&mut self.cluster, packet.cluster) == 0 && self.shard() != FIRST_SHARD
+        {
+            self.database = packet.database;
+        }
         match body {
             _ if !self.takes_part() => {}
             Body::Raft(message) => self.step(packet.from, &message),
             Body::Piece(piece) => self.take_piece(packet.from, piece),
             Body::Want(want) => self.take_want(packet.from, &want),
-            Body::Greeting(_) => {}
+            Body::Greeting(_) | Body::Parcel(_) | Body::Note(_) | Body::Gossip(_) => {}
         }
     }
 

@@ -5,7 +5,9 @@
 //! the count of ticks, and no promise rests on it.
 
 mod doubt;
+mod epochs;
 mod founding;
+mod gossip;
 mod greetings;
 mod handover;
 mod inbound;
@@ -16,7 +18,7 @@ mod status;
 mod tenure;
 mod transfer;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
@@ -24,12 +26,15 @@ use raft::eraftpb::HardState;
 use raft::{RaftState, RawNode, StateRole};
 
 pub(super) use doubt::Doubt;
+use epochs::Office;
 use peers::Peers;
 use ready::Unsaved;
 use tenure::Tenure;
 use transfer::{Receiving, Sending};
 
-use super::outside::Standing;
+use super::across::directory::Directory;
+use super::across::facts::Backlog;
+use super::outside::{Standing, Traffic};
 use super::parts::Parts;
 use super::storage::Storage;
 use super::stored::{Members, State};
@@ -37,6 +42,7 @@ use super::wire::Verdict;
 use crate::api::Error;
 use crate::base::sync::Arc;
 use crate::log::Duty;
+use crate::shard::ShardId;
 
 pub(crate) const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
@@ -51,6 +57,7 @@ const MESSAGES_IN_FLIGHT: usize = if cfg!(test) { 4 } else { 32 };
 pub(super) struct Origin {
     pub state: Option<State>,
     pub flushes: u64,
+    pub backlog: Backlog,
     pub has_own_data: bool,
     pub seed: u64,
 }
@@ -60,6 +67,8 @@ pub(crate) struct Node {
     raft: RawNode<Storage>,
     /// 0 until it has founded a cluster, or a leader has let it in.
     cluster: u64,
+    /// See [`State::database`].
+    database: u64,
     /// As of the last entry that Raft has handed out as committed.
     members: Arc<Members>,
     peers: Peers,
@@ -80,6 +89,14 @@ pub(crate) struct Node {
     synced_commit: u64,
     changed_at: u64,
     tenure: Option<Tenure>,
+    /// The committed entries that wait for the ruling on an epoch, and the term of the last.
+    backlog: Backlog,
+    committed_term: u64,
+    office: Office,
+    directory: Directory,
+    /// The shards that this node has begun to remove, each with its group.
+    leaving: BTreeSet<(ShardId, u64)>,
+    traffic: Traffic,
     led_term: u64,
     /// The number of the last read index of an earlier tenure.
     last_read: u64,
@@ -125,10 +142,11 @@ impl Node {
     pub(super) fn new(parts: Arc<Parts>, origin: Origin) -> Self {
         let mut dice = Dice(origin.seed);
         let state = origin.state.unwrap_or_else(|| State { id: dice.roll(), ..State::default() });
-        let members = parts.log.applied().members;
-        Self {
+        let members = origin.backlog.last_members().unwrap_or(parts.log.applied().members);
+        let mut node = Self {
             raft: start_raft(&parts, state, &members),
             cluster: state.cluster,
+            database: state.database,
             members,
             peers: Peers::default(),
             ticks: 0,
@@ -143,6 +161,12 @@ impl Node {
             synced_commit: state.commit,
             changed_at: 0,
             tenure: None,
+            backlog: origin.backlog,
+            committed_term: 0,
+            office: Office::default(),
+            directory: Directory::default(),
+            leaving: BTreeSet::new(),
+            traffic: Traffic::default(),
             led_term: 0,
             last_read: 0,
             upheavals: 0,
@@ -157,7 +181,9 @@ impl Node {
             has_caught_up: false,
             announced: Standing::default(),
             parts,
-        }
+        };
+        node.load_charters();
+        node
     }
 
     pub(crate) fn id(&self) -> u64 {
@@ -171,7 +197,8 @@ impl Node {
     fn state(&self) -> State {
         let HardState { term, vote, commit, .. } = self.raft.raft.hard_state();
         let (cluster, id, has_doubt) = (self.cluster, self.id(), self.doubt.is_some());
-        State { cluster, id, term, vote, commit, has_doubt }
+        let (shard, database) = (self.shard(), self.database);
+        State { cluster, id, term, vote, commit, has_doubt, shard, database }
     }
 
     /// Whether it takes part in Raft. One that has forgotten something waits for its new id.
@@ -182,16 +209,19 @@ impl Node {
     pub(crate) fn tick(&mut self) {
         if self.life != Life::Over && self.ticks.is_multiple_of(GREETING_TICKS) {
             self.greet_all();
+            self.gossip();
         }
         self.ticks += 1;
         if self.takes_part() {
             self.weigh_doubt();
             self.tick_raft();
             self.tick_tenure();
+            self.tick_epochs();
             self.tick_transfers();
             self.tend_members();
             self.seal();
         }
+        self.parts.links.tick(self.ticks);
         self.peers.forget_strangers(&self.members, self.ticks);
         self.advance();
     }

@@ -4,8 +4,8 @@ use prost::Message as _;
 use raft::eraftpb::{Message, MessageType};
 
 use super::{Life, Node};
-use crate::base::KeyRange;
 use crate::base::sync::Arc;
+use crate::base::{KeyRange, Lsn};
 use crate::replica::applier::{Job, Replacing};
 use crate::replica::folder::CheckpointReader;
 use crate::replica::outside::Lane;
@@ -39,6 +39,7 @@ impl Node {
         self.renew_id();
         loop {
             self.fence();
+            self.pursue_epochs();
             self.pursue_handover();
             if !(self.takes_part() && self.raft.has_ready()) {
                 break;
@@ -146,11 +147,24 @@ impl Node {
             self.changed_at = index;
             self.change_members(change);
         }
-        if self.tenure.is_some() {
-            return self.settle(&entry);
+        let facts = entry.facts.clone();
+        self.committed_term = entry.term;
+        self.parts.log.set_durable(Lsn(entry.lsn));
+        self.backlog.push(&self.parts.journal, entry, self.members.clone());
+        facts.into_iter().for_each(|facts| self.take_facts(&facts));
+        self.settle_backlog();
+    }
+
+    /// Passes on the committed entries that are not in doubt.
+    pub(super) fn settle_backlog(&mut self) {
+        while let Some((entry, members)) = self.backlog.pop(&self.parts.journal) {
+            if self.tenure.is_some() {
+                self.settle(&entry, members);
+            } else {
+                let weight = entry.weight();
+                self.parts.jobs.push(Job::Apply(entry, members), weight);
+            }
         }
-        let weight = entry.weight();
-        self.parts.jobs.push(Job::Apply(entry, self.members.clone()), weight);
     }
 
     pub(super) fn send_raft(&mut self, message: Message) {
@@ -199,6 +213,8 @@ impl Node {
             echo,
             flushes: self.flushes,
             body: Some(body),
+            shard: self.shard(),
+            database: self.database(),
         };
         self.parts.network.send(address, lane, packet.encode_to_vec().into());
     }

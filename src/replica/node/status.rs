@@ -3,10 +3,12 @@
 use super::membership::MOST_MEMBERS;
 use super::peers::SILENCE_TICKS;
 use super::{Life, Node};
+use crate::replica::across::facts::Charter;
 use crate::replica::members::majority;
 use crate::replica::outside::{ClusterStatus, NodeStatus, Role, Route, Standing};
 use crate::replica::stored::Member;
 use crate::replica::wire::Verdict;
+use crate::shard::FIRST_SHARD;
 
 impl Node {
     pub(super) fn can_reach(&self, id: u64) -> bool {
@@ -19,6 +21,7 @@ impl Node {
         // One that has restarted leads no longer, although Raft takes an election to find that out.
         let is_in = is_in && self.peers.get(leader).is_some_and(|it| it.in_step.is_some());
         match self.address_of(leader) {
+            _ if self.is_disowned() => Route::Nowhere,
             _ if self.is_serving() => Route::Here,
             Some(address) if is_in => Route::There(address.into()),
             _ => Route::Nowhere,
@@ -41,6 +44,7 @@ impl Node {
         let is_healthy = route != Route::Nowhere
             && self.has_caught_up
             && self.doubt.is_none()
+            && self.own_charter().is_none_or(Charter::is_member)
             && self.life == Life::Running
             && self.members.find(self.id()).is_some_and(|own| own.is_voter);
         let standing = Standing { route, is_healthy };
@@ -71,6 +75,11 @@ impl Node {
                 .log
                 .breakdown()
                 .map_or("the node is shutting down".into(), |it| it.to_string()),
+            _ if self.is_disowned() => format!(
+                "shard {} has been removed from the cluster, or was founded by another node; empty \
+                 this node's folder to let it join again",
+                self.shard()
+            ),
             Verdict::Removed => {
                 "this node has been removed from the cluster; empty its folder to let it join again"
                     .into()
@@ -85,6 +94,9 @@ impl Node {
             }
             Verdict::Forgetful => {
                 "the node's folder is older than what it has told the others".into()
+            }
+            Verdict::None if self.cluster == 0 && self.shard() != FIRST_SHARD => {
+                return Some(self.want_of_shard());
             }
             Verdict::None if self.has_own_data && knows_cluster => {
                 "this node has data of its own, and only an empty node can join the cluster".into()
@@ -114,6 +126,15 @@ impl Node {
                 "the cluster has no majority: it needs {needed} of its {voters} voters, and the node {:?} \
                  cannot reach {names}",
                 self.parts.node.name
+            );
+            (why, self.ticks > SILENCE_TICKS)
+        } else if self.parts.journal.facts.lock().is_in_doubt()
+            && self.shard() != FIRST_SHARD
+            && self.leader_of(FIRST_SHARD).is_none()
+        {
+            let why = format!(
+                "shard {} has commits in doubt, and cannot reach shard 0 to learn their outcome",
+                self.shard()
             );
             (why, self.ticks > SILENCE_TICKS)
         } else if self.is_unheard() {
@@ -157,16 +178,31 @@ impl Node {
             peer => peer.map(|peer| peer.greeting.applied).unwrap_or_default(),
         };
         let address = self.address_of(member.id).unwrap_or_default().into();
-        NodeStatus { name: member.name.clone(), address, role, commits: applied.lsn }
+        NodeStatus {
+            name: member.name.clone(),
+            shard: self.shard(),
+            address,
+            role,
+            commits: applied.lsn,
+        }
+    }
+
+    pub(super) fn own_nodes(&self) -> impl Iterator<Item = NodeStatus> {
+        self.members.present.iter().map(|member| self.describe(member))
     }
 
     pub(crate) fn status(&self) -> ClusterStatus {
         let (outage, is_lasting) = self.outage().unzip();
+        let (shards, mut nodes) = self.shards();
+        nodes.extend(self.own_nodes());
+        nodes.sort_by_key(|node| node.shard);
         ClusterStatus {
-            cluster: self.cluster,
+            cluster: if self.cluster == 0 { 0 } else { self.database() },
+            shard: self.shard(),
+            shards,
             node: self.parts.node.name.clone(),
             term: self.raft.raft.term,
-            nodes: self.members.present.iter().map(|member| self.describe(member)).collect(),
+            nodes,
             outage,
             is_lasting: is_lasting == Some(true),
             refusals: self.peers.refusals().cloned().collect(),

@@ -15,14 +15,16 @@ use std::collections::VecDeque;
 use raft::ReadState;
 use raft::eraftpb::{Message, MessageType};
 
+use super::epochs::Epochs;
 use super::{Life, Node};
 use crate::api::Error;
+use crate::base::sync::Arc;
 use crate::base::{Date, Lsn};
 use crate::log::{Duty, Identity, Log};
 use crate::replica::applier::Job;
 use crate::replica::log::{Applied, Group};
 use crate::replica::parts::{Barrier, Guard};
-use crate::replica::stored::Entry;
+use crate::replica::stored::{Entry, Members};
 use crate::runtime::held::Held;
 use crate::runtime::inbox;
 
@@ -43,14 +45,15 @@ pub(super) struct Tenure {
     is_owing: bool,
     /// The tick at which a round was last finished, or none was under way.
     moved: u64,
+    pub epochs: Epochs,
 }
 
 pub(super) enum Phase {
     /// Clients are let in once the keys that were overdue at this date are gone.
     Expiring(Date),
     Serving,
-    /// It takes no new transaction, and will hand over to this node, if it names one.
-    Draining(Barrier, Option<u64>),
+    /// Since that tick it takes no new transaction. It will hand over to this node, if it names one.
+    Draining(Barrier, Option<u64>, u64),
 }
 
 /// It is finished when that entry is committed, and that read index is confirmed.
@@ -93,6 +96,8 @@ impl Node {
             parts.engine.common.feed.resume(identity, Lsn(applied.lsn));
             // Workers may have handed in replies of the last tenure since that ended.
             self.fail_held_replies();
+            parts.sharding().ledger.lock().restart_at(parts.journal.facts.lock().newest);
+            parts.links.open(self.sender(), raft.term);
             parts.log.set_duty(Duty::Leading);
             // The worker that expires keys sleeps while the node follows.
             parts.engine.hub.broadcast(|| inbox::Message::Wake(0));
@@ -104,6 +109,7 @@ impl Node {
                 reads: [self.last_read; 2],
                 is_owing: false,
                 moved: self.ticks,
+                epochs: Epochs::default(),
             });
         }
         if let Some(Tenure { phase, .. }) = &mut self.tenure
@@ -127,15 +133,20 @@ impl Node {
     }
 
     pub(super) fn close_tenure(&mut self) {
-        let Some(Tenure { unsettled, rounds, reads, .. }) = self.tenure.take() else { return };
+        let Some(Tenure { unsettled, rounds, reads, epochs, .. }) = self.tenure.take() else {
+            return;
+        };
         let parts = self.parts.clone();
         parts.log.begin_upheaval();
         self.upheavals += 1;
         self.last_read = reads[0];
+        self.office.last_records = unsettled.back().map_or(0, |(index, _)| *index);
         let groups = unsettled.into_iter().map(|(_, group)| group).chain(parts.log.take_groups());
         parts.jobs.push(Job::RollBack(parts.depose(), groups.collect()), 0);
+        self.end_epochs(epochs);
         rounds.into_iter().for_each(|mut round| self.deliver_in_doubt(&mut round.replies));
         self.fail_held_replies();
+        parts.links.close();
     }
 
     fn fail_held_replies(&self) {
@@ -144,7 +155,7 @@ impl Node {
         self.deliver_in_doubt(&mut replies);
     }
 
-    fn deliver_in_doubt(&self, replies: &mut Vec<Held>) {
+    pub(super) fn deliver_in_doubt(&self, replies: &mut Vec<Held>) {
         let why = "this node lost the lead before a majority had confirmed the answer, so the outcome \
                    of a commit is unknown";
         let (engine, unknown) = (&self.parts.engine, |_| Some(Error::unavailable(why)));
@@ -172,6 +183,7 @@ impl Node {
             let entry = |group: &Group| Entry {
                 lsn: group.last.0,
                 records: group.records.clone(),
+                epochs: group.epochs.clone(),
                 ..Entry::default()
             };
             let entries = groups.iter().map(|group| entry(group).to_raft()).collect();
@@ -193,17 +205,16 @@ impl Node {
         if !is_accepted {
             self.close_tenure();
         }
+        self.propose_news();
         self.finish_rounds(&[]);
         self.advance();
         count
     }
 
     /// Notes a committed entry of the tenure, whose records the store already has.
-    pub(super) fn settle(&mut self, entry: &Entry) {
+    pub(super) fn settle(&mut self, entry: &Entry, members: Arc<Members>) {
         let (Some(tenure), parts) = (&mut self.tenure, &*self.parts) else { return };
-        parts
-            .log
-            .set_applied(Applied { position: entry.position(), members: self.members.clone() });
+        parts.log.set_applied(Applied { position: entry.position(), members });
         if let Some((_, group)) = tenure.unsettled.pop_front_if(|(index, _)| *index <= entry.index)
         {
             parts.log.note_settled(&group);
@@ -222,6 +233,10 @@ impl Node {
         let (applied, confirmed) = (self.raft.raft.raft_log.applied, tenure.reads[1]);
         let is_proven = |round: &mut Round| round.index <= applied && round.read <= confirmed;
         while let Some(mut round) = tenure.rounds.pop_front_if(is_proven) {
+            if round.replies.iter().any(|reply| reply.epoch > 0) {
+                let decided = self.parts.journal.facts.lock().decided;
+                tenure.epochs.replies.extend(round.replies.extract_if(.., |it| it.epoch > decided));
+            }
             engine.hub.held.deliver(&mut round.replies, engine.common.clock.now(), |_| None);
             tenure.moved = self.ticks;
         }

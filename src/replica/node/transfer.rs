@@ -9,6 +9,7 @@ use raft::eraftpb::Message;
 use super::Node;
 use crate::api::Error;
 use crate::base::sync::Arc;
+use crate::replica::across::facts::Backlog;
 use crate::replica::courier::{Errand, Outgoing};
 use crate::replica::outside::Lane;
 use crate::replica::stored::{Position, Summary};
@@ -172,6 +173,9 @@ impl Node {
         self.upheavals += 1;
         self.parts.journal.index.lock().restart_at(summary.position);
         self.members = summary.members.clone().into();
+        self.backlog = Backlog::default();
+        summary.facts.iter().for_each(|facts| self.parts.journal.facts.lock().merge(facts));
+        self.load_charters();
         summary
     }
 }

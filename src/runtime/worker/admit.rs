@@ -52,14 +52,16 @@ impl<P: Protocol> Worker<P> {
         // Only a leader's receipts are complete, and only its word on a missing one counts.
         if request.has_idempotency_key() && !self.core.common.leads() {
             return self.outbox.send_last(
-                outlet,
+                (outlet, name),
                 Reply::new(tag, Err(Error::leader_changed())),
                 None,
             );
         }
         if let Some((duplicate, lsn)) = self.duplicate_of(&request, None) {
-            return self.outbox.send_last(outlet, Reply::new(tag, Ok(duplicate)), Some(lsn));
+            let rests_on = Some((lsn, self.core.common.epoch_over(lsn)));
+            return self.outbox.send_last((outlet, name), Reply::new(tag, Ok(duplicate)), rests_on);
         }
+        let is_kept_elsewhere = self.is_kept_elsewhere(&request);
         let result = match (request, name) {
             (Request::Abort, _) | (Request::Validate, Call::AUTOCOMMIT) => Ok(Response::Aborted),
             (Request::Reject(error), _) => Err(error),
@@ -70,17 +72,28 @@ impl<P: Protocol> Worker<P> {
             }
             (Request::Begin(begin), _) => {
                 let begun = self.begin(outlet, name, &begin);
-                let result =
-                    begun.map(|serial| Response::Begun(self.open[&serial].txn.handle.isolation));
+                let level = |serial| Response::Begun(self.open[&serial].txn.handle.isolation);
+                let result = begun.clone().map(level);
+                if let (Ok(serial), true) = (begun, is_kept_elsewhere) {
+                    return self.ask_keeper(serial, (tag, Request::Begin(begin)), result);
+                }
                 return self.outbox.send(outlet, Reply::new(tag, result));
             }
             (request, Call::AUTOCOMMIT) => match self.begin(outlet, name, &Begin::default()) {
                 Ok(serial) => return self.enqueue(serial, outlet, tag, request),
                 Err(error) => Err(error),
             },
+            (request, _) if is_kept_elsewhere => {
+                match self.begin(outlet, name, &Begin::default()) {
+                    Ok(serial) => {
+                        return self.ask_keeper(serial, (tag, request), Err(self.not_found()));
+                    }
+                    Err(error) => Err(error),
+                }
+            }
             _ => Err(self.not_found()),
         };
-        self.outbox.send_last(outlet, Reply::new(tag, result), None);
+        self.outbox.send_last((outlet, name), Reply::new(tag, result), None);
     }
 
     /// If a commit has used the idempotency key of `request`, the answer to it and that commit's log
@@ -116,7 +129,12 @@ impl<P: Protocol> Worker<P> {
         Ok(Response::Written)
     }
 
-    fn begin(&mut self, outlet: &Arc<Outlet>, name: u64, begin: &Begin) -> Result<u64, Error> {
+    pub(super) fn begin(
+        &mut self,
+        outlet: &Arc<Outlet>,
+        name: u64,
+        begin: &Begin,
+    ) -> Result<u64, Error> {
         let (leads, snapshot) = (
             self.core.common.leads(),
             outlet.is_stale.then(|| Begin {
@@ -128,7 +146,8 @@ impl<P: Protocol> Worker<P> {
         if !leads && snapshot.is_none() {
             return Err(Error::leader_changed());
         }
-        let begin = snapshot.as_ref().unwrap_or(begin);
+        let stronger = self.in_place_of_snapshot(begin);
+        let begin = snapshot.as_ref().or(stronger.as_ref()).unwrap_or(begin);
         self.take_slot(&outlet.account)?;
         self.last_serial += 1;
         let serial = self.last_serial;
@@ -147,6 +166,15 @@ impl<P: Protocol> Worker<P> {
         self.open.insert(serial, Box::new(open));
         self.set_alarm(serial);
         Ok(serial)
+    }
+
+    /// Each shard would have a snapshot of its own, so a writer gets the next stronger level.
+    fn in_place_of_snapshot(&mut self, begin: &Begin) -> Option<Begin> {
+        let is_meant = begin.isolation == Isolation::Snapshot && !begin.read_only;
+        let sharding = self.core.common.sharding.as_ref().filter(|_| is_meant)?;
+        sharding.placement.refresh(&mut self.local.view);
+        let stronger = || Begin { isolation: Isolation::Serializable, ..begin.clone() };
+        self.local.view.is_divided.then(stronger)
     }
 
     pub(super) fn enqueue(&mut self, serial: u64, outlet: &Outlet, tag: Tag, request: Request) {

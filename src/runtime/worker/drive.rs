@@ -7,6 +7,7 @@ use super::open::{LastWord, Waited};
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::api::{Call, Error, ErrorKind, LEADER_CHANGED, Response};
 use crate::base::Moment;
+use crate::shard::RANGE_MOVED;
 use crate::txn::{ENGINE_ABORT_RULES, Handle, Link, Protocol, Stop, TURN_KEYS, Wait};
 
 /// A guest leaves a larger transaction alone, since appending its log record does not yield.
@@ -38,9 +39,7 @@ impl<P: Protocol> Worker<P> {
                     break Activity::Idle(self.local.now);
                 }
                 Some(Ok(response)) => {
-                    if open.is_autocommit()
-                        || matches!(response, Response::Committed | Response::Aborted)
-                    {
+                    if open.is_autocommit() || response.is_last() {
                         return self.conclude(serial, Ok(response));
                     }
                     if let Some(reply) = open.answer(Ok(response)) {
@@ -74,6 +73,9 @@ impl<P: Protocol> Worker<P> {
         let me = &open.txn.handle;
         if wait.steps_back.is_some() {
             first.note_awaited();
+            if self.local.view.is_divided {
+                me.wait_behind(first);
+            }
         } else if let Some(rival) = me.start_waiting(&wait.blockers, &wait.key) {
             let why = "each of the transactions waits for the other to end";
             if !P::AGES {
@@ -108,6 +110,7 @@ impl<P: Protocol> Worker<P> {
 
     /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
     pub(super) fn fail(&mut self, serial: u64, mut error: Error) {
+        self.prepare_to_fail(serial, &error);
         // Whatever else stands in the way of a commit, its client most needs to know this.
         let duplicate = (self.open.get(&serial))
             .and_then(|open| self.duplicate_of(&open.calls.front()?.1, open.txn.receipt));
@@ -118,9 +121,15 @@ impl<P: Protocol> Worker<P> {
             open.txn.rests_on = lsn;
             return self.conclude(serial, Ok(duplicate));
         }
+        if let Some(home) = open.home() {
+            error = home.outcome_after(error);
+        }
         if let Some(conflict) = error.conflict() {
-            let may_restart =
-                ![OPERATOR, LEADER_CHANGED].contains(&conflict.rule) && !open.outlet.is_stale;
+            // A surrogate's keys may be on another shard by now, where only its home can go.
+            let is_surrogate = open.surrogate().is_some();
+            let may_restart = ![OPERATOR, LEADER_CHANGED].contains(&conflict.rule)
+                && !open.outlet.is_stale
+                && !(is_surrogate && conflict.rule == RANGE_MOVED);
             // Its second attempt cannot lose, so this is only a change of method.
             if open.txn.is_one_call_read() && !open.txn.is_retry && may_restart {
                 open.restart(&self.core, &mut self.local);
@@ -128,7 +137,7 @@ impl<P: Protocol> Worker<P> {
             }
             let (common, now) = (&self.core.common, self.local.now);
             debug_assert!([P::ABORT_RULES, ENGINE_ABORT_RULES].concat().contains(&conflict.rule));
-            if !open.txn.is_expiry {
+            if !open.txn.is_expiry && (!is_surrogate || open.is_autocommit()) {
                 common.stats[self.local.worker].count_abort(conflict.rule);
                 if !conflict.key.is_empty() {
                     self.hub.contention.count_conflict(&conflict.key, now);
@@ -144,7 +153,7 @@ impl<P: Protocol> Worker<P> {
                 };
                 return self.set_activity(serial, retry);
             }
-            if P::AGES {
+            if P::AGES || self.local.view.is_divided {
                 error =
                     error.with_retry_token(open.age_after_loss().to_token(common.clock.started()));
             }
@@ -153,13 +162,16 @@ impl<P: Protocol> Worker<P> {
     }
 
     /// Ends the transaction, and answers its current call, if it has one, with `result`.
-    fn conclude(&mut self, serial: u64, result: Result<Response, Error>) {
+    pub(super) fn conclude(&mut self, serial: u64, result: Result<Response, Error>) {
         let Some(open) = self.open.get_mut(&serial) else { return };
         self.slow.note(open, &result, self.local.now);
         // A refusal and a duplicate are statements about the data, just as a commit is.
         let is_verdict = open.txn.has_passed()
             || result.as_ref().is_ok_and(|response| *response != Response::Aborted)
             || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
+        if !open.txn.has_passed() && is_verdict {
+            open.txn.epoch = self.core.common.epoch_over(open.txn.rests_on);
+        }
         let committed = open.txn.has_passed() && open.txn.withdrawn.is_none();
         open.last_word = Some(LastWord { reply: open.answer(result), is_verdict, committed });
         self.wind_up(serial);
@@ -179,6 +191,9 @@ impl<P: Protocol> Worker<P> {
             return;
         }
         self.names.remove(&(open.outlet.session, open.name));
+        if let Some(surrogate) = open.surrogate() {
+            self.surrogates.remove(&(surrogate.link, surrogate.part));
+        }
         self.young.remove(open.began);
         self.free_slot(&open.outlet.account);
         if let Some(LastWord { reply: Some(reply), is_verdict, committed }) = open.last_word.take()
@@ -186,7 +201,8 @@ impl<P: Protocol> Worker<P> {
             self.core.common.stats[self.local.worker].commits.add(committed.into());
             if is_verdict && !open.txn.is_stale {
                 let began = committed.then_some(open.began);
-                self.outbox.send_settled(&open.outlet, reply, open.txn.rests_on, began);
+                let rests_on = (open.txn.rests_on, open.txn.epoch);
+                self.outbox.send_settled((&open.outlet, open.name), reply, rests_on, began);
             } else {
                 self.outbox.send(&open.outlet, reply);
             }

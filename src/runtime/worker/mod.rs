@@ -13,6 +13,7 @@ mod idle;
 mod inspect;
 mod open;
 mod outbox;
+mod post;
 mod shed;
 mod slow;
 mod young;
@@ -31,7 +32,9 @@ use crate::base::sync::Arc;
 use crate::base::{Moment, Token};
 use crate::runtime::hub::Hub;
 use crate::runtime::inbox::Message;
+use crate::runtime::outlet::Outlet;
 use crate::runtime::stepper::{Next, Stepper};
+use crate::shard::{LinkId, PartId};
 use crate::store::Reach;
 use crate::txn::{Core, Local, Protocol, Rec, TxnId};
 
@@ -55,6 +58,9 @@ pub(crate) struct Worker<P: Protocol> {
     open: HashMap<u64, Box<Open<P>>, ahash::RandomState>,
     /// Their serial numbers, by session and name. Autocommit transactions have no entry.
     names: BTreeMap<(u64, u64), u64>,
+    /// Those of the surrogates, and where their replies go.
+    surrogates: BTreeMap<(LinkId, PartId), u64>,
+    outlets: BTreeMap<LinkId, Arc<Outlet>>,
     last_serial: u64,
     ready: VecDeque<u64>,
     alarms: BTreeSet<(Moment, u64)>,
@@ -84,6 +90,8 @@ impl<P: Protocol> Worker<P> {
             local: Local::new(index),
             open: HashMap::default(),
             names: BTreeMap::new(),
+            surrogates: BTreeMap::new(),
+            outlets: BTreeMap::new(),
             last_serial: 0,
             ready: VecDeque::new(),
             alarms: BTreeSet::new(),
@@ -113,6 +121,9 @@ impl<P: Protocol> Worker<P> {
         for message in batch.drain(..) {
             match message {
                 Message::Calls(outlet, calls) => self.admit_all(&outlet, calls),
+                Message::Letters(letters) => {
+                    letters.into_iter().for_each(|it| self.take_letter(it))
+                }
                 Message::Close(outlet) => self.close_session(&outlet),
                 Message::HungUp(gone) => self.watch_abandoned(&gone),
                 Message::Wake(serial) => self.wake(serial),
@@ -155,6 +166,10 @@ impl<P: Protocol> Worker<P> {
             open.alarm = Moment(Duration::MAX);
             if open.deadline(&self.core.common.limits) > now {
                 self.set_alarm(serial);
+            } else if open.activity == Activity::Parked
+                && open.expiry(&self.core.common.limits) > now
+            {
+                self.wound_younger(serial);
             } else if let Some(error) = open.timed_out(now) {
                 self.fail(serial, error);
             } else if matches!(open.activity, Activity::Sleeping(_)) && open.expires > now {
@@ -216,7 +231,9 @@ impl<P: Protocol> Worker<P> {
     fn depose(&mut self) {
         for serial in self.serials() {
             match self.open.get_mut(&serial) {
-                Some(open) if matches!(open.activity, Activity::Idle(_)) => {
+                Some(open)
+                    if matches!(open.activity, Activity::Idle(_)) && open.surrogate().is_none() =>
+                {
                     open.txn.handle.doom(Error::leader_changed);
                     open.end(&self.core, &mut self.local);
                 }
@@ -273,6 +290,7 @@ impl<P: Protocol> Stepper for Worker<P> {
             self.stop();
         }
         drop(pinned);
+        self.send_letters();
         self.send_wakes();
         self.ask_for_room();
         self.return_slots();

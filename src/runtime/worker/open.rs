@@ -4,12 +4,15 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::idle::LOOK_PAUSE;
+use super::post::{LONGEST_PAUSE, STUCK};
 use crate::api::{
     Account, Begin, Call, Error, Isolation, Limits, PageCharge, Reply, Request, Response, Tag,
 };
 use crate::base::sync::{Arc, SeqCst};
 use crate::base::{Blob, Moment};
 use crate::runtime::outlet::Outlet;
+use crate::runtime::span::{Home, Role, Served, Surrogate, Turn};
+use crate::shard::range_moved;
 use crate::txn::{
     Age, Core, Cx, Digest, Handle, Local, Patience, Progress, Protocol, Step, Stop, Txn, TxnId,
 };
@@ -18,6 +21,8 @@ use crate::txn::{
 pub(super) struct Open<P: Protocol> {
     pub txn: Txn<P>,
     state: P::State,
+    /// Set once it has to do with other shards.
+    pub role: Option<Box<Role>>,
     pub outlet: Arc<Outlet>,
     /// Who made its latest call, if that is not who began it.
     caller: Option<Account>,
@@ -91,6 +96,7 @@ impl<P: Protocol> Open<P> {
         txn.receipt = begin.idempotency_key.as_deref().map(Digest::of);
         Self {
             txn,
+            role: None,
             caller: None,
             looked_at: now,
             state: P::State::default(),
@@ -142,18 +148,69 @@ impl<P: Protocol> Open<P> {
         self.txn.handle.age.after_loss(P::keys_read(&self.state))
     }
 
+    pub(super) fn home(&mut self) -> Option<&mut Home> {
+        if let Some(Role::Home(home)) = self.role.as_deref_mut() { Some(home) } else { None }
+    }
+
+    pub(super) fn surrogate(&self) -> Option<&Surrogate> {
+        if let Some(Role::Surrogate(it)) = self.role.as_deref() { Some(it) } else { None }
+    }
+
+    /// Gives a turn to whatever has to do with other shards. Returns `None` if the first call is an
+    /// ordinary one, or if there is nothing to do.
+    fn run_across(&mut self, core: &Core<P>, local: &mut Local<P>) -> Option<Step<Response, P>> {
+        let cx = Cx { core, local, txn: &mut self.txn };
+        let mut turn = Turn { cx, state: &mut self.state, progress: &mut self.progress };
+        if let Some(Role::Surrogate(surrogate)) = self.role.as_deref_mut() {
+            match surrogate.serve(&mut turn) {
+                Ok(Served::All) => {}
+                Ok(Served::Committed) => return Some(Ok(Response::Committed)),
+                Ok(Served::Finishing(request)) => self.calls.push_back((surrogate.tag(), request)),
+                Err(stop) => return Some(Err(stop)),
+            }
+        }
+        let (_, request) = self.calls.front()?;
+        if !matches!(self.role.as_deref(), Some(Role::Home(_))) {
+            let is_here = match &self.role {
+                _ if turn.progress.is_located => Ok(true),
+                None => Home::is_needed_for(&mut turn.cx, request).map(|is_needed| !is_needed),
+                Some(_) => turn.cx.locate(request).map(|elsewhere| elsewhere.is_none()),
+            };
+            match is_here {
+                Ok(true) => turn.progress.is_located = true,
+                Ok(false) if self.role.is_some() => return Some(Err(range_moved().into())),
+                Ok(false) => {
+                    self.role = Some(Role::Home(Home::new(&mut turn.cx, self.retries)).into())
+                }
+                Err(stop) => return Some(Err(stop)),
+            }
+        }
+        let Some(Role::Home(home)) = self.role.as_deref_mut() else { return None };
+        let step = home.run(&mut turn, request, self.calls.get(1).map(|(_, next)| next));
+        if let Ok(Response::Page { entries, .. }) = &step {
+            let bytes =
+                entries.iter().map(|row| size_of_val(row) + row.key.len() + row.value.len());
+            self.charge.raise_to(&self.outlet.account, bytes.sum());
+        }
+        Some(step)
+    }
+
     /// Gives the first call a turn. Returns `None` if there is no call.
     pub(super) fn run(
         &mut self,
         core: &Core<P>,
         local: &mut Local<P>,
     ) -> Option<Step<Response, P>> {
-        let autocommit = self.is_autocommit();
-        let (_, request) = self.calls.front()?;
         local.start_turn();
-        if matches!(request, Request::Backup | Request::BackupWithKeys) {
+        if matches!(self.calls.front(), Some((_, Request::Backup | Request::BackupWithKeys))) {
             self.expires = Moment(Duration::MAX);
         }
+        let is_shard = P::SPANS_SHARDS && core.common.sharding.is_some();
+        if let Some(step) = is_shard.then(|| self.run_across(core, local)).flatten() {
+            return Some(step);
+        }
+        let autocommit = self.is_autocommit();
+        let (_, request) = self.calls.front()?;
         let mut cx = Cx { core, local, txn: &mut self.txn };
         let result = match self.result.take() {
             Some(result) => *result,
@@ -170,6 +227,10 @@ impl<P: Protocol> Open<P> {
                     return Some(Err(error.into()));
                 }
                 match step {
+                    Ok(result) if is_shard => match cx.check_response(request, &result) {
+                        Ok(()) => result,
+                        Err(error) => return Some(Err(error.into())),
+                    },
                     Ok(result) => result,
                     Err(stop) => return Some(Err(stop)),
                 }
@@ -211,6 +272,7 @@ impl<P: Protocol> Open<P> {
     /// Spends one turn on ending the transaction, and returns whether that was enough.
     pub(super) fn end_some(&mut self, core: &Core<P>, local: &mut Local<P>) -> bool {
         local.start_turn();
+        self.home().into_iter().for_each(|home| home.close(&mut local.letters));
         Cx { core, local, txn: &mut self.txn }.end(&mut self.state)
     }
 
@@ -229,8 +291,9 @@ impl<P: Protocol> Open<P> {
         self.txn = Txn::new(
             Handle::new(old.id, &begin, old.isolation, age),
             true,
-            self.outlet.account.clone(),
+            self.txn.charge.account.clone(),
         );
+        self.role.take_if(|role| matches!(**role, Role::Home(_)));
         (self.state, self.progress, self.charge) = Default::default();
         (self.result, self.waited) = (None, None);
         (self.txn.is_retry, self.txn.is_expiry) = (true, is_expiry);
@@ -248,6 +311,12 @@ impl<P: Protocol> Open<P> {
 
     /// When the worker must next look at the transaction if nothing else happens.
     pub(super) fn deadline(&self, limits: &Limits) -> Moment {
+        if let (Activity::Parked, Some(waited)) = (self.activity, &self.waited)
+            && self.txn.handle.rank.get().is_some()
+        {
+            let pause = self.looked_at.since(waited.since).clamp(STUCK, LONGEST_PAUSE);
+            return self.expiry(limits).min(waited.since.max(self.looked_at).after(pause));
+        }
         let (Activity::Idle(since), false) = (self.activity, self.txn.has_ended()) else {
             return self.expiry(limits);
         };
@@ -260,7 +329,7 @@ impl<P: Protocol> Open<P> {
     /// When what it is doing now has lasted long enough.
     pub(super) fn expiry(&self, limits: &Limits) -> Moment {
         let limit = match (self.activity, &self.waited) {
-            (Activity::Idle(since), _) => since.after(limits.idle),
+            (Activity::Idle(since), _) if self.surrogate().is_none() => since.after(limits.idle),
             (Activity::Parked, Some(waited)) => match waited.patience {
                 Patience::Usual => waited.since.after(limits.wait),
                 Patience::AtMost(patience) => waited.since.after(limits.wait.min(patience)),

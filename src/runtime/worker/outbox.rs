@@ -1,11 +1,14 @@
 //! The replies of one batch, which leave together when the batch ends.
 
-use crate::api::Reply;
+use std::collections::BTreeMap;
+
+use crate::api::{Call, Reply};
 use crate::base::sync::Arc;
 use crate::base::{Lsn, Moment};
 use crate::log::Log;
 use crate::runtime::held::{Held, HeldReplies};
 use crate::runtime::outlet::Outlet;
+use crate::shard::Epoch;
 
 pub(super) struct Outbox {
     log: Option<Arc<dyn Log>>,
@@ -17,6 +20,8 @@ pub(super) struct Outbox {
     pub commits: Vec<Moment>,
     /// The furthest log position that a reply of this worker has waited for.
     last_held: Option<Lsn>,
+    /// By session and name, the transactions whose last reply waits for an epoch, with its position.
+    in_doubt: BTreeMap<(u64, u64), (Lsn, Epoch)>,
 }
 
 impl Outbox {
@@ -28,6 +33,7 @@ impl Outbox {
             held: Vec::new(),
             commits: Vec::new(),
             last_held: None,
+            in_doubt: BTreeMap::new(),
         }
     }
 
@@ -38,13 +44,13 @@ impl Outbox {
         }
     }
 
-    /// Sends a reply that is true only once the log is durable up to `until`. `began` is given
-    /// for a commit.
+    /// Sends a reply that is true only once the log is durable up to `until`, and the epoch has
+    /// committed. `began` is given for a commit.
     pub(super) fn send_settled(
         &mut self,
-        outlet: &Arc<Outlet>,
+        (outlet, name): (&Arc<Outlet>, u64),
         reply: Reply,
-        until: Lsn,
+        (until, epoch): (Lsn, Epoch),
         began: Option<Moment>,
     ) {
         if self.log.as_ref().is_none_or(|log| log.settled() >= until && log.duty().is_none()) {
@@ -52,12 +58,24 @@ impl Outbox {
             return self.send(outlet, reply);
         }
         self.last_held = self.last_held.max(Some(until));
-        self.held.push(Held { until, rests_on_log: true, began, outlet: outlet.clone(), reply });
+        if epoch > 0 && name != Call::AUTOCOMMIT {
+            self.in_doubt.insert((outlet.session, name), (until, epoch));
+        }
+        let outlet = outlet.clone();
+        self.held.push(Held { until, rests_on_log: true, epoch, began, outlet, reply });
     }
 
     /// Sends the reply to a call whose transaction is over. It must not overtake the reply that
     /// ended the transaction, which the log may still hold.
-    pub(super) fn send_last(&mut self, outlet: &Arc<Outlet>, reply: Reply, rests_on: Option<Lsn>) {
+    pub(super) fn send_last(
+        &mut self,
+        (outlet, name): (&Arc<Outlet>, u64),
+        reply: Reply,
+        rests_on: Option<(Lsn, Epoch)>,
+    ) {
+        let (rests_on, epoch) = rests_on.unzip();
+        let earlier = self.in_doubt.get(&(outlet.session, name)).map(|(_, epoch)| *epoch);
+        let epoch = epoch.max(earlier).unwrap_or(0);
         let unsettled =
             rests_on.filter(|lsn| self.log.as_ref().is_some_and(|log| log.settled() < *lsn));
         self.last_held = self.last_held.max(unsettled);
@@ -67,6 +85,7 @@ impl Outbox {
                 self.held.push(Held {
                     until,
                     rests_on_log,
+                    epoch,
                     began: None,
                     outlet: outlet.clone(),
                     reply,
@@ -85,6 +104,7 @@ impl Outbox {
         if let Some(log) = self.log.as_ref().filter(|_| logged || !self.held.is_empty()) {
             self.waiting.hold(&mut self.held, young());
             log.request_flush();
+            self.in_doubt.retain(|_, (until, _)| *until > log.settled());
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::log::FakeDisk;
 use crate::replica::node::Node;
 use crate::replica::{
     Applier, Assembly, Checkpoint, Courier, Guard, Lane, Network, NodeConfig, Parts, Route,
-    Standing, Writer,
+    Standing, Writer, found,
 };
 use crate::runtime::stepper::Next;
 use crate::sim::{FakeClock, Sim};
@@ -68,6 +68,7 @@ impl Host {
                 address,
                 join: ["0", "1", "2"].map(String::from).into(),
                 settings: Vec::new(),
+                sharding: Default::default(),
             },
             disk: FakeDisk::default(),
             process: None,
@@ -158,6 +159,11 @@ impl Process {
     pub(super) fn do_chores(&mut self) {
         self.sim.machine.janitor.round();
         self.sim.collect();
+        self.parts.measure();
+        if self.node.lock().is_chartered() {
+            // It is tried again, unless the node has broken down.
+            let _ = found(&self.parts, &self.node);
+        }
         // A failing disk is the writer's to notice.
         let _ = self.parts.journal.trim(&self.parts.config);
         if self.checkpoint.is_none() && Checkpoint::is_due(&self.parts, false) {

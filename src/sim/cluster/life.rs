@@ -141,13 +141,13 @@ fn packets_of_a_later_release_are_taken_unless_it_cannot_speak_this_version() {
     let is_greeting = |it: &Packet| matches!(it.body, Some(super::Body::Greeting(_)));
     let mut packet = sent.map(|it| Packet::decode(it.2).unwrap()).find(is_greeting).unwrap();
     let Some(super::Body::Greeting(greeting)) = &mut packet.body else { unreachable!() };
-    greeting.newest_version = 2;
+    greeting.newest_version = 3;
     let with_new_field = [packet.encode_to_vec(), vec![0xf8, 0x07, 1]].concat();
     cluster.process(0).node.lock().receive([with_new_field.into()]);
     assert_eq!(cluster.refusals(0), "");
-    packet.version = 2;
+    packet.version = 3;
     cluster.process(0).node.lock().receive([packet.encode_to_vec().into()]);
-    assert_says(cluster.refusals(0), "speaks version 2");
+    assert_says(cluster.refusals(0), "speaks version 3");
 }
 
 #[test]

@@ -30,6 +30,18 @@ impl<P: Certifier> Footprint<P> {
         }
     }
 
+    /// Waits for a reader of what the transaction overwrites, if one has voted.
+    pub(crate) fn await_voters(&self, cx: &Cx<P>) -> Step<(), P> {
+        let check = |reader: &TxnRef<Shared>, key: &[u8]| match reader.has_voted() {
+            true => Err(Stop::wait_for(reader, key).endless()),
+            false => Ok(()),
+        };
+        self.notified.iter().try_for_each(|(reader, key)| check(reader, key))?;
+        cx.txn.writes.keys().try_for_each(|record| {
+            record.with(|key| key.marks.readers.iter().try_for_each(|it| check(it, record.key())))
+        })
+    }
+
     /// Completes `successors` with every overwriter that commits before `timestamp`.
     pub(crate) fn find_successors(&mut self, cx: &mut Cx<P>, timestamp: Timestamp) -> Step<(), P> {
         for (record, read) in &self.reads[self.revisited..] {

@@ -272,6 +272,12 @@ impl Tracker {
         stamps.is_empty()
     }
 
+    /// Takes it that every key, present or absent, may have been read at this time.
+    pub(crate) fn assume_reads_at(&self, time: Timestamp) {
+        self.absence_floor.fetch_max(time.0, SeqCst);
+        self.raise_range_floor(time);
+    }
+
     fn raise_range_floor(&self, dropped: Timestamp) {
         if dropped > Timestamp::NEVER {
             self.range_floor.fetch_max(dropped.0, SeqCst);
