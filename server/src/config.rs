@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use sennitdb_engine::replica::CommitMode;
+
 /// How to run a [`Server`](crate::Server).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -83,10 +85,16 @@ pub struct Node {
     pub join: Vec<String>,
     /// The file of the secret that the nodes share. Only a cluster on loopback may go without.
     pub secret_file: Option<PathBuf>,
+    /// The shard that it is a replica of, from 0 to 255.
+    pub shard: u32,
+    /// Which commits roll back when a shard fails. It must be the same on all nodes.
+    pub commit: CommitMode,
+    /// The least length of an epoch, up to 5 s. With `None`, one ends as soon as the last is decided.
+    pub epoch: Option<Duration>,
 }
 
 impl Node {
-    /// A node on loopback that waits to be found.
+    /// A node of shard 0, on loopback, that waits to be found.
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             name: name.into(),
@@ -94,6 +102,9 @@ impl Node {
             peer_advertise: None,
             join: Vec::new(),
             secret_file: None,
+            shard: 0,
+            commit: CommitMode::default(),
+            epoch: None,
         }
     }
 }

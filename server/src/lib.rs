@@ -42,4 +42,5 @@ mod watch;
 
 pub use config::{Config, Node, Tls};
 pub use error::Error;
+pub use sennitdb_engine::replica::CommitMode;
 pub use server::Server;

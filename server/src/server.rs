@@ -73,7 +73,10 @@ impl Server {
         let routes =
             Routes::new(DatabaseServer::new(database).max_decoding_message_size(usize::MAX))
                 .add_service(AdminServer::new(admin))
-                .add_service(ClusterServer::new(ClusterService(cluster.clone())))
+                .add_service(ClusterServer::new(ClusterService {
+                    cluster: cluster.clone(),
+                    unary: unary.clone(),
+                }))
                 .add_service(health);
         let routes = with_reflection(routes).prepare();
         let gate = Gate {

@@ -1,5 +1,6 @@
 //! What a replica needs from the server around it, and what it tells that server.
 
+use std::str::FromStr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -42,6 +43,7 @@ pub struct ShardConfig {
 
 /// Which commits roll back when a shard fails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum CommitMode {
     /// Those that have to do with it, directly or not.
     #[default]
@@ -57,6 +59,15 @@ impl CommitMode {
             Self::Multi => "multi",
             Self::Epoch => "epoch",
         }
+    }
+}
+
+impl FromStr for CommitMode {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self, Error> {
+        let found = [Self::Multi, Self::Epoch].into_iter().find(|mode| mode.name() == name);
+        found.ok_or_else(|| Error::invalid(format!("{name:?} is neither multi nor epoch")))
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a credential allows: a role, on all keys or on those under some prefixes.
 
+use sennitdb_engine::replica::{Map, ShardId};
 use sennitdb_engine::{Begin, Blob, Error, ErrorKind, Mutation, Request, Watch};
 use sennitdb_proto::v1::Failure;
 use sha2::{Digest, Sha256};
@@ -127,6 +128,19 @@ impl Grant {
             format!("the range from {start:?} to {end:?} is not within one of the token's prefixes")
         };
         self.prefixes.iter().any(holds).then_some(()).ok_or_else(outside)
+    }
+
+    /// The first key of each range, with its shard. A bound is often a real key, so those outside the
+    /// prefixes are left out, and the keys there are put with a neighbouring range.
+    pub(crate) fn view_of(&self, map: &Map) -> Vec<(Blob, ShardId)> {
+        let bounds = map.ranges().map(|(start, ..)| start);
+        let visible = bounds.filter(|start| self.prefixes.is_empty() || self.covers(start));
+        let starts = visible.chain(self.prefixes.iter().map(|prefix| Blob::new(prefix)));
+        let mut starts = Vec::from_iter(starts.map(|start| (start.clone(), map.owner(&start))));
+        starts.sort();
+        starts.dedup_by_key(|(_, shard)| *shard);
+        starts.iter_mut().take(1).for_each(|(first, _)| *first = Blob::default());
+        starts
     }
 
     /// Takes out of a conflict whatever might name a key outside the prefixes: the key itself, the

@@ -1,6 +1,7 @@
 //! The server as a node of a cluster: it runs a call if it leads, and passes it on if it does not.
 
 mod forward;
+mod moving;
 mod relay;
 mod service;
 mod settings;

@@ -7,19 +7,24 @@ use sennitdb_engine::replica::{Replica, Role};
 use sennitdb_proto::v1::{self, *};
 use tonic::{Request, Response, Status};
 
-use super::Cluster;
+use super::{Cluster, moving};
+use crate::access::Caller;
 use crate::blocking::blocking;
 use crate::convert;
+use crate::unary::Unary;
 
 type Reply<T> = Result<Response<T>, Status>;
 
-/// `None` on a single server.
-pub(crate) struct ClusterService(pub Option<Arc<Cluster>>);
+pub(crate) struct ClusterService {
+    /// `None` on a single server.
+    pub cluster: Option<Arc<Cluster>>,
+    pub unary: Arc<Unary>,
+}
 
 impl ClusterService {
     fn cluster(&self) -> Result<&Arc<Cluster>, Status> {
         let why = "this is a single server; start it with --node to make it a node of a cluster";
-        self.0.as_ref().ok_or_else(|| Status::failed_precondition(why))
+        self.cluster.as_ref().ok_or_else(|| Status::failed_precondition(why))
     }
 
     async fn change(
@@ -95,5 +100,26 @@ impl v1::cluster_server::Cluster for ClusterService {
         self.change(move |replica| replica.remove(&name))
             .await
             .map(|()| Response::new(RemoveResponse {}))
+    }
+
+    async fn r#move(&self, request: Request<MoveRequest>) -> Reply<MoveResponse> {
+        let (cluster, caller) = (self.cluster()?, Caller::of(&request)?);
+        moving::advance(cluster, &self.unary, &caller, request.into_inner())
+            .await
+            .map(Response::new)
+    }
+
+    async fn get_map(&self, request: Request<GetMapRequest>) -> Reply<GetMapResponse> {
+        let cluster = self.cluster()?;
+        let map = cluster.replica.map();
+        let starts = Caller::of(&request)?.grant.view_of(&map);
+        let ends = starts.iter().skip(1).map(|(start, _)| &**start).chain([&[][..]]);
+        let ranges = starts.iter().zip(ends).map(|((start, shard), end)| owned(start, end, *shard));
+        Ok(Response::new(GetMapResponse {
+            version: map.version(),
+            ranges: ranges.collect(),
+            shard: cluster.replica.shard(),
+            leads: cluster.is_led_here(),
+        }))
     }
 }

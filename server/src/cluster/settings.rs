@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, ToSocketAddrs};
 
-use sennitdb_engine::replica::NodeConfig;
+use sennitdb_engine::replica::{NodeConfig, ShardConfig};
 
 use crate::config::{Config, Node};
 
@@ -61,7 +61,7 @@ pub(super) fn identity(config: &Config, node: &Node, bound: SocketAddr) -> NodeC
         address,
         join: node.join.clone(),
         settings: settings.into(),
-        sharding: Default::default(),
+        sharding: ShardConfig { shard: node.shard, commit: node.commit, epoch: node.epoch },
     }
 }
 

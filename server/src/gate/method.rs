@@ -9,6 +9,7 @@ pub(super) enum Service {
     /// `Admin` or `Cluster`.
     Admin,
     Health,
+    /// Reflection and `GetMap`, which each node answers itself, for any role.
     Other,
 }
 
@@ -28,6 +29,7 @@ impl Method {
         let (service, name) = request.uri().path().rsplit_once('/').unwrap_or_default();
         let service = match service {
             "/sennitdb.v1.Database" => Service::Database,
+            "/sennitdb.v1.Cluster" if name == "GetMap" => Service::Other,
             "/sennitdb.v1.Admin" | "/sennitdb.v1.Cluster" => Service::Admin,
             "/grpc.health.v1.Health" => Service::Health,
             _ => Service::Other,
