@@ -102,9 +102,9 @@ impl ClientBuilder {
                 1 => calls.connect().await.map_err(|cause| cannot_reach(address, &cause))?,
                 _ => calls.connect_lazy(),
             };
-            all.push(Node { calls, watches });
+            all.push(Node::new(calls, watches));
         }
-        let nodes = Nodes { all: all.into(), headers };
+        let nodes = Nodes { all: all.into(), headers, map: Default::default() };
         let is_cluster = match addresses.len() {
             1 => self.greet(&nodes).await?,
             _ => self.greet_any(&nodes, &addresses).await.map(|()| true)?,
@@ -128,7 +128,7 @@ impl ClientBuilder {
     async fn greet_any(&self, nodes: &Nodes, addresses: &[&str]) -> Result<(), Error> {
         let greetings = nodes.all.iter().zip(addresses).map(|(node, address)| {
             Box::pin(async move {
-                let Err(status) = nodes.check(node, LEADER_SERVICE).await else {
+                let Err(status) = nodes.leads(node).await else {
                     return Ok(Ok(()));
                 };
                 if status.code() == Code::NotFound {

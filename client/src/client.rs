@@ -11,6 +11,7 @@ use sennitdb_proto::v1::call::Request;
 
 use crate::builder::ClientBuilder;
 use crate::link::Link;
+use crate::map::{FIRST_SHARD, Shard};
 use crate::nodes::Nodes;
 use crate::{Error, Outcome, Scan, Transaction, TransactionOptions, Watch, Watcher};
 
@@ -25,19 +26,29 @@ struct Inner {
     nodes: Nodes,
     is_cluster: bool,
     request_bytes: usize,
-    link: Mutex<Option<Arc<Link>>>,
+    /// By shard. With one address there is no choice of node, and only one.
+    lanes: Box<[Lane]>,
     last_txn: AtomicU64,
+}
+
+/// What the client has to do with one shard.
+#[derive(Default)]
+struct Lane {
+    link: Mutex<Option<Arc<Link>>>,
     spent_keys: Mutex<Vec<Bytes>>,
 }
 
 impl Client {
     pub(crate) fn new(nodes: Nodes, is_cluster: bool, request_bytes: usize) -> Self {
-        let (link, last_txn, spent_keys) = Default::default();
-        Self(Arc::new(Inner { nodes, is_cluster, request_bytes, link, last_txn, spent_keys }))
+        let last = if nodes.all.len() > 1 { Shard::MAX } else { FIRST_SHARD };
+        let (lanes, last_txn) = ((0..=last).map(|_| Lane::default()).collect(), AtomicU64::new(0));
+        Self(Arc::new(Inner { nodes, is_cluster, request_bytes, lanes, last_txn }))
     }
 
     /// Connects with the default settings to the server at `HOST:PORT`, or to a cluster at the
     /// addresses of some of its nodes, with commas between them.
+    ///
+    /// Each transaction begins on the shard of its first key, if one of the addresses is of that shard.
     pub async fn connect(address: &str) -> Result<Self, Error> {
         Self::builder(address).connect().await
     }
@@ -51,12 +62,13 @@ impl Client {
     /// has a stream of its own.
     ///
     /// Its reads work without a majority, and may lack the latest commits, its own included. It
-    /// cannot write. Its [`status`](Client::status) is that of the follower.
+    /// cannot write. Its [`status`](Client::status) is that of the follower. A transaction
+    /// reaches only the shard of its first key.
     #[must_use]
     pub fn stale(&self) -> Self {
         let mut nodes = self.0.nodes.clone();
         nodes.headers.is_stale = true;
-        Self::new(nodes, false, self.0.request_bytes)
+        Self::new(nodes, self.0.is_cluster, self.0.request_bytes)
     }
 
     /// Starts a serializable transaction. Nothing is sent before its first read or its commit.
@@ -168,18 +180,21 @@ impl Client {
         &self.0.nodes
     }
 
-    pub(crate) fn is_cluster(&self) -> bool {
-        self.0.is_cluster
+    /// Whether a change of leader can leave its commits in doubt.
+    pub(crate) fn writes_to_cluster(&self) -> bool {
+        self.0.is_cluster && !self.0.nodes.headers.is_stale
     }
 
     /// Notes a key of the client's own making that it will never ask about. A cluster would otherwise
     /// keep one for every transaction of the last ten minutes.
-    pub(crate) fn spend(&self, key: &[u8]) {
-        let mut spent = self.0.spent_keys.lock();
-        spent.extend(self.0.is_cluster.then(|| Bytes::copy_from_slice(key)));
+    ///
+    /// Only the shard that keeps the key can forget it, and `link` must lead there.
+    pub(crate) fn spend(&self, key: Bytes, keeper: Shard, link: &Link) {
+        let mut spent = self.lane(keeper).spent_keys.lock();
+        spent.extend(self.0.is_cluster.then_some(key));
         if spent.len() >= SPENT_KEYS {
             let idempotency_keys = std::mem::take(&mut *spent);
-            self.link().send(Request::Forget(ForgetRequest { idempotency_keys }));
+            link.send(Request::Forget(ForgetRequest { idempotency_keys }));
         }
     }
 
@@ -187,12 +202,19 @@ impl Client {
         Transaction::new(self.clone(), Transaction::AUTOCOMMIT, &TransactionOptions::default())
     }
 
-    /// The current stream, or a new one if that has ended.
-    pub(crate) fn link(&self) -> Arc<Link> {
-        let mut current = self.0.link.lock();
-        current.take_if(|link| link.is_closed());
-        let open = || Arc::new(Link::open(self.0.nodes.clone(), self.0.request_bytes));
+    /// The stream for a transaction that starts with these calls. It is opened if there is none.
+    pub(crate) fn link(&self, calls: &[Request]) -> Arc<Link> {
+        let Inner { nodes, is_cluster, request_bytes, lanes, .. } = &*self.0;
+        let shard = if lanes.len() > 1 { nodes.map.home(calls) } else { FIRST_SHARD };
+        let mut current = self.lane(shard).link.lock();
+        current.take_if(|link| !link.is_current());
+        let open =
+            || Arc::new(Link::open(nodes.clone(), is_cluster.then_some(shard), *request_bytes));
         current.get_or_insert_with(open).clone()
+    }
+
+    fn lane(&self, shard: Shard) -> &Lane {
+        self.0.lanes.get(usize::from(shard)).unwrap_or(&self.0.lanes[0])
     }
 
     pub(crate) fn request_bytes(&self) -> usize {

@@ -1,7 +1,8 @@
 //! The async client of SennitDB.
 //!
-//! A [`Client`] is cheap to clone, and all its clones share one stream to the server. Calls made at
-//! the same time travel together, so throughput grows with the number of tasks that use it.
+//! A [`Client`] is cheap to clone, and all its clones share one stream to the server, or one to each
+//! shard. Calls made at the same time travel together, so throughput grows with the number of tasks
+//! that use it.
 //!
 //! ```
 //! use sennitdb_client::{Client, Error};
@@ -41,6 +42,8 @@ mod client;
 mod cluster;
 mod error;
 mod link;
+mod lookout;
+mod map;
 mod nodes;
 mod options;
 mod retry;
@@ -57,7 +60,7 @@ pub use options::TransactionOptions;
 pub use scan::{Entry, Scan, prefix_end};
 pub use sennitdb_proto::v1::{
     Change, Conflict, Histogram, HotKey, Isolation, KeyClass, ListNodesResponse, Node, NodeRole,
-    OpenTransaction, Refusal, RefusalReason, Rule, StatusResponse, WaitsFor,
+    OpenTransaction, OwnedRange, Refusal, RefusalReason, Rule, Shard, StatusResponse, WaitsFor,
 };
 pub use transaction::{Outcome, Transaction};
 pub use watch::{Changes, Watch, Watcher};

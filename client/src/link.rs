@@ -6,6 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 use std::vec::Drain;
 
@@ -15,7 +16,10 @@ use sennitdb_proto::NOT_RUN;
 use sennitdb_proto::v1::database_client::DatabaseClient;
 use sennitdb_proto::v1::{Call, SessionRequest, call, reply};
 use tokio::sync::oneshot;
+use tokio::task::JoinSet;
 
+use crate::lookout::Route;
+use crate::map::{FIRST_SHARD, Shard};
 use crate::nodes::{Channel, Nodes};
 use crate::{Error, ErrorKind};
 
@@ -25,6 +29,7 @@ const CALL_OVERHEAD_BYTES: usize = 32;
 /// Dropping it ends the stream, after the calls still queued have been sent.
 pub(crate) struct Link {
     state: Arc<Mutex<State>>,
+    route: Arc<Route>,
     request_bytes: usize,
 }
 
@@ -52,20 +57,38 @@ struct State {
 
 impl Link {
     /// Returns at once. If the stream cannot be opened, the calls made on it fail.
-    pub(crate) fn open(nodes: Nodes, request_bytes: usize) -> Self {
+    ///
+    /// It goes to a node of `shard` if it can. That is `None` for a single server.
+    pub(crate) fn open(nodes: Nodes, shard: Option<Shard>, request_bytes: usize) -> Self {
         let state = Arc::new(Mutex::new(State::default()));
         let frames = Frames {
             state: state.clone(),
             frame_bytes: request_bytes.min(1 << 20),
             yielded: false,
         };
-        let mut receiver = Receiver { state: state.clone(), ending: None, has_answered_all: false };
-        tokio::spawn(async move { receiver.run(nodes, frames).await });
-        Self { state, request_bytes }
+        let route = Arc::new(Route::default());
+        let mut receiver = Receiver {
+            state: state.clone(),
+            route: route.clone(),
+            ending: None,
+            has_answered_all: false,
+        };
+        tokio::spawn(async move { receiver.run(nodes, shard, frames).await });
+        Self { state, route, request_bytes }
     }
 
-    pub(crate) fn is_closed(&self) -> bool {
-        self.state.lock().closed.is_some()
+    /// Whether a new transaction should use it.
+    pub(crate) fn is_current(&self) -> bool {
+        self.state.lock().closed.is_none() && !self.route.is_outdated.load(Relaxed)
+    }
+
+    /// The shard that runs its transactions, once that is known.
+    pub(crate) async fn home(&self) -> Shard {
+        match self.route.home.get() {
+            Some(home) => *home,
+            // Boxed, so that the future of every commit need not have room for it.
+            None => *Box::pin(self.route.home.wait()).await,
+        }
     }
 
     /// Sends the requests under one call id, all but the last quietly. The first reply with that id
@@ -188,17 +211,23 @@ impl Stream for Frames {
 /// Hands out the replies. However it ends, even with its runtime, it fails the calls still waiting.
 struct Receiver {
     state: Arc<Mutex<State>>,
+    route: Arc<Route>,
     ending: Option<Error>,
     /// The server has said that no call which is unanswered has run.
     has_answered_all: bool,
 }
 
 impl Receiver {
-    async fn run(&mut self, nodes: Nodes, frames: Frames) {
-        let channel = match nodes.for_calls().await {
-            Ok(channel) => channel,
+    async fn run(&mut self, nodes: Nodes, shard: Option<Shard>, frames: Frames) {
+        let place = match nodes.place_for(shard.unwrap_or(FIRST_SHARD)).await {
+            Ok(place) => place,
             Err(error) => return self.ending = Some(error),
         };
+        let (channel, mut lookout) = (nodes.channel(&nodes.all[place]), JoinSet::new());
+        match shard {
+            Some(shard) => _ = lookout.spawn(self.route.clone().look_out(nodes, place, shard)),
+            None => _ = self.route.home.set(FIRST_SHARD),
+        }
         if let Err(status) = self.receive(channel, frames).await {
             self.has_answered_all = status.code() == tonic::Code::Unauthenticated
                 || status.metadata().get(NOT_RUN.0).is_some_and(|value| value == NOT_RUN.1);
@@ -210,7 +239,11 @@ impl Receiver {
         let mut client = DatabaseClient::new(channel).max_decoding_message_size(usize::MAX);
         let mut batches = client.session(frames).await?.into_inner();
         while let Some(batch) = batches.message().await? {
+            self.route.is_used.store(true, Relaxed);
             for reply in batch.replies {
+                if let Some(reply::Response::Failure(failure)) = &reply.response {
+                    failure.conflict.iter().for_each(|conflict| self.route.note(conflict));
+                }
                 let Some(waiter) = self.state.lock().waiters.remove(&reply.call_id) else {
                     continue;
                 };
@@ -241,6 +274,7 @@ impl Drop for Receiver {
         let (waiters, sender) = (std::mem::take(&mut state.waiters), state.sender.take());
         let last_sent = if self.has_answered_all { 0 } else { state.last_sent };
         drop(state);
+        let _ = self.route.home.set(FIRST_SHARD);
         sender.into_iter().for_each(Waker::wake);
         for (id, waiter) in waiters {
             let _ = waiter.send(Err(Failed { error: error.clone(), in_doubt: id <= last_sent }));

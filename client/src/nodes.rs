@@ -1,14 +1,19 @@
 //! The servers that a client knows, and the search for the one to talk to.
 //!
-//! Any node of a cluster takes any call, but the leader answers soonest. It is found by the standard
-//! health check, so the client needs no address that it was not given.
+//! Any node of a cluster takes any call, but the leader of the shard that has the keys answers soonest.
+//! It is found by asking each node where it stands, so the client needs no address that it was not
+//! given. Every answer also carries the map.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::select_all;
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
+use sennitdb_proto::v1::cluster_client::ClusterClient;
+use sennitdb_proto::v1::{GetMapRequest, GetMapResponse};
 use sennitdb_proto::{LEADER_SERVICE, STALE};
 use tokio::time::{Instant, sleep};
 use tonic::metadata::{Ascii, MetadataValue};
@@ -18,6 +23,7 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
+use crate::map::{self, FIRST_SHARD, Map, Shard};
 use crate::{Error, ErrorKind};
 
 const ASKING_PAUSE: Duration = Duration::from_millis(20);
@@ -54,34 +60,70 @@ pub(crate) struct Node {
     pub calls: tonic::transport::Channel,
     /// A connection of their own keeps watches that are not read from holding up any call.
     pub watches: tonic::transport::Channel,
+    /// What it last said.
+    shard: Mutex<Option<Shard>>,
+    is_old: AtomicBool,
+}
+
+impl Node {
+    pub(crate) fn new(
+        calls: tonic::transport::Channel,
+        watches: tonic::transport::Channel,
+    ) -> Self {
+        Self { calls, watches, shard: Mutex::default(), is_old: AtomicBool::new(false) }
+    }
+
+    pub(crate) fn shard(&self) -> Option<Shard> {
+        *self.shard.lock()
+    }
+
+    fn may_be_of(&self, shard: Shard) -> bool {
+        self.shard().is_none_or(|own| own == shard)
+    }
+
+    /// Whether it is from before shards, and has no map to give.
+    pub(crate) fn is_old(&self) -> bool {
+        self.is_old.load(Relaxed)
+    }
 }
 
 #[derive(Clone)]
 pub(crate) struct Nodes {
     pub all: Arc<[Node]>,
     pub headers: Headers,
+    pub map: Arc<Map>,
 }
 
 /// What a node has said of itself, from the least useful to the most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Answer {
     Unhealthy,
+    FollowsElsewhere,
+    LeadsElsewhere,
     Follows,
     Leads,
 }
+
+type Answers = [Option<Result<Answer, Error>>];
 
 impl Nodes {
     pub(crate) fn channel(&self, node: &Node) -> Channel {
         Channel::new(node.calls.clone(), self.headers.clone())
     }
 
+    /// For the calls that are about no key.
     pub(crate) async fn for_calls(&self) -> Result<Channel, Error> {
-        let wanted = if self.headers.is_stale { Answer::Follows } else { Answer::Leads };
-        Ok(self.channel(self.find(wanted).await?))
+        Ok(self.channel(&self.all[self.place_for(FIRST_SHARD).await?]))
     }
 
-    pub(crate) async fn for_watches(&self) -> Result<Channel, Error> {
-        Ok(Channel::new(self.find(Answer::Leads).await?.watches.clone(), self.headers.clone()))
+    /// Which of the nodes is to take the calls for this shard.
+    pub(crate) async fn place_for(&self, shard: Shard) -> Result<usize, Error> {
+        self.find(shard, if self.headers.is_stale { Answer::Follows } else { Answer::Leads }).await
+    }
+
+    pub(crate) async fn for_watches(&self, start: &[u8]) -> Result<Channel, Error> {
+        let node = &self.all[self.find(self.map.owner(start), Answer::Leads).await?];
+        Ok(Channel::new(node.watches.clone(), self.headers.clone()))
     }
 
     /// Whether the node is serving `service`.
@@ -91,25 +133,63 @@ impl Nodes {
         Ok(reply.get_ref().status() == ServingStatus::Serving)
     }
 
-    async fn ask(&self, node: &Node) -> Result<Answer, tonic::Status> {
-        if self.check(node, LEADER_SERVICE).await? {
-            return Ok(Answer::Leads);
-        }
-        Ok(if self.check(node, "").await? { Answer::Follows } else { Answer::Unhealthy })
+    pub(crate) async fn ask_for_map(&self, node: &Node) -> Result<GetMapResponse, tonic::Status> {
+        let mut client =
+            ClusterClient::new(self.channel(node)).max_decoding_message_size(usize::MAX);
+        let heard = client.get_map(GetMapRequest {}).await.map(tonic::Response::into_inner);
+        let is_old = heard.as_ref().is_err_and(|it| it.code() == tonic::Code::Unimplemented);
+        node.is_old.store(is_old, Relaxed);
+        let heard = heard?;
+        *node.shard.lock() = Some(map::shard(heard.shard));
+        self.map.learn(&heard);
+        Ok(heard)
     }
 
-    /// The first node to give the `wanted` answer. If none does soon, the best of the others can pass
-    /// calls on, or say what is wrong.
-    async fn find(&self, wanted: Answer) -> Result<&Node, Error> {
-        if let [only] = &*self.all {
-            return Ok(only);
+    /// Whether the node leads its shard. The health check tells that too, and needs no token.
+    pub(crate) async fn leads(&self, node: &Node) -> Result<bool, tonic::Status> {
+        if !node.is_old() {
+            match self.ask_for_map(node).await {
+                Ok(heard) => return Ok(heard.leads),
+                Err(lost) if std::error::Error::source(&lost).is_some() => return Err(lost),
+                Err(_) => {}
+            }
+        }
+        // One that has gone may come back upgraded.
+        self.check(node, LEADER_SERVICE).await.inspect_err(|_| node.is_old.store(false, Relaxed))
+    }
+
+    async fn ask(&self, node: &Node, shard: Shard) -> Result<Answer, tonic::Status> {
+        let leads = self.leads(node).await?;
+        if !(leads || self.check(node, "").await?) {
+            return Ok(Answer::Unhealthy);
+        }
+        Ok(match (leads, node.may_be_of(shard)) {
+            (true, true) => Answer::Leads,
+            (false, true) => Answer::Follows,
+            (true, false) => Answer::LeadsElsewhere,
+            (false, false) => Answer::FollowsElsewhere,
+        })
+    }
+
+    /// Whether some node of the shard can take calls.
+    pub(crate) async fn reaches(&self, shard: Shard) -> bool {
+        let likely = self.all.iter().filter(|node| node.may_be_of(shard));
+        let answers = FuturesUnordered::from_iter(likely.map(|node| self.ask(node, shard)));
+        answers.any(|answer| std::future::ready(answer.is_ok_and(|it| it >= Answer::Follows))).await
+    }
+
+    /// The place of the first node to give the `wanted` answer. If none does soon, the best of the
+    /// others can pass calls on, or say what is wrong.
+    async fn find(&self, shard: Shard, wanted: Answer) -> Result<usize, Error> {
+        if self.all.len() == 1 {
+            return Ok(0);
         }
         let (answers, began) = (&Mutex::new(vec![None; self.all.len()]), Instant::now());
         let asking = self.all.iter().enumerate().map(|(place, node)| {
             Box::pin(async move {
                 loop {
-                    match self.ask(node).await {
-                        Ok(answer) if answer == wanted => return node,
+                    match self.ask(node, shard).await {
+                        Ok(answer) if answer == wanted => return place,
                         other => answers.lock()[place] = Some(other.map_err(Error::from_status)),
                     }
                     sleep(ASKING_PAUSE).await;
@@ -119,35 +199,48 @@ impl Nodes {
         let settling = async {
             loop {
                 sleep(ASKING_PAUSE).await;
-                if began.elapsed() >= patience(&answers.lock(), wanted) {
-                    return self.best(&answers.lock());
+                if began.elapsed() >= self.patience(&answers.lock(), shard, wanted) {
+                    return best(&answers.lock());
                 }
             }
         };
-        tokio::select! { biased; (node, ..) = select_all(asking) => Ok(node), best = settling => best }
+        tokio::select! { biased; (place, ..) = select_all(asking) => Ok(place), best = settling => best }
     }
 
-    fn best(&self, answers: &[Option<Result<Answer, Error>>]) -> Result<&Node, Error> {
-        let given = || {
-            answers.iter().zip(&*self.all).filter_map(|(it, node)| Some((it.clone()?.ok()?, node)))
-        };
-        let best = given().map(|(answer, _)| answer).max();
-        let chosen = given().filter(|(answer, _)| Some(*answer) == best).choose(&mut rand::rng());
-        chosen.map(|(_, node)| node).ok_or_else(|| {
-            let cause = answers.iter().find_map(|it| Some(format!(": {}", it.clone()?.err()?)));
-            Error::new(
-                ErrorKind::Unavailable,
-                format!("no node of the cluster answers{}", cause.unwrap_or_default()),
-            )
-        })
+    /// How long the search is worth, given the answers so far. The nodes of other shards are waited
+    /// for only until one can stand in.
+    fn patience(&self, answers: &Answers, shard: Shard, wanted: Answer) -> Duration {
+        let own = answers.iter().zip(&*self.all).filter(|(_, node)| node.may_be_of(shard));
+        let own = Vec::from_iter(own.map(|(answer, _)| answer.clone()));
+        let has_stand_in = answers.iter().flatten().flatten().any(|it| *it > Answer::Unhealthy);
+        let has_heard_enough = has_stand_in || answers.iter().all(Option::is_some);
+        if has_heard_enough || own.len() == answers.len() {
+            patience(&own, wanted)
+        } else {
+            ELECTION
+        }
     }
 }
 
-/// How long the search is worth, given the answers so far.
-fn patience(answers: &[Option<Result<Answer, Error>>], wanted: Answer) -> Duration {
+fn best(answers: &Answers) -> Result<usize, Error> {
+    let given =
+        || answers.iter().enumerate().filter_map(|(place, it)| Some((it.clone()?.ok()?, place)));
+    let best = given().map(|(answer, _)| answer).max();
+    let chosen = given().filter(|(answer, _)| Some(*answer) == best).choose(&mut rand::rng());
+    chosen.map(|(_, place)| place).ok_or_else(|| {
+        let cause = answers.iter().find_map(|it| Some(format!(": {}", it.clone()?.err()?)));
+        Error::new(
+            ErrorKind::Unavailable,
+            format!("no node of the cluster answers{}", cause.unwrap_or_default()),
+        )
+    })
+}
+
+/// How long to wait for the nodes of one shard.
+fn patience(answers: &Answers, wanted: Answer) -> Duration {
     let answered = answers.iter().filter(|it| matches!(it, Some(Ok(_)))).count();
     let failed = answers.iter().filter(|it| matches!(it, Some(Err(_)))).count();
-    if answered + failed == answers.len() && failed > answered {
+    if answers.is_empty() || answered + failed == answers.len() && failed > answered {
         Duration::ZERO
     } else if answered == answers.len() || answered > 0 && wanted == Answer::Follows {
         HANDOVER

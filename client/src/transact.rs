@@ -6,6 +6,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
+use crate::map::random_key;
 use crate::retry::Backoff;
 use crate::transaction::idempotency_key;
 use crate::{Client, Error, ErrorKind, Outcome, Transaction, TransactionOptions};
@@ -53,7 +54,8 @@ impl Client {
     /// a lost connection. A commit whose outcome is unknown is not retried, unless the options
     /// say [`exactly_once`](TransactionOptions::exactly_once) or the server is part of a cluster.
     /// Each attempt carries the last one's
-    /// [retry token](TransactionOptions::retry_token).
+    /// [retry token](TransactionOptions::retry_token). If a shard that it needs stays out of reach
+    /// for [`retry_for`](TransactionOptions::retry_for), the error names the shard.
     ///
     /// `body` may run several times, so it should have no effect outside the transaction, and it
     /// should not panic on values that disagree. If it returns an error of its own, its writes are
@@ -157,17 +159,20 @@ impl Client {
 
     async fn commit(
         &self,
-        txn: Transaction,
+        mut txn: Transaction,
         options: &TransactionOptions,
         backoff: &mut Backoff,
     ) -> Result<(), Error> {
-        if !((options.exactly_once || self.is_cluster()) && txn.has_written()) {
+        if !((options.exactly_once || self.writes_to_cluster()) && txn.has_written()) {
             return txn.commit().await;
         }
-        let key = rand::random::<u128>().to_le_bytes();
-        let unknown = match txn.commit_once(key).await {
+        // Kept by any other shard, the key would make the commit cross to that one.
+        let link = txn.link();
+        let home = link.home().await;
+        let key = random_key(home);
+        let unknown = match txn.commit_once(&key).await {
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => error,
-            known => return known.map(|_| self.spend(&key)),
+            known => return known.map(|_| self.spend(key, home, &link)),
         };
         // An empty commit with the same key either finds the lost one, or keeps it from happening.
         while backoff.pause().await {

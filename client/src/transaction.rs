@@ -293,6 +293,11 @@ impl Transaction {
         Ok(reply)
     }
 
+    /// The stream that it is open on, or will be.
+    pub(crate) fn link(&mut self) -> Arc<Link> {
+        self.link.get_or_insert_with(|| self.client.link(&self.unsent)).clone()
+    }
+
     pub(crate) fn has_written(&self) -> bool {
         self.has_written
     }
@@ -336,7 +341,7 @@ impl Transaction {
             let calls = if is_last { txn.unsent.len() } else { PIPELINED_CALLS };
             let commits = txn.id == Self::AUTOCOMMIT
                 || is_last && matches!(txn.unsent.last(), Some(Request::Commit(_)));
-            let link = txn.link.get_or_insert_with(|| txn.client.link());
+            let link = txn.link.get_or_insert_with(|| txn.client.link(&txn.unsent));
             let reply = link.call(txn.unsent.drain(..calls));
             let error = match reply.await {
                 Ok(_) if !is_last => continue,

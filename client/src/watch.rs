@@ -160,8 +160,9 @@ impl Watcher {
     }
 
     async fn connect(&mut self) -> Result<(), Error> {
-        let mut client = DatabaseClient::new(self.nodes.for_watches().await?)
-            .max_decoding_message_size(usize::MAX);
+        let mut client =
+            DatabaseClient::new(self.nodes.for_watches(&self.watch.request.start).await?)
+                .max_decoding_message_size(usize::MAX);
         let opened = client.watch(self.watch.request.clone()).await.map_err(Error::from_status)?;
         (self.stream, self.opened) = (Some(opened.into_inner()), Instant::now());
         Ok(())
