@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes};
 use http_body::{Body as HttpBody, Frame};
 use parking_lot::Mutex;
-use sennitdb_engine::replica::Lane;
+use sennitdb_engine::replica::{Lane, MOST_SHARDS};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tonic::body::Body;
@@ -25,7 +25,8 @@ use crate::messages::PREFIX_BYTES;
 /// A client-streaming method, whose messages are the engine's packets.
 pub(crate) const PACKETS_PATH: &str = "/sennitdb.peer.v1.Peer/Send";
 
-const MOST_LINKS: usize = 128;
+/// A leader speaks to its own nodes, to every other leader, and to some nodes that it looks for.
+const MOST_LINKS: usize = 4 * MOST_SHARDS as usize;
 /// A lane takes no further packet while this much waits in it.
 const CONTROL_BYTES: usize = 1 << 20;
 const BULK_BYTES: usize = 48 << 20;
@@ -59,6 +60,14 @@ struct Queue {
     /// A packet has come since the last look.
     is_in_use: bool,
     stream: Option<Waker>,
+}
+
+impl Link {
+    /// Since the last look. Two shards may speak on the bulk lane alone.
+    fn was_used(&self) -> bool {
+        let lanes = [&self.control, &self.bulk];
+        lanes.map(|lane| std::mem::take(&mut lane.lock().is_in_use)).contains(&true)
+    }
 }
 
 impl Links {
@@ -97,7 +106,7 @@ impl Links {
 
     async fn keep(self: Arc<Self>, address: String, link: Arc<Link>) {
         let idle = async {
-            while std::mem::take(&mut link.control.lock().is_in_use) {
+            while link.was_used() {
                 tokio::time::sleep(IDLE).await;
             }
         };
@@ -224,13 +233,22 @@ mod tests {
         // The runtime has one thread, so no link gets to connect.
         let (links, packet) =
             (Links::new(Dialer { secret: None }, stopped), Bytes::from(vec![0; 1 << 20]));
-        for port in 0..2 * MOST_LINKS {
-            (0..100).for_each(|_| {
-                links.send(&format!("no address {port}"), Lane::Bulk, packet.clone())
-            });
+        for address in (0..MOST_LINKS + 10).map(|port| format!("no address {port}")) {
+            (0..50).for_each(|_| links.send(&address, Lane::Bulk, packet.clone()));
         }
         let links = links.by_address.lock();
         assert_eq!(links.len(), MOST_LINKS);
         assert!(links.values().all(|link| link.bulk.lock().bytes == BULK_BYTES));
+    }
+
+    #[tokio::test]
+    async fn a_packet_on_either_lane_keeps_a_link_until_the_next_look() {
+        let (_running, stopped) = watch::channel(());
+        let links = Links::new(Dialer { secret: None }, stopped);
+        for lanes in [&[Lane::Control][..], &[Lane::Bulk], &[Lane::Control, Lane::Bulk]] {
+            lanes.iter().for_each(|lane| links.send("no address", *lane, Bytes::new()));
+            let link = links.by_address.lock()["no address"].clone();
+            assert_eq!([link.was_used(), link.was_used()], [true, false]);
+        }
     }
 }
