@@ -11,6 +11,7 @@ use std::time::Duration;
 use futures_util::task::AtomicWaker;
 use hyper::client::conn::http2::SendRequest;
 use parking_lot::Mutex;
+use sennitdb_engine::replica::{MOST_SHARDS, ShardId};
 use sennitdb_engine::{Account, Engine, Reply, Response};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -34,10 +35,14 @@ const MANY_STREAMS_BYTES: usize = 64 << 10;
 const INSPECTION_PAUSE: Duration = Duration::from_secs(1);
 /// A connection is closed once this many inspections have found it stuck on memory that is short.
 const STUCK_INSPECTIONS: u32 = 10;
-/// The room on the peer port that is not for the calls of clients.
-const PEER_CONNECTIONS: usize = 128;
+/// The room on the peer port that is not for the calls of clients. Half of it is kept for packets,
+/// which is two lanes each for twice as many nodes as there can be shards.
+const PEER_CONNECTIONS: usize = 8 * MOST_SHARDS as usize;
 /// The type of the first record of every TLS connection.
 const TLS_HANDSHAKE: u8 = 22;
+
+/// The connection that carries a client's calls to a shard's leader, with that one's address.
+pub(crate) type Upstream = tokio::sync::Mutex<Option<(String, SendRequest<Body>)>>;
 
 /// One client, as far as limits are concerned.
 pub(crate) struct Connection {
@@ -59,8 +64,8 @@ pub(crate) struct Connection {
     pub anonymous_calls: Arc<Semaphore>,
     /// The SHA-256 of the one that the client has presented.
     pub certificate: OnceLock<[u8; 32]>,
-    /// The connection that carries its calls to a cluster's leader, with that one's address.
-    pub upstream: tokio::sync::Mutex<Option<(String, SendRequest<Body>)>>,
+    /// Each has a lock of its own, so that dialling one shard holds up no call for another.
+    pub upstreams: Mutex<BTreeMap<ShardId, Arc<Upstream>>>,
     first_byte: OnceLock<u8>,
     number: u64,
     all: Arc<Connections>,
@@ -187,7 +192,7 @@ impl Connections {
             waiting_messages: Arc::new(Semaphore::new(WAITING_MESSAGES)),
             anonymous_calls: Arc::new(Semaphore::new(ANONYMOUS_CALLS)),
             certificate: OnceLock::new(),
-            upstream: Default::default(),
+            upstreams: Default::default(),
             first_byte: OnceLock::new(),
             number: register.accepted,
             all: self.clone(),

@@ -2,29 +2,24 @@
 
 use std::sync::Arc;
 
+use sennitdb_engine::replica::ShardId;
 use sennitdb_proto::v1::database_server::Database;
 use sennitdb_proto::v1::*;
 use tonic::codegen::BoxStream;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use crate::access::Caller;
+use crate::txn_id;
 use crate::unary::Unary;
 
 pub(crate) struct DatabaseService {
     pub unary: Arc<Unary>,
-}
-
-/// From here on, a double holds only even numbers.
-const INEXACT: u64 = 1 << f64::MANTISSA_DIGITS;
-
-/// From a cryptographic generator: an id can be neither guessed nor met again after a restart. It
-/// is large and odd, so a client that rounds ids fails every time, and in a way that can be told.
-fn new_id() -> u64 {
-    rand::random_range(INEXACT << 8..=u64::MAX) | 1
+    /// It is 0 on a single server.
+    pub shard: ShardId,
 }
 
 fn explain(status: Status, txn_id: u64) -> Status {
-    if status.code() == Code::NotFound && txn_id >= INEXACT && txn_id.is_multiple_of(2) {
+    if status.code() == Code::NotFound && txn_id::looks_rounded(txn_id) {
         return Status::not_found(format!(
             "the transaction is unknown: no id is {txn_id}, which looks rounded to a floating-point \
              number; keep all 64 bits of txn_id, in JavaScript with `longs: String`"
@@ -62,7 +57,7 @@ impl Database for DatabaseService {
         if request.get_ref().txn_id != 0 {
             return Err(Status::invalid_argument("only a Begin on a Session may set txn_id"));
         }
-        let txn_id = new_id();
+        let txn_id = txn_id::new(self.shard);
         let request = request.map(|request| BeginRequest { txn_id, ..request });
         let begun: Result<_, Status> = forward!(self, Begin, request);
         Ok(begun?.map(|response| BeginResponse {

@@ -37,6 +37,7 @@ mod peers;
 mod server;
 mod session;
 mod transport;
+mod txn_id;
 mod unary;
 mod watch;
 

@@ -126,7 +126,7 @@ impl<M: Message, S: Stream<Item = Result<M, Status>> + Unpin> HttpBody for Write
     }
 }
 
-fn encode(message: &impl Message) -> Result<Bytes, Status> {
+pub(crate) fn encode(message: &impl Message) -> Result<Bytes, Status> {
     let size = message.encoded_len();
     let too_large = |_| Status::resource_exhausted("a reply is over gRPC's limit of 4 GiB");
     let length = u32::try_from(size).map_err(too_large)?;

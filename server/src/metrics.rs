@@ -193,7 +193,7 @@ fn families(metrics: &Metrics) -> Vec<MetricFamily> {
     families.filter(|family| !family.get_metric().is_empty()).collect()
 }
 
-fn node_families(cluster: &Cluster) -> [MetricFamily; 5] {
+fn node_families(cluster: &Cluster) -> [MetricFamily; 10] {
     let (status, standing) = (cluster.status(), cluster.view.borrow().standing.clone());
     let one = |value: u64| [(Vec::new(), value as f64)];
     let roles = [
@@ -203,9 +203,17 @@ fn node_families(cluster: &Cluster) -> [MetricFamily; 5] {
         ("unreachable", Role::Unreachable),
     ];
     let count = |role| status.nodes.iter().filter(|node| node.role == role).count() as f64;
-    let newest = status.nodes.iter().map(|node| node.commits).max().unwrap_or(0);
-    let own =
-        status.nodes.iter().find(|node| node.name == status.node).map_or(0, |node| node.commits);
+    let replicas = || status.nodes.iter().filter(|node| node.shard == status.shard);
+    let newest = replicas().map(|node| node.commits).max().unwrap_or(0);
+    let own = replicas().find(|node| node.name == status.node).map_or(0, |node| node.commits);
+    let traffic = cluster.replica.traffic();
+    let packets = [
+        ("transaction", traffic.transaction_packets),
+        ("epoch", traffic.epoch_packets),
+        ("upkeep", traffic.upkeep_packets),
+    ];
+    let epochs =
+        [("committed", traffic.committed_epochs), ("rolled-back", traffic.rolled_back_epochs)];
     [
         numbers(
             "cluster_leading",
@@ -225,8 +233,33 @@ fn node_families(cluster: &Cluster) -> [MetricFamily; 5] {
         ),
         numbers(
             "cluster_commits_behind",
-            "The commits that another node has and this one lacks.",
+            "The commits that another node of its shard has and this one lacks.",
             one(newest - own),
+        ),
+        numbers(
+            "cluster_shard",
+            "The shard that this node is a replica of.",
+            one(status.shard.into()),
+        ),
+        numbers(
+            "cluster_map_version",
+            "It rises with each step of a move.",
+            one(cluster.replica.map().version()),
+        ),
+        numbers(
+            "cluster_crossing_commits_total",
+            "Commits over several shards that began on this node.",
+            one(traffic.crossing_commits),
+        ),
+        numbers(
+            "cluster_shard_packets_total",
+            "Packets sent for the sake of other shards.",
+            packets.map(|(name, count)| (vec![("kind", name)], count as f64)),
+        ),
+        numbers(
+            "cluster_epochs_total",
+            "Epochs that have ended on its shard while this node led.",
+            epochs.map(|(name, count)| (vec![("outcome", name)], count as f64)),
         ),
     ]
 }

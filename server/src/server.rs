@@ -62,7 +62,8 @@ impl Server {
             Some(cluster) => HealthService::of_node(cluster, stopped.clone()),
             None => HealthService::start(&engine, stopped.clone()),
         });
-        let database = DatabaseService { unary: unary.clone() };
+        let shard = cluster.as_ref().map_or(0, |cluster| cluster.replica.shard());
+        let database = DatabaseService { unary: unary.clone(), shard };
         let admin = AdminService {
             engine: engine.clone(),
             unary: unary.clone(),

@@ -5,6 +5,9 @@ use sennitdb_engine::{Begin, Blob, Error, ErrorKind, Mutation, Request, Watch};
 use sennitdb_proto::v1::Failure;
 use sha2::{Digest, Sha256};
 
+/// With one more byte, this start of an idempotency key names the shard that keeps it.
+const KEPT_BY: &[u8] = b"\0shard";
+
 /// Each role may do all that the ones before it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Role {
@@ -50,7 +53,9 @@ impl Grant {
             _ => &mut [],
         };
         for key in keys {
-            *key = Blob::new(&[&self.namespace, &**key].concat());
+            let names_keeper = key.starts_with(KEPT_BY) && key.len() > KEPT_BY.len();
+            let (keeper, rest) = key.split_at(if names_keeper { KEPT_BY.len() + 1 } else { 0 });
+            *key = Blob::new(&[keeper, &self.namespace, rest].concat());
         }
         // Any other transaction may be given locks, which would let a reader hold up writers.
         if let Request::Begin(begin) = &mut request {
@@ -175,6 +180,16 @@ mod tests {
 
     fn shop() -> Grant {
         Grant::new(Role::Write, vec![b"shop/".into(), b"till/".into()])
+    }
+
+    #[test]
+    fn an_idempotency_key_is_set_apart_and_still_names_its_shard() {
+        for (head, rest) in [("", "k"), ("", "\0shard"), ("\0shard\x02", ""), ("\0shard\x02", "k")]
+        {
+            let admitted = shop().admit(Request::CommitOnce([head, rest].concat().as_str().into()));
+            let expected = [head.as_bytes(), &shop().namespace, rest.as_bytes()].concat();
+            assert!(matches!(admitted, Request::CommitOnce(key) if *key == *expected));
+        }
     }
 
     #[test]

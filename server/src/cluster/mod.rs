@@ -5,6 +5,7 @@ mod moving;
 mod relay;
 mod service;
 mod settings;
+mod shards;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use tonic::Status;
 pub(crate) use forward::{Call, Placed};
 pub(crate) use relay::Shape;
 pub(crate) use service::ClusterService;
+pub(crate) use shards::FIRST_SHARD;
 
 use crate::access::shutting_down;
 use crate::blocking::blocking;
@@ -93,7 +95,7 @@ impl Cluster {
             Arc::new(Outside { links: links.clone(), view: sender, tenure: Mutex::default() });
         let (engine, address) = (config.engine.clone(), identity.address.clone());
         let replica = blocking(move || Replica::open(&engine, &identity, outside)).await?;
-        tracing::info!(node = node.name, address, "listening for peers");
+        tracing::info!(node = node.name, shard = node.shard, address, "listening for peers");
         let packet_bytes = largest_packet(&config.engine);
         Ok((Arc::new(Self { replica, view, dialer, address, links, packet_bytes }), listener))
     }

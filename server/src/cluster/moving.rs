@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use sennitdb_engine::replica::MOST_SHARDS;
 use sennitdb_engine::{Blob, Call, Request, Response};
 use sennitdb_proto::v1::{MoveRequest, MoveResponse};
 use tokio::time::{Instant, sleep};
@@ -23,12 +22,9 @@ pub(super) async fn advance(
     caller: &Caller,
     MoveRequest { start, end, to }: MoveRequest,
 ) -> Result<MoveResponse, Status> {
+    // A new shard's nodes can be healthy a moment before this one knows. A step says if there is none.
+    cluster.counts_in(to).await;
     let deadline = Instant::now() + SHARE;
-    // A new shard's nodes can be healthy a moment before this one counts it in.
-    let is_known = || cluster.replica.status().shards.iter().any(|it| it.shard == to);
-    while to < MOST_SHARDS && !is_known() && Instant::now() < deadline {
-        sleep(RETRY_PAUSE).await;
-    }
     let step = Request::Move { start: Blob::new(&start), end: Blob::new(&end), to };
     let mut moved = None;
     loop {
@@ -36,6 +32,7 @@ pub(super) async fn advance(
             Ok(Response::Count { count, more }) => {
                 let keys = *moved.insert(moved.unwrap_or(0) + count);
                 if !more {
+                    tracing::info!(to, map = cluster.replica.map().version(), "finished a move");
                     return Ok(MoveResponse { keys, done: true });
                 }
                 None

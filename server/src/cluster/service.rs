@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use sennitdb_engine::Blob;
 use sennitdb_engine::replica::{Replica, Role};
 use sennitdb_proto::v1::{self, *};
 use tonic::{Request, Response, Status};
@@ -25,6 +26,17 @@ impl ClusterService {
     fn cluster(&self) -> Result<&Arc<Cluster>, Status> {
         let why = "this is a single server; start it with --node to make it a node of a cluster";
         self.cluster.as_ref().ok_or_else(|| Status::failed_precondition(why))
+    }
+
+    /// The replica would list only the nodes of its own shard.
+    fn check_name(&self, name: &str) -> Result<(), Status> {
+        let status = self.cluster()?.replica.status();
+        let names = Vec::from_iter(status.nodes.iter().map(|node| &*node.name));
+        if status.shards.len() < 2 || names.contains(&name) {
+            return Ok(());
+        }
+        let (name, names) = (Blob::new(name.as_bytes()), names.join(", "));
+        Err(Status::not_found(format!("no node is named {name:?}; the nodes are {names}")))
     }
 
     async fn change(
@@ -90,16 +102,25 @@ impl v1::cluster_server::Cluster for ClusterService {
 
     async fn lead(&self, request: Request<LeadRequest>) -> Reply<LeadResponse> {
         let name = request.into_inner().name;
+        self.check_name(&name)?;
         self.change(move |replica| replica.lead(&name))
             .await
             .map(|()| Response::new(LeadResponse {}))
     }
 
     async fn remove(&self, request: Request<RemoveRequest>) -> Reply<RemoveResponse> {
-        let name = request.into_inner().name;
-        self.change(move |replica| replica.remove(&name))
-            .await
-            .map(|()| Response::new(RemoveResponse {}))
+        match request.into_inner() {
+            RemoveRequest { name, shard: None } => {
+                self.check_name(&name)?;
+                self.change(move |replica| replica.remove(&name)).await?;
+            }
+            RemoveRequest { name, shard: Some(shard) } if name.is_empty() => {
+                self.change(move |replica| replica.remove_shard(shard)).await?;
+                tracing::info!(shard, "removed a shard");
+            }
+            _ => return Err(Status::invalid_argument("give a node's name or a shard, not both")),
+        }
+        Ok(Response::new(RemoveResponse {}))
     }
 
     async fn r#move(&self, request: Request<MoveRequest>) -> Reply<MoveResponse> {

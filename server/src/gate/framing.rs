@@ -7,7 +7,7 @@ use crate::messages;
 
 /// Field 1 as a varint, which is `txn_id` in every unary request of the `Database` service.
 const TXN_ID_TAG: u8 = 0x08;
-const TXN_ID_BYTES: usize = 11;
+pub(super) const TXN_ID_BYTES: usize = 11;
 /// A message may have this many fields, or one for every `PART_BYTES` if that is more.
 const MOST_PARTS: usize = 1 << 21;
 const PART_BYTES: usize = 8;
@@ -120,9 +120,14 @@ impl Framing {
 
     /// That of a unary request, or 0.
     pub(super) fn txn_id(&self) -> u64 {
-        let id = self.front.strip_prefix(&[TXN_ID_TAG]);
-        id.and_then(|mut id| decode_varint(&mut id).ok()).unwrap_or(0)
+        txn_id(&self.front)
     }
+}
+
+/// That of the unary request which starts with these bytes, or 0.
+pub(super) fn txn_id(front: &[u8]) -> u64 {
+    let id = front.strip_prefix(&[TXN_ID_TAG]);
+    id.and_then(|mut id| decode_varint(&mut id).ok()).unwrap_or(0)
 }
 
 #[cfg(test)]

@@ -13,6 +13,19 @@ pub(super) enum Service {
     Other,
 }
 
+/// Which shard's leader runs a call in a cluster.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Leader {
+    Own,
+    First,
+    /// That of the shard on which its transaction began.
+    OfTransaction,
+    /// That of the node which a `Lead` names.
+    OfHeir,
+    /// That of the node which a `Remove` names, or of shard 0 if a whole shard is to go.
+    OfRemoved,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Method {
     pub service: Service,
@@ -20,8 +33,8 @@ pub(super) struct Method {
     pub shape: Shape,
     /// It reads the node's own snapshot, which may be stale.
     pub is_stale: bool,
-    /// In a cluster, only the leader can answer it.
-    pub needs_leader: bool,
+    /// `None` if any node can answer it.
+    pub leader: Option<Leader>,
 }
 
 impl Method {
@@ -47,11 +60,20 @@ impl Method {
         let asks_this_node =
             request.headers().get(sennitdb_proto::STALE).is_some_and(|it| it == "true");
         let is_stale = asks_this_node && service == Service::Database && kind != Kind::Watch;
-        let needs_leader = match (service, name) {
-            (Service::Admin, "Init" | "ListNodes") | (Service::Health | Service::Other, _) => false,
-            (Service::Admin, "Status" | "Checkpoint") => !asks_this_node,
-            _ => !is_stale,
+        let leader = match (service, name) {
+            (Service::Admin, "Init" | "ListNodes") | (Service::Health | Service::Other, _) => None,
+            (Service::Admin, "Status" | "Checkpoint") if asks_this_node => None,
+            _ if is_stale => None,
+            (Service::Admin, "SetRule" | "DeleteRule" | "ListRules" | "Backup" | "Move") => {
+                Some(Leader::First)
+            }
+            (Service::Admin, "Lead") => Some(Leader::OfHeir),
+            (Service::Admin, "Remove") => Some(Leader::OfRemoved),
+            (Service::Database, "Read" | "Write" | "Scan" | "Commit" | "Abort") => {
+                Some(Leader::OfTransaction)
+            }
+            _ => Some(Leader::Own),
         };
-        Self { service, kind, shape, is_stale, needs_leader }
+        Self { service, kind, shape, is_stale, leader }
     }
 }

@@ -3,9 +3,11 @@
 //! response.
 
 mod deadline;
+mod destination;
 mod framing;
 mod method;
 mod parts;
+mod peek;
 mod request;
 mod response;
 
@@ -20,13 +22,14 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 use crate::access::{Access, Caller, Lease, Role, not_run};
-use crate::cluster::{Call, Cluster, Placed};
+use crate::cluster::{Call, Cluster, Placed, Shape};
 use crate::connection::Connection;
 use crate::messages::{self, Reader};
 use crate::peers::{PACKETS_PATH, REPLY_WINDOW_BYTES};
 use crate::session::SessionStream;
+use crate::txn_id;
 use crate::unary::Unary;
-use method::{Method, Service};
+use method::{Leader, Method, Service};
 use request::Inbound;
 use response::{Kind, Outbound};
 
@@ -106,15 +109,12 @@ impl Gate {
         connection.recognise();
         caller.is_stale = method.is_stale;
         // A call for which there is no room is refused below.
-        let cluster =
-            self.cluster.as_ref().filter(|_| method.needs_leader && connection.streams.has_room());
-        let Some(cluster) = cluster else {
+        let cluster = self.cluster.as_ref().filter(|_| connection.streams.has_room());
+        let Some((cluster, leader)) = cluster.zip(method.leader) else {
             return self.serve(connection, request, method, Ok(caller)).await;
         };
         let open = connection.streams.charge(CALL_BYTES + REPLY_WINDOW_BYTES as usize);
-        match Box::pin(cluster.place(Call { caller: &caller, request, shape: method.shape }))
-            .await?
-        {
+        match Box::pin(place(cluster, &caller, request, (leader, method.shape))).await? {
             Placed::Here(request, tenure) => {
                 caller.lease.tenure = tenure;
                 drop(open);
@@ -135,7 +135,7 @@ impl Gate {
         &self,
         connection: Arc<Connection>,
         mut request: http::Request<Body>,
-        Method { service, kind, needs_leader, .. }: Method,
+        Method { service, kind, leader, .. }: Method,
         caller: Result<Caller, OwnedSemaphorePermit>,
     ) -> Result<http::Response<Body>, Status> {
         let is_large = matches!(service, Service::Database | Service::Admin);
@@ -153,15 +153,18 @@ impl Gate {
                 self.anyones()
             }
         };
-        let is_unplaced = needs_leader && self.cluster.is_some() && lease.tenure.is_none();
+        let is_unplaced = leader.is_some() && self.cluster.is_some() && lease.tenure.is_none();
         let request = request.map(|body| {
             Inbound::new(body, connection.clone(), (limit, kind == Kind::Session), owner, lease)
         });
         if is_unplaced || !connection.streams.has_room() {
-            request.into_body().discard().await;
+            let home = txn_id::home(request.into_body().discard().await);
             let why = "too many calls are open at once for max-memory; end some, or raise it";
             // That has not ended a transaction which is on another node.
-            let is_elsewhere = is_unplaced && self.cluster.iter().any(|it| !it.is_led_here());
+            let is_elsewhere = |cluster: &Arc<Cluster>| {
+                !cluster.is_led_here() || home.is_some_and(|home| home != cluster.replica.shard())
+            };
+            let is_elsewhere = is_unplaced && self.cluster.iter().any(is_elsewhere);
             return Err(if is_elsewhere { not_run(why) } else { Status::resource_exhausted(why) });
         }
         let open =
@@ -190,4 +193,21 @@ impl Gate {
             _ => messages::respond(SessionStream::new(&self.engine, caller, requests)),
         })
     }
+}
+
+async fn place(
+    cluster: &Cluster,
+    caller: &Caller,
+    request: http::Request<Body>,
+    (leader, shape): (Leader, Shape),
+) -> Result<Placed, Status> {
+    let (mut head, body) = request.into_parts();
+    let (shard, body) = destination::find(cluster, caller, leader, body).await?;
+    if leader == Leader::OfRemoved {
+        // The request may have been replaced.
+        head.headers.remove(http::header::CONTENT_LENGTH);
+    }
+    cluster
+        .place(Call { caller, request: http::Request::from_parts(head, body), shape, shard })
+        .await
 }

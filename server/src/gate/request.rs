@@ -61,12 +61,14 @@ impl Inbound {
     }
 
     /// Ends the transaction of a call that is refused, which takes the frame that names it.
-    pub(super) async fn discard(mut self) {
+    /// Returns its id, or 0.
+    pub(super) async fn discard(mut self) -> u64 {
         // On this gauge, a client that never sends the frames is closed for being stuck.
         let _waiting = self.connection.receiving.charge(REFUSED_BYTES);
         if self.owner.is_some() {
             std::future::poll_fn(|cx| self.poll_leased(cx)).await;
         }
+        self.framing.txn_id()
     }
 
     /// Ready once more of the body may be read.

@@ -3,6 +3,7 @@
 mod forwarding;
 mod nodes;
 mod refusals;
+mod shards;
 
 use std::path::Path;
 use std::sync::Arc;

@@ -102,8 +102,18 @@ fn settings_that_cannot_work_are_refused_at_the_start() {
     std::fs::write(folder.path().join("short"), "a short secret").unwrap();
     std::fs::write(folder.path().join("list.toml"), "node = 'a'\njoin = ['127.0.0.1:1', 'b']")
         .unwrap();
+    std::fs::write(folder.path().join("shard.toml"), "node = 'a'\nshard = -1").unwrap();
     for (flags, cause) in [
         ("--join=127.0.0.1:1", "need --node"),
+        ("--shard=1", "need --node"),
+        ("--commit=multi", "need --node"),
+        ("--epoch=auto", "need --node"),
+        ("--node=a --shard=256", "from 0 to 255"),
+        ("--node=a --commit=all", "multi, epoch"),
+        ("--node=a --epoch=10", "auto, or a time"),
+        ("--node=a --epoch=6s", "at most 5s"),
+        ("--node=a --shard=1 --protocol=ssn", "cannot span shards; those that can are adaptive"),
+        ("--config=shard.toml", "from 0 to 255"),
         ("--node=a/b", "letters, digits"),
         ("--node=a --durability=async", "cannot have durability async"),
         ("--node=a --durability=off", "cannot have durability off"),
