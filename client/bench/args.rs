@@ -8,6 +8,8 @@ use anyhow::{Result, bail};
 use clap::{ValueEnum, value_parser};
 use sennitdb_client::Isolation;
 
+use crate::common::shard_flags::ShardFlags;
+
 const LOAD: &str = "Load";
 const WORKLOAD: &str = "For some workloads";
 const PRIVATE: &str = "For the targets local and engine";
@@ -93,7 +95,7 @@ pub(crate) struct Args {
     /// hot-counter: what the counter starts at [default: a million million]
     #[arg(long, value_name = "N", value_parser = value_parser!(i64).range(0..1 << 50), help_heading = WORKLOAD)]
     pub stock: Option<i64>,
-    /// tpcc: the number of warehouses [default: 4]
+    /// tpcc: the number of warehouses [default: 4, rounded up to a multiple of the shards]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000), help_heading = WORKLOAD)]
     pub warehouses: Option<u32>,
     /// tpcc: picks a warehouse for each transaction instead of one for each session
@@ -121,6 +123,9 @@ pub(crate) struct Args {
     /// Where to make the temporary data folder [default: the system's temporary folder]
     #[arg(long, value_name = "DIR", help_heading = PRIVATE)]
     pub temp_dir: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub sharding: ShardFlags,
 
     /// How the peer runs a transaction [default: interactive, or both with --compare]
     #[arg(long, value_name = "FORM", help_heading = PEER)]
@@ -258,6 +263,13 @@ impl Args {
         }
         let mix = self.mix.as_deref().unwrap_or_default().to_lowercase();
         let is = |workload| self.workload == workload;
+        let can_cross = is(Transfer) || is(Smallbank) || is(Tpcc) || mix == "waudby";
+        if self.sharding.crossing.is_some() && !can_cross {
+            bail!(
+                "--crossing applies only to transfer, smallbank, tpcc and ycsb --mix waudby; the \
+                 transactions of this workload or mix have no second shard to choose"
+            );
+        }
         let flags = [
             ("--mix", self.mix.is_some(), is(Ycsb) || is(Tpcc) || is(Contention) || is(Swap)),
             ("--theta", self.theta.is_some(), is(Ycsb)),

@@ -14,15 +14,18 @@ use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 
 use super::args::Args;
-use super::connection::{Connection, Fault};
+use super::connection::{Connection, Fault, Row};
 use super::pacing::Pacing;
 use super::target::Target;
 use super::workload::{Ending, Turn, Workload};
 use crate::common::progress::progress_bar;
 use crate::common::stop::Stop;
 use crate::common::text::count;
+use crate::common::traffic::Traffic;
 
 const LOAD_ROWS: usize = 2_000;
+/// A batch can meet a shard that has yet to hear of a move, so it is tried this often.
+const LOAD_ATTEMPTS: u32 = 30;
 /// How often the bar is drawn, and the longest that a session sleeps without looking up.
 const TICK: Duration = Duration::from_millis(100);
 /// The timer may wake a session this late, which is not the target's latency.
@@ -51,6 +54,8 @@ pub(super) struct Tally {
     pub lag: Duration,
     /// The age at the end of the oldest transaction that had not ended, and so has no latency.
     pub unfinished: Duration,
+    /// At the start and at the end.
+    pub traffic: Option<[Traffic; 2]>,
 }
 
 pub(super) struct Driver<'a> {
@@ -92,7 +97,7 @@ impl Driver<'_> {
             }
             let batch: Vec<_> = rows.by_ref().take(LOAD_ROWS).collect();
             bar.inc(batch.len() as u64);
-            connection.load(batch).await?;
+            store(&mut *connection, batch).await?;
         }
         workload.start_watchers(&mut *connection).await?;
         target.loaded().await.map(|()| true)
@@ -153,11 +158,16 @@ impl Driver<'_> {
         }
 
         let bar = progress_bar("running", (warm_up + duration).as_millis() as u64);
+        let mut first_traffic = None;
         while !self.stop.is_set()
             && !shared.over.is_set()
             && let Some(left) = (warm_up + duration).checked_sub(started.elapsed())
         {
-            tokio::time::sleep(left.min(TICK)).await;
+            let warming = left.checked_sub(duration);
+            if warming.is_none() && first_traffic.is_none() {
+                first_traffic = target.traffic();
+            }
+            tokio::time::sleep(warming.unwrap_or(left).min(TICK)).await;
             let commits: u64 = shared
                 .tallies
                 .iter()
@@ -171,17 +181,28 @@ impl Driver<'_> {
                 format!("{} commits/s", count(rate as u64))
             });
         }
+        let traffic = first_traffic.zip(target.traffic()).map(<[_; 2]>::from);
         let oldest = shared.began.iter().filter_map(|began| *began.lock()).min();
         let unfinished = oldest.map_or(Duration::ZERO, |began| began.elapsed());
         shared.over.set();
         let (elapsed, lag) =
             (shared.measured_from.elapsed().min(duration), shared.pacing.lag(Instant::now()));
-        let mut tally = Tally { elapsed, lag, unfinished, ..Tally::new(duration)? };
+        let mut tally = Tally { elapsed, lag, unfinished, traffic, ..Tally::new(duration)? };
         shared.tallies.iter().try_for_each(|part| tally.add(&part.lock()))?;
         // Every session finishes its attempt, so that the audit knows the fate of each commit.
         finish(running).await?;
         Ok(tally)
     }
+}
+
+async fn store(connection: &mut dyn Connection, rows: Vec<Row>) -> Result<(), Fault> {
+    for _ in 1..LOAD_ATTEMPTS {
+        match connection.load(rows.clone()).await {
+            Err(Fault::Aborted(..)) => tokio::time::sleep(TICK).await,
+            outcome => return outcome,
+        }
+    }
+    connection.load(rows).await
 }
 
 async fn finish(sessions: JoinSet<Result<()>>) -> Result<()> {
@@ -224,6 +245,7 @@ impl Tally {
             commits_by_slice: vec![0; SLICES],
             lag: Duration::ZERO,
             unfinished: Duration::ZERO,
+            traffic: None,
         })
     }
 }

@@ -10,6 +10,7 @@ use super::args::{Args, spelling};
 use super::driver::Tally;
 use super::workload::Audit;
 use crate::common::text::{count, counts, one_line};
+use crate::common::traffic::Costs;
 
 #[derive(Clone, Serialize)]
 pub(super) struct Report {
@@ -39,6 +40,12 @@ pub(super) struct Report {
     /// From the call that commits a change until a watcher has it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub watch_delay_ms: Option<Latency>,
+    /// How many the data was placed on, if it was.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shards: Option<usize>,
+    /// Known only of a private cluster.
+    #[serde(flatten)]
+    costs: Option<Costs>,
     /// In an open loop, how far behind the arrivals the run was at its end.
     lag_seconds: f64,
     /// The age of the oldest transaction that was still running at the end.
@@ -117,6 +124,8 @@ impl Report {
             attempts,
             latency_ms: Latency::of(&tally.latencies),
             watch_delay_ms: None,
+            shards: None,
+            costs: tally.traffic.map(|it| Costs::between(it, tally.commits.values().sum())),
             lag_seconds: tally.lag.as_secs_f64(),
             unfinished_seconds: tally.unfinished.as_secs_f64(),
             invariants_hold: audit.is_ok(),
@@ -186,10 +195,24 @@ impl Report {
         let mut rows = rows.into_iter();
         (rows.next().into_iter().chain(kinds).chain(rows))
             .chain(self.watch_delay_ms.map(|delay| ("to watcher", delay.to_string())))
+            .chain(self.shard_rows())
             .chain(lag)
             .chain(starved)
             .map(|(name, value)| [name.into(), value])
             .collect()
+    }
+
+    fn shard_rows(&self) -> Vec<(&'static str, String)> {
+        let Some(shards) = self.shards else { return Vec::new() };
+        let Some(costs) = self.costs else { return vec![("shards", shards.to_string())] };
+        vec![
+            ("shards", format!("{shards}; {:.1}% of commits cross", costs.crossing_share * 100.0)),
+            ("packets", format!("per commit, {}", costs.packets_per_commit)),
+            (
+                "flushes",
+                format!("per commit, {:.3} on all nodes together", costs.flushes_per_commit),
+            ),
+        ]
     }
 }
 

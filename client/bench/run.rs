@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::args::{Args, Clients, WorkloadName, spelling};
 use super::clients;
@@ -34,7 +34,9 @@ pub(super) async fn run_once(login: &Login, args: &Args, stop: &Stop) -> Result<
 }
 
 async fn on_new_data(login: &Login, args: &Args, stop: &Stop) -> Result<Option<Report>> {
-    let run = Run { login, args, stop, keyspace: Keyspace::random("bench") };
+    let spread = args.sharding.resolve(login, args.target.as_deref()).await?;
+    ensure!(args.keys() >= 2 * spread.count(), "--keys must be at least 2 for each shard");
+    let run = Run { login, args, stop, keyspace: Keyspace::random("bench", spread) };
     let keyspace = &run.keyspace;
     match args.workload {
         WorkloadName::Smallbank => run.measure(SmallBank::new(keyspace, args)?).await,
@@ -64,6 +66,7 @@ impl Run<'_> {
             workload: spelling(&args.workload),
             scans: workload.scans(),
             rules: workload.rules(),
+            cuts: workload.cuts(),
             procedure: W::PROCEDURE,
         };
         let target = target::open(self.login, args, &self.keyspace, needs).await?;
@@ -79,6 +82,7 @@ impl Run<'_> {
             let audit = workload.audit(&mut *target.connect().await?).await?;
             let mut report = Report::new(target.describe(), &args, &tally, audit);
             report.watch_delay_ms = workload.watch_delays().as_ref().map(Latency::of);
+            report.shards = Some(self.keyspace.spread.shards.len()).filter(|count| *count > 0);
             anyhow::Ok(Some(report))
         };
         let measured = measured.await;

@@ -10,6 +10,9 @@ use tempfile::TempDir;
 use tokio::runtime::{Handle, Runtime};
 use tokio::task::JoinHandle;
 
+use super::shard_flags::ShardFlags;
+use super::traffic::Traffic;
+
 const POLL: Duration = Duration::from_millis(20);
 const POLLS: usize = 3000;
 
@@ -26,19 +29,26 @@ pub(crate) struct Private {
 }
 
 impl Private {
-    /// Without `replicas` it is a single server. `engine` has `folder` as its data folder, and each
-    /// server gets so many network `threads`.
+    /// With neither `replicas` nor shards it is a single server. `engine` has `folder` as its data
+    /// folder, and each server gets so many network `threads`.
     pub(crate) async fn start(
         (engine, folder): (sennitdb_engine::Config, TempDir),
         replicas: Option<u32>,
+        sharding: &ShardFlags,
         threads: usize,
     ) -> Result<Self> {
         let mut private = Self { servers: Vec::new(), folder };
-        for number in 1..=replicas.unwrap_or(1) {
+        let is_cluster = replicas.is_some() || sharding.shards.is_some();
+        let (replicas, shards) = (replicas.unwrap_or(1), sharding.shards.unwrap_or(1));
+        for index in 0..shards * replicas {
             let mut config = sennitdb_server::Config::new(engine.clone());
             config.listen = "127.0.0.1:0".into();
-            if replicas.is_some() {
-                let mut node = Node::new(format!("node-{number}"));
+            // The workers of all shards would be pinned to the same cores.
+            config.engine.pin_workers &= sharding.shards.is_none();
+            if is_cluster {
+                let mut node = Node::new(format!("node-{}", index + 1));
+                node.shard = index / replicas;
+                (node.commit, node.epoch) = (sharding.commit(), sharding.epoch());
                 node.peer_listen = "127.0.0.1:0".into();
                 node.join.extend(
                     private
@@ -52,7 +62,7 @@ impl Private {
             let runtime = Background::start(threads)?;
             private.servers.push((runtime.spawn(Server::start(config)).await??, runtime));
         }
-        if replicas.is_some() {
+        if is_cluster {
             private.found_cluster().await?;
         }
         Ok(private)
@@ -72,6 +82,12 @@ impl Private {
             tokio::time::sleep(POLL).await;
         }
         bail!("the nodes of the private cluster have not all joined")
+    }
+
+    /// The totals so far, or `None` for a single server.
+    pub(crate) fn traffic(&self) -> Option<Traffic> {
+        let mut nodes = self.servers.iter().map(|(server, _)| server.replica());
+        nodes.try_fold(Traffic::default(), |sum, node| Some(sum.plus(node?)))
     }
 
     /// With commas between them.

@@ -51,6 +51,11 @@ impl Txn {
 }
 
 impl Op {
+    pub(super) fn key(&self) -> Key {
+        let (Self::Read { key, .. } | Self::Append { key, .. } | Self::Delete { key, .. }) = self;
+        *key
+    }
+
     /// The key and the list, if it is an append or a delete.
     pub(super) fn written(&self) -> Option<(Key, &List)> {
         match self {

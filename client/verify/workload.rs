@@ -21,15 +21,16 @@ use sennitdb_client::{
 use tokio::task::JoinSet;
 
 use super::history::{History, Key, List, Op, Txn, last_write};
+use super::layout::{Layout, Stretch};
 use super::level::Level;
 use crate::common::keyspace::Keyspace;
 use crate::common::progress::progress_bar;
+use crate::common::spread::Spread;
 use crate::common::stop::Stop;
 use crate::common::text::escape;
 
 /// The window moves on by one key after this many transactions.
 const TXNS_PER_KEY: u64 = 4;
-const LONGEST_SCAN: u32 = 4;
 /// The share of the writes that are deletes.
 const DELETES: f64 = 0.25;
 /// How long a session goes on without any answer from a server, and how often it tries meanwhile.
@@ -60,7 +61,8 @@ pub(super) struct Load {
 
 struct Run {
     client: Client,
-    keyspace: Keyspace,
+    layout: Layout,
+    spread: Spread,
     level: Level,
     keys: u32,
     transactions: u64,
@@ -74,8 +76,8 @@ struct Run {
     bar: ProgressBar,
 }
 
-/// A transaction, with its number if the answer to its commit was lost.
-type Attempt = (Txn, Option<u64>);
+/// A transaction, with its marker if the answer to its commit was lost.
+type Attempt = (Txn, Option<Bytes>);
 
 /// Also returns how many answers were lost.
 pub(super) async fn run(
@@ -85,7 +87,8 @@ pub(super) async fn run(
 ) -> Result<(History, usize)> {
     let run = Arc::new(Run {
         client: client.clone(),
-        keyspace: keyspace.clone(),
+        layout: Layout::new(keyspace),
+        spread: keyspace.spread.clone(),
         level: load.isolation,
         keys: load.keys,
         transactions: u64::from(load.transactions) - 1,
@@ -104,12 +107,11 @@ pub(super) async fn run(
     }
     txns.sort_by_key(|(txn, _): &Attempt| txn.began);
 
-    let end = run.window(txns.len() as u64 + u64::from(load.sessions)).end + LONGEST_SCAN;
-    let markers = Vec::from_iter(txns.iter().filter_map(|(_, lost)| lost.map(|it| run.marker(it))));
+    let markers = Vec::from_iter(txns.iter().filter_map(|(_, lost)| lost.clone()));
     txns.iter_mut().filter(|(_, lost)| lost.is_some()).for_each(|(txn, _)| txn.ended = run.event());
     let began = Instant::now();
     let (last, found) = loop {
-        match run.read_everything(load.sessions, end, &markers).await {
+        match run.read_everything(load.sessions, &markers).await {
             Err(error) if kind(&error).is_some_and(is_passing) && began.elapsed() < PATIENCE => {
                 tokio::time::sleep(OUTAGE_PAUSE).await;
             }
@@ -124,6 +126,10 @@ pub(super) async fn run(
 
 fn kind(error: &anyhow::Error) -> Option<ErrorKind> {
     error.downcast_ref().map(Error::kind)
+}
+
+fn has_lost_shard(error: &anyhow::Error) -> bool {
+    error.downcast_ref().and_then(Error::conflict).is_some_and(|it| it.rule == "shard-lost")
 }
 
 /// Whether a server that restarts, or a cluster that changes its leader, gives such errors.
@@ -147,23 +153,36 @@ impl Run {
     }
 
     fn key(&self, key: Key) -> Bytes {
-        self.keyspace.key(b'k', &[key])
+        self.layout.key(key)
     }
 
-    fn marker(&self, number: u64) -> Bytes {
-        self.keyspace.key(b'm', &[number as u32])
+    /// The shard of each of a transaction's steps.
+    fn route(&self, random: &mut SmallRng) -> Vec<u32> {
+        let (steps, shards) = (random.random_range(1..=4), 0..self.spread.count());
+        if self.spread.crossing().is_none() {
+            return (0..steps).map(|_| random.random_range(shards.clone())).collect();
+        }
+        let home = random.random_range(shards);
+        let second = self.spread.second_shard(home, 1.0, random);
+        let steps = if second == home { steps } else { steps.max(2) };
+        [home, second].into_iter().cycle().take(steps).collect()
+    }
+
+    /// Whether a scan on the route may go on from the shard into the next.
+    fn may_cross_border(&self, shard: u32, route: &[u32]) -> bool {
+        let next = (shard + 1) % self.spread.count();
+        next != shard && route.contains(&next)
     }
 
     /// The last transaction, and the markers that it has found.
     async fn read_everything(
         &self,
         session: u32,
-        end: Key,
         markers: &[Bytes],
     ) -> Result<(Txn, Vec<Option<Bytes>>)> {
         let (mut last, mut txn) =
             (self.record(session, Isolation::Serializable), self.client.begin());
-        self.scan(&mut txn, 0..end, false, None, &mut last.ops).await?;
+        self.scan(&mut txn, self.layout.everything(), false, None, &mut last.ops).await?;
         let found = txn.get_many(markers).await?;
         txn.commit().await?;
         Ok((Txn { committed: true, ended: self.event(), ..last }, found))
@@ -182,11 +201,16 @@ impl Run {
         {
             let level = self.level.choices().choose(&mut random).copied().unwrap_or_default();
             let mut txn = self.record(session, level);
-            let outcome = self.transact(number, level, &mut random, &mut txn.ops).await;
+            let route = self.route(&mut random);
+            let outcome = self.transact(number, level, &route, &mut random, &mut txn.ops).await;
             (txn.committed, txn.ended) = (matches!(outcome, Ok(true)), self.event());
             let failure = outcome.err().map(|error| (kind(&error), error));
             let is_lost = matches!(failure, Some((Some(ErrorKind::OutcomeUnknown), _)));
             match failure {
+                Some((_, error)) if has_lost_shard(&error) => {
+                    answered = Instant::now();
+                    tokio::time::sleep(OUTAGE_PAUSE).await;
+                }
                 None | Some((Some(ErrorKind::Aborted), _)) => answered = Instant::now(),
                 Some((Some(kind), _)) if is_passing(kind) && answered.elapsed() < PATIENCE => {
                     tokio::time::sleep(OUTAGE_PAUSE).await;
@@ -199,7 +223,7 @@ impl Run {
             if is_lost {
                 session = self.sessions.fetch_add(1, SeqCst) as u32;
             }
-            txns.push((txn, is_lost.then_some(number)));
+            txns.push((txn, is_lost.then(|| self.layout.marker(route[0], number))));
             self.bar.inc(1);
         }
         Ok(txns)
@@ -210,6 +234,7 @@ impl Run {
         &self,
         number: u64,
         level: Isolation,
+        route: &[u32],
         random: &mut SmallRng,
         ops: &mut Vec<Op>,
     ) -> Result<bool> {
@@ -219,13 +244,17 @@ impl Run {
             self.client.begin_with(&if read_only { options.read_only() } else { options });
         // At these levels only a claim keeps a write from overwriting another.
         let must_claim = matches!(level, Isolation::ReadCommitted | Isolation::ReadUncommitted);
-        for _ in 0..random.random_range(1..=4) {
-            let key = random.random_range(self.window(number));
+        for &shard in route {
+            let key = self.layout.next_on(shard, random.random_range(self.window(number)));
             match random.random_range(0..10) {
                 0..2 => {
-                    let range = key..key + random.random_range(1..=LONGEST_SCAN);
+                    let stretch = if self.may_cross_border(shard, route) && random.random() {
+                        self.layout.across_border(shard, self.window(number))
+                    } else {
+                        self.layout.along_lane(key, random)
+                    };
                     let limit = random.random_bool(0.3).then_some(1);
-                    self.scan(&mut txn, range, random.random(), limit, ops).await?;
+                    self.scan(&mut txn, stretch, random.random(), limit, ops).await?;
                 }
                 2..6 if !read_only => {
                     let claims = must_claim || random.random_bool(0.2);
@@ -240,7 +269,7 @@ impl Run {
             return Ok(false);
         }
         if ops.iter().any(|op| op.written().is_some()) {
-            txn.put(self.marker(number), "");
+            txn.put(self.layout.marker(route[0], number), "");
         }
         txn.commit().await?;
         Ok(true)
@@ -289,23 +318,27 @@ impl Run {
     async fn scan(
         &self,
         txn: &mut Transaction,
-        range: std::ops::Range<Key>,
+        stretch: Stretch,
         reverse: bool,
         limit: Option<usize>,
         ops: &mut Vec<Op>,
     ) -> Result<()> {
-        let scan = Scan::range(self.key(range.start), self.key(range.end))
+        let scan = Scan::range(&stretch.bounds.start, &stretch.bounds.end)
             .limit(limit.unwrap_or(usize::MAX));
         let entries: Vec<Entry> =
             txn.scan(if reverse { scan.reverse() } else { scan }).try_collect().await?;
         let is_cut = Some(entries.len()) == limit;
         let mut entries = entries.iter().peekable();
-        let keys: Vec<Key> = if reverse { range.rev().collect() } else { range.collect() };
-        for key in keys {
+        let horizon = self.layout.horizon(self.window(self.started.load(SeqCst)).end);
+        let mut keys = self.layout.covered(&stretch, horizon);
+        if reverse {
+            keys.reverse();
+        }
+        for (stored, key) in keys {
             if is_cut && entries.peek().is_none() {
                 break;
             }
-            let entry = entries.next_if(|entry| entry.key == self.key(key));
+            let entry = entries.next_if(|entry| entry.key == stored);
             let list = entry.map_or(Ok(List::new()), |entry| decode(&entry.value))?;
             ops.push(Op::Read { key, list, by_scan: true });
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use sennitdb_engine::Engine;
+use sennitdb_engine::replica::Replica;
 use sennitdb_proto::v1::admin_server::AdminServer;
 use sennitdb_proto::v1::cluster_server::ClusterServer;
 use sennitdb_proto::v1::database_server::DatabaseServer;
@@ -132,6 +133,11 @@ impl Server {
     /// If it is a node, the address at which the other nodes reach it.
     pub fn peer_address(&self) -> Option<&str> {
         self.cluster.as_ref().map(|cluster| &*cluster.address)
+    }
+
+    /// If it is a node, its part of the cluster, which tells how it fares.
+    pub fn replica(&self) -> Option<&Replica> {
+        self.cluster.as_ref().map(|cluster| &cluster.replica)
     }
 
     /// Reads the token file and the TLS files again. Calls under a token that is gone or changed

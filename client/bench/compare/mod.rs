@@ -135,6 +135,7 @@ impl Entrant {
                     args.workers,
                     args.temp_dir,
                     args.replicas,
+                    args.sharding,
                     args.connections,
                     args.unary,
                 ) = Default::default();

@@ -7,6 +7,8 @@ use sennitdb_client::Rule;
 use tonic::async_trait;
 
 use crate::bench::connection::{Connection, Procedure};
+use crate::common::keyspace::Cut;
+use crate::common::traffic::Traffic;
 
 /// What a workload asks of a target beyond reads and writes.
 pub(crate) struct Needs {
@@ -14,6 +16,8 @@ pub(crate) struct Needs {
     pub scans: bool,
     /// The peers have no classes, and honour only `min`.
     pub rules: Vec<Rule>,
+    /// Where its rows belong, if there are several shards.
+    pub cuts: Vec<Cut>,
     pub procedure: Option<Procedure>,
 }
 
@@ -39,6 +43,11 @@ pub(crate) trait Target: Send + Sync {
     /// Called between loading and measuring.
     async fn loaded(&self) -> Result<()> {
         Ok(())
+    }
+
+    /// The totals so far, if it is a cluster whose nodes are at hand.
+    fn traffic(&self) -> Option<Traffic> {
+        None
     }
 
     /// Removes the run's data.

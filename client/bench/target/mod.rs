@@ -55,8 +55,8 @@ pub(super) async fn open(
         );
     }
     Ok(match (name, peer) {
-        (None, _) => Box::new(server::Remote::open(login, args, keyspace, needs.rules).await?),
-        (Some("local"), _) => Box::new(private::Local::open(args, keyspace, needs.rules).await?),
+        (None, _) => Box::new(server::Remote::open(login, args, keyspace, needs).await?),
+        (Some("local"), _) => Box::new(private::Local::open(args, keyspace, needs).await?),
         (Some("engine"), _) => Box::new(engine::Embedded::open(args, needs.rules)?),
         (Some(url), Some(peer)) => open_peer(peer, url, args, keyspace, needs).await?,
         (Some(_), None) => {
@@ -74,7 +74,7 @@ async fn open_peer(
     keyspace: &Keyspace,
     needs: Needs,
 ) -> Result<Box<dyn Target>> {
-    let Needs { workload, scans, rules, procedure } = needs;
+    let Needs { workload, scans, rules, procedure, .. } = needs;
     let refuse = |why| Err(Inexpressible(why).into());
     if peer != "PostgreSQL" && !args.is_serializable() {
         return refuse(format!("{peer} cannot run {workload} at a weaker isolation level"));

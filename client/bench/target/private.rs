@@ -3,18 +3,18 @@
 use std::num::NonZeroUsize;
 
 use anyhow::{Result, bail};
-use sennitdb_client::Rule;
 use sennitdb_engine::{Config, Durability};
 use tempfile::TempDir;
 use tonic::async_trait;
 
-use super::contract::Target;
+use super::contract::{Needs, Target};
 use super::server::Remote;
 use crate::bench::args::Args;
 use crate::bench::connection::Connection;
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
 use crate::common::private::{Private, temporary_folder};
+use crate::common::traffic::Traffic;
 
 /// The engine's settings, and the folder that is deleted when it is dropped.
 pub(super) fn configure(args: &Args) -> Result<(Config, TempDir)> {
@@ -53,10 +53,11 @@ pub(super) struct Local {
 }
 
 impl Local {
-    pub(super) async fn open(args: &Args, keyspace: &Keyspace, rules: Vec<Rule>) -> Result<Self> {
-        let servers = Private::start(configure(args)?, args.replicas, args.threads()).await?;
+    pub(super) async fn open(args: &Args, keyspace: &Keyspace, needs: Needs) -> Result<Self> {
+        let servers =
+            Private::start(configure(args)?, args.replicas, &args.sharding, args.threads()).await?;
         let remote =
-            Remote::open(&Login::plain(servers.addresses()), args, keyspace, rules).await?;
+            Remote::open(&Login::plain(servers.addresses()), args, keyspace, needs).await?;
         Ok(Self { remote, servers })
     }
 }
@@ -73,6 +74,10 @@ impl Target for Local {
 
     async fn loaded(&self) -> Result<()> {
         self.remote.loaded().await
+    }
+
+    fn traffic(&self) -> Option<Traffic> {
+        self.servers.traffic()
     }
 
     async fn close(self: Box<Self>) -> Result<()> {

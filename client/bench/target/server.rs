@@ -6,13 +6,13 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use sennitdb_client::{
-    Client, Error, ErrorKind, Isolation, Rule, Scan, StatusResponse, Transaction,
-    TransactionOptions, Watch,
+    Client, Error, ErrorKind, Isolation, ListNodesResponse, Rule, Scan, StatusResponse,
+    Transaction, TransactionOptions, Watch,
 };
 use tonic::async_trait;
 use tonic::transport::{Channel, Endpoint};
 
-use super::contract::Target;
+use super::contract::{Needs, Target};
 use super::unary::Unary;
 use crate::bench::args::Args;
 use crate::bench::connection::{
@@ -20,6 +20,7 @@ use crate::bench::connection::{
 };
 use crate::common::keyspace::Keyspace;
 use crate::common::login::Login;
+use crate::common::placement::{gather, place};
 use crate::common::text::plural;
 
 const SESSIONS_PER_CONNECTION: u32 = 1000;
@@ -30,8 +31,8 @@ pub(super) struct Remote {
     sessions: AtomicUsize,
     isolation: Isolation,
     status: StatusResponse,
-    /// 0 for a single server.
-    replicas: usize,
+    /// Empty for a single server.
+    cluster: ListNodesResponse,
     keyspace: Keyspace,
     rules: Vec<Rule>,
 }
@@ -41,9 +42,13 @@ impl Remote {
         login: &Login,
         args: &Args,
         keyspace: &Keyspace,
-        rules: Vec<Rule>,
+        Needs { rules, cuts, .. }: Needs,
     ) -> Result<Self> {
         ensure!(!args.unary || login.is_plain(), "--unary works with neither a token nor TLS");
+        if keyspace.spread.is_divided() {
+            // The clients of the load connect afterwards, so that they start with the new map.
+            place(&login.connect().await?, keyspace, cuts).await?;
+        }
         let mut clients = Vec::new();
         let first = login.addr.split(',').next().unwrap_or_default();
         for _ in 0..args.connections.unwrap_or(args.sessions.div_ceil(SESSIONS_PER_CONNECTION)) {
@@ -54,10 +59,10 @@ impl Remote {
         }
         let (status, isolation) = (clients[0].0.status().await?, args.isolation.into());
         // A single server has no nodes to list.
-        let replicas = clients[0].0.cluster_status().await.map_or(0, |cluster| cluster.nodes.len());
+        let cluster = clients[0].0.cluster_status().await.unwrap_or_default();
         Ok(Self {
             clients,
-            replicas,
+            cluster,
             sessions: AtomicUsize::new(0),
             isolation,
             status,
@@ -76,9 +81,10 @@ impl Target for Remote {
             [_] => "one Session stream".into(),
             clients => format!("{} Session streams", clients.len()),
         };
-        let kept = match self.replicas {
-            0 => format!("durability {durability}"),
-            replicas => plural(replicas as u64, "replica"),
+        let kept = match (self.cluster.nodes.len(), self.cluster.shards.len()) {
+            (0, _) => format!("durability {durability}"),
+            (replicas, ..=1) => plural(replicas as u64, "replica"),
+            (nodes, shards) => format!("{shards} shards on {nodes} nodes"),
         };
         format!("SennitDB ({protocol}, {kept}, {calls})")
     }
@@ -104,7 +110,8 @@ impl Target for Remote {
         for rule in client.rules().await?.into_iter().filter(is_ours) {
             client.delete_rule(rule.prefix).await?;
         }
-        self.keyspace.remove(client).await
+        self.keyspace.remove(client).await?;
+        gather(client, &self.keyspace).await
     }
 }
 

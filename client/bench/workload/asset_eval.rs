@@ -12,8 +12,10 @@ use super::rows::read_numbers;
 use super::transfer::Move;
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Row, decode_number, encode_number};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
+/// The table of what the evaluations have found.
+const RECORDS: u8 = b'r';
 const SECURITIES: u32 = 100;
 const READ_AT_ONCE: usize = 1000;
 
@@ -66,13 +68,19 @@ impl AssetEval {
                     * decode_number(prices[(holding % SECURITIES) as usize].as_ref())?;
             }
         }
-        txn.put(self.keyspace.key(b'r', &[session, recorded as u32]), encode_number(assets));
+        txn.put(self.keyspace.key(RECORDS, &[session, recorded as u32]), encode_number(assets));
         Ledger::commit(txn, &[(&self.evaluations, session, recorded, recorded + 1)]).await
     }
 }
 
 impl Workload for AssetEval {
     type Job = Job;
+
+    fn cuts(&self) -> Vec<Cut> {
+        let ledgers = [&self.holdings, &self.prices, &self.evaluations];
+        let records = self.keyspace.cuts(RECORDS, &[], self.evaluations.len());
+        ledgers.into_iter().flat_map(|ledger| ledger.cuts(ledger.len())).chain(records).collect()
+    }
 
     fn row_count(&self) -> u64 {
         self.holdings.len().into()

@@ -25,7 +25,7 @@ use super::ledger::Ledger;
 use super::skew::{another, weighted};
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Row, decode_number};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
 const HOT_ACCOUNTS: u32 = 10;
 /// The accounts that the long updaters, and the transfers beside them, choose from.
@@ -87,6 +87,10 @@ impl Contention {
 
 impl Workload for Contention {
     type Job = Job;
+
+    fn cuts(&self) -> Vec<Cut> {
+        self.accounts.cuts(WARM_ACCOUNTS)
+    }
 
     fn row_count(&self) -> u64 {
         self.accounts.len().into()

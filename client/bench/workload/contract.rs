@@ -6,6 +6,7 @@ use sennitdb_client::Rule;
 
 use super::findings::Audit;
 use crate::bench::connection::{Connection, Fault, Procedure, Row};
+use crate::common::keyspace::Cut;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Ending {
@@ -39,6 +40,9 @@ pub(crate) trait Workload: Send + Sync + 'static {
     fn rules(&self) -> Vec<Rule> {
         Vec::new()
     }
+
+    /// Divides every table among the shards, with the rows of one entity together.
+    fn cuts(&self) -> Vec<Cut>;
 
     /// About how many rows there are, for the progress bar.
     fn row_count(&self) -> u64;

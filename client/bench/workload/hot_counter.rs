@@ -12,7 +12,7 @@ use crate::bench::args::Args;
 use crate::bench::connection::{
     Access, Connection, Fault, Procedure, Row, decode_number, encode_number,
 };
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
 pub(crate) struct HotCounter {
     accounts: Ledger,
@@ -48,6 +48,10 @@ impl Workload for HotCounter {
             min: Some(0),
             max: None,
         }]
+    }
+
+    fn cuts(&self) -> Vec<Cut> {
+        [self.accounts.cuts(self.accounts.len()), self.counter.cuts(1)].concat()
     }
 
     fn row_count(&self) -> u64 {

@@ -10,7 +10,8 @@ use super::contract::Ending;
 use super::findings::{Audit, Findings};
 use super::rows::read_each;
 use crate::bench::connection::{Connection, Fault, Place, Row, decode_number, encode_number};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
+use crate::common::spread::Spread;
 use crate::common::text::{count, escape};
 
 pub(super) struct Ledger {
@@ -43,6 +44,15 @@ impl Ledger {
 
     pub(super) fn key(&self, row: u32) -> Bytes {
         self.keyspace.key(self.table, &[row])
+    }
+
+    pub(super) fn spread(&self) -> &Spread {
+        &self.keyspace.spread
+    }
+
+    /// Divides its first so many rows among the shards. Any others follow the last of those.
+    pub(super) fn cuts(&self, rows: u32) -> Vec<Cut> {
+        self.keyspace.cuts(self.table, &[], rows)
     }
 
     pub(super) fn place(&self, row: u32) -> Place {

@@ -9,7 +9,7 @@ use super::ledger::Ledger;
 use super::rows::under;
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Row, decode_number};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
 pub(crate) struct SiBench {
     table: Ledger,
@@ -35,6 +35,10 @@ impl Workload for SiBench {
 
     fn scans(&self) -> bool {
         true
+    }
+
+    fn cuts(&self) -> Vec<Cut> {
+        self.table.cuts(self.table.len())
     }
 
     fn row_count(&self) -> u64 {

@@ -18,13 +18,15 @@ use crate::bench::args::Args;
 use crate::bench::connection::{
     Access, Caller, Connection, Fault, Place, Procedure, Row, encode_number, malformed,
 };
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
 /// The table that maps names to ids.
 const NAMES: u8 = b'a';
 const OPENING_BALANCE: i64 = 10_000;
 const LARGEST_AMOUNT: i64 = 500;
 const OVERDRAFT_PENALTY: i64 = 1;
+/// The share of `Amalgamate`, the only transaction with two customers.
+const ABLE_TO_CROSS: f64 = 0.2;
 
 pub(crate) struct SmallBank {
     keyspace: Keyspace,
@@ -48,6 +50,11 @@ impl SmallBank {
             args.hot_spot.is_none_or(|hot| hot < args.keys()),
             "--hot-spot must be smaller than --keys"
         );
+        ensure!(
+            keyspace.spread.crossing.is_none_or(|share| share <= ABLE_TO_CROSS),
+            "--crossing for smallbank is at most {ABLE_TO_CROSS}, the share of its transactions that \
+             have two customers"
+        );
         let [checking, savings] =
             [b'c', b's'].map(|table| Ledger::new(keyspace, table, args.keys(), OPENING_BALANCE));
         let hot_spot = args.hot_spot.map(|hot| (hot, args.hot_share.unwrap_or(0.25)));
@@ -64,6 +71,17 @@ impl SmallBank {
             Some((hot, _)) => random.random_range(hot..self.checking.len()),
             None => random.random_range(0..self.checking.len()),
         }
+    }
+
+    fn second_customer(&self, first: u32, random: &mut SmallRng) -> u32 {
+        let (customers, spread) = (self.checking.len(), &self.keyspace.spread);
+        let drawn = Some(self.customer(random)).filter(|second| *second != first);
+        if spread.crossing().is_none() {
+            return drawn.unwrap_or_else(|| another(first, customers, random));
+        }
+        let shard = spread.second_shard(spread.shard_of(first, customers), ABLE_TO_CROSS, random);
+        let drawn = drawn.filter(|second| spread.shard_of(*second, customers) == shard);
+        drawn.unwrap_or_else(|| spread.row_on(shard, customers, first, random))
     }
 
     async fn ids<const N: usize>(
@@ -115,6 +133,12 @@ impl Workload for SmallBank {
         arguments: 4,
     });
 
+    fn cuts(&self) -> Vec<Cut> {
+        let customers = self.checking.len();
+        let names = self.keyspace.cuts(NAMES, &[], customers);
+        [names, self.checking.cuts(customers), self.savings.cuts(customers)].concat()
+    }
+
     fn row_count(&self) -> u64 {
         3 * u64::from(self.checking.len())
     }
@@ -133,13 +157,7 @@ impl Workload for SmallBank {
             2 => {
                 Job::TransactSaving { name, amount: if random.random() { amount } else { -amount } }
             }
-            3 => {
-                let to = Some(self.customer(random)).filter(|to| *to != name);
-                Job::Amalgamate {
-                    from: name,
-                    to: to.unwrap_or_else(|| another(name, self.checking.len(), random)),
-                }
-            }
+            3 => Job::Amalgamate { from: name, to: self.second_customer(name, random) },
             _ => Job::WriteCheck { name, amount },
         })
     }

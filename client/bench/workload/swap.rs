@@ -23,7 +23,7 @@ use crate::bench::args::Args;
 use crate::bench::connection::{
     Access, Connection, Fault, Feed, Row, decode_number, encode_number,
 };
-use crate::common::keyspace::{Keyspace, LARGEST_PART};
+use crate::common::keyspace::{Cut, Keyspace, LARGEST_PART};
 use crate::common::text::count;
 
 const TABLE: u8 = b's';
@@ -108,6 +108,14 @@ impl Shared {
 
 impl Workload for Swap {
     type Job = u32;
+
+    fn cuts(&self) -> Vec<Cut> {
+        let (keyspace, prefixes) = (&self.shared.keyspace, self.watchers.max(1));
+        if prefixes.min(self.len()) >= keyspace.spread.count() {
+            return keyspace.cuts(TABLE, &[], prefixes.min(self.len()));
+        }
+        (0..prefixes).flat_map(|prefix| keyspace.cuts(TABLE, &[prefix], self.len())).collect()
+    }
 
     fn row_count(&self) -> u64 {
         self.len().into()

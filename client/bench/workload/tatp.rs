@@ -15,9 +15,11 @@ use super::rows::{decode_fields, encode_fields, read_each, read_numbers};
 use super::skew::{non_uniform, part_random, weighted};
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Row, encode_number};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 use crate::common::text::count;
 
+/// The keys of each start with the subscriber.
+const TABLES: [u8; 5] = *b"acfns";
 const TYPES: u32 = 4;
 const START_TIMES: [u32; 3] = [0, 8, 16];
 
@@ -178,6 +180,11 @@ impl Tatp {
 
 impl Workload for Tatp {
     type Job = Job;
+
+    fn cuts(&self) -> Vec<Cut> {
+        let cuts = |table| self.keyspace.cuts(table, &[], self.expected.len() as u32);
+        TABLES.map(cuts).concat()
+    }
 
     fn row_count(&self) -> u64 {
         self.expected.len() as u64 * 43 / 4

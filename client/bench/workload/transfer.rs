@@ -9,7 +9,7 @@ use super::rows::read_numbers;
 use super::skew::another;
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Procedure, Row};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
 pub(crate) struct Transfer {
     accounts: Ledger,
@@ -23,8 +23,14 @@ pub(crate) struct Move {
 
 impl Move {
     pub(super) fn random(ledger: &Ledger, random: &mut SmallRng) -> Self {
-        let first = random.random_range(0..ledger.len());
-        let second = another(first, ledger.len(), random);
+        let (rows, spread) = (ledger.len(), ledger.spread());
+        let first = random.random_range(0..rows);
+        let second = if spread.crossing().is_some() {
+            let shard = spread.second_shard(spread.shard_of(first, rows), 1.0, random);
+            spread.row_on(shard, rows, first, random)
+        } else {
+            another(first, rows, random)
+        };
         let amount = random.random_range(1..=100);
         Self {
             accounts: [first.min(second), first.max(second)],
@@ -63,6 +69,10 @@ impl Workload for Transfer {
         function: "transfer",
         arguments: 3,
     });
+
+    fn cuts(&self) -> Vec<Cut> {
+        self.accounts.cuts(self.accounts.len())
+    }
 
     fn row_count(&self) -> u64 {
         self.accounts.len().into()

@@ -12,6 +12,7 @@
 //! write carries its transaction's random stamp, so the audit can tell where a value came from.
 
 use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
 use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
@@ -28,7 +29,7 @@ use super::rows::{decode_fields, encode_fields, read_each};
 use super::skew::{Zipfian, weighted};
 use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Mode, Row, Span};
-use crate::common::keyspace::{Keyspace, LARGEST_PART};
+use crate::common::keyspace::{Cut, Keyspace, LARGEST_PART};
 use crate::common::text::count;
 
 const ROW_BYTES: usize = 1000;
@@ -96,6 +97,10 @@ impl Ycsb {
             mix != Mix::Ingest || args.rate.is_none(),
             "--mix ingest divides the sessions between two jobs, and cannot run at a --rate"
         );
+        ensure!(
+            keyspace.spread.crossing.is_none() || rows >= 20 * keyspace.spread.count(),
+            "with --crossing, this mix needs --keys of at least 20 for each shard"
+        );
         let theta = args.theta.unwrap_or(match mix {
             Mix::Waudby => 0.8,
             Mix::Scan | Mix::Ingest => 0.6,
@@ -144,11 +149,23 @@ impl Ycsb {
         Ok(())
     }
 
+    /// The rows that a transaction's operations choose from, in turn.
+    fn blocks(&self, random: &mut SmallRng) -> [Range<u32>; 2] {
+        let (rows, spread) = (self.writes.len() as u32, &self.keyspace.spread);
+        if spread.crossing().is_none() {
+            return [0..rows, 0..rows];
+        }
+        let home = random.random_range(0..spread.count());
+        [home, spread.second_shard(home, 1.0, random)].map(|shard| spread.block(shard, rows))
+    }
+
     /// Gives each operation a row of its own.
     fn distinct(&self, ops: impl IntoIterator<Item = Op>, random: &mut SmallRng) -> Vec<(Op, u32)> {
-        let mut chosen: Vec<(Op, u32)> = Vec::new();
+        let (mut chosen, blocks): (Vec<(Op, u32)>, _) = (Vec::new(), self.blocks(random));
         for op in ops {
+            let block = &blocks[chosen.len() % 2];
             let row = std::iter::repeat_with(|| self.zipfian.row(random))
+                .map(|row| block.start + row % (block.end - block.start))
                 .find(|row| chosen.iter().all(|(_, taken)| taken != row));
             chosen.extend(row.map(|row| (op, row)));
         }
@@ -204,6 +221,10 @@ impl Workload for Ycsb {
 
     fn scans(&self) -> bool {
         matches!(self.mix, Mix::E | Mix::Scan | Mix::Ingest)
+    }
+
+    fn cuts(&self) -> Vec<Cut> {
+        self.keyspace.cuts(TABLE, &[], self.writes.len() as u32)
     }
 
     fn row_count(&self) -> u64 {

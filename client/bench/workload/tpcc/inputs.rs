@@ -7,6 +7,7 @@ use rand::prelude::*;
 use super::schema::DISTRICTS;
 use crate::bench::args::Args;
 use crate::bench::workload::skew::{another, non_uniform, part_random, weighted};
+use crate::common::spread::Spread;
 
 /// A last name is three syllables out of ten, so it is known by its number.
 const LAST_NAMES: u32 = 1000;
@@ -20,13 +21,32 @@ pub(super) enum Mix {
     Classes,
 }
 
-#[derive(Clone, Copy)]
+impl Mix {
+    /// Of the kinds, in the order in which they are declared.
+    fn weights(self) -> [u32; 8] {
+        match self {
+            Self::Standard => [45, 43, 4, 4, 4, 0, 0, 0],
+            Self::CreditCheck => [41, 43, 4, 4, 4, 4, 0, 0],
+            Self::StockLevel => [1, 0, 0, 0, 10, 0, 0, 0],
+            Self::Reward => [45, 45, 0, 0, 0, 0, 10, 0],
+            Self::Classes => [42, 42, 0, 4, 4, 4, 0, 4],
+        }
+    }
+
+    /// The share of New Orders and Payments, which alone can use a second warehouse.
+    fn able_to_cross(self) -> f64 {
+        let weights = self.weights();
+        f64::from(weights[0] + weights[1]) / f64::from(weights.iter().sum::<u32>())
+    }
+}
+
 pub(super) struct Inputs {
     pub mix: Mix,
     pub warehouses: u32,
     pub items: u32,
     /// In each district.
     pub customers: u32,
+    pub spread: Spread,
     random_warehouse: bool,
     scan_length: u32,
     /// NURand's constants C for last names, customers and items.
@@ -100,12 +120,21 @@ impl Kind {
 }
 
 impl Inputs {
-    pub(super) fn new(args: &Args) -> Result<Self> {
+    pub(super) fn new(args: &Args, spread: &Spread) -> Result<Self> {
         ensure!(args.keys() >= 20, "tpcc needs --keys of at least 20 items");
+        let mix: Mix = args.mix()?;
+        let warehouses = args.warehouses.unwrap_or(4u32.next_multiple_of(spread.count()));
+        ensure!(warehouses >= spread.count(), "--warehouses must be at least 1 for each shard");
+        ensure!(
+            spread.crossing.is_none_or(|share| share <= mix.able_to_cross()),
+            "--crossing for this mix of tpcc is at most {:.2}, the share of New Orders and Payments",
+            mix.able_to_cross()
+        );
         let random = &mut part_random(args.seed, u64::MAX);
         Ok(Self {
-            mix: args.mix()?,
-            warehouses: args.warehouses.unwrap_or(4),
+            mix,
+            warehouses,
+            spread: spread.clone(),
             items: args.keys(),
             customers: (args.keys() * 3 / 100).max(10),
             random_warehouse: args.random_warehouse,
@@ -148,13 +177,29 @@ impl Inputs {
         items.into_iter().collect()
     }
 
-    /// The home warehouse or, with the given probability and if there is one, another.
+    pub(super) fn shard_of(&self, warehouse: u32) -> u32 {
+        self.spread.shard_of(warehouse, self.warehouses)
+    }
+
+    /// The home warehouse or, with the given probability and if there is one, another. If the share
+    /// of crossings is set, that is one of the same shard.
     fn remote(&self, home: u32, probability: f64, random: &mut SmallRng) -> u32 {
-        if self.warehouses > 1 && random.random_bool(probability) {
-            another(home, self.warehouses, random)
+        let among = match self.spread.crossing() {
+            Some(_) => self.spread.block(self.shard_of(home), self.warehouses),
+            None => 0..self.warehouses,
+        };
+        if among.len() > 1 && random.random_bool(probability) {
+            among.start + another(home - among.start, among.len() as u32, random)
         } else {
             home
         }
+    }
+
+    /// A warehouse of another shard, as often as the share of crossings asks for.
+    fn abroad(&self, home: u32, random: &mut SmallRng) -> Option<u32> {
+        let own = self.shard_of(home);
+        let shard = self.spread.second_shard(own, self.mix.able_to_cross(), random);
+        (shard != own).then(|| self.spread.row_on(shard, self.warehouses, home, random))
     }
 
     fn new_order(&self, warehouse: u32, random: &mut SmallRng) -> Kind {
@@ -165,6 +210,7 @@ impl Inputs {
             quantity: random.random_range(1..=10),
         };
         let mut lines: Vec<_> = items.into_iter().map(line).collect();
+        lines[0].supplier = self.abroad(warehouse, random).unwrap_or(lines[0].supplier);
         lines.sort_by_key(|line| (line.supplier, line.item));
         if let Some(last) = lines.last_mut().filter(|_| random.random_bool(0.01)) {
             last.item = self.items;
@@ -179,21 +225,15 @@ impl Inputs {
             session % self.warehouses
         };
         let district = random.random_range(0..DISTRICTS);
-        // The weights of the kinds, in the order in which they are declared.
-        let weights = match self.mix {
-            Mix::Standard => [45, 43, 4, 4, 4, 0, 0, 0],
-            Mix::CreditCheck => [41, 43, 4, 4, 4, 4, 0, 0],
-            Mix::StockLevel => [1, 0, 0, 0, 10, 0, 0, 0],
-            Mix::Reward => [45, 45, 0, 0, 0, 0, 10, 0],
-            Mix::Classes => [42, 42, 0, 4, 4, 4, 0, 4],
-        };
+        let weights = self.mix.weights();
         let kind = match weighted(
             &std::array::from_fn::<_, 8, _>(|index| (weights[index], index)),
             random,
         ) {
             0 => self.new_order(warehouse, random),
             1 => {
-                let home = self.remote(warehouse, 0.15, random);
+                let abroad = self.abroad(warehouse, random);
+                let home = abroad.unwrap_or_else(|| self.remote(warehouse, 0.15, random));
                 let home = [
                     home,
                     if home == warehouse { district } else { random.random_range(0..DISTRICTS) },
@@ -222,12 +262,14 @@ impl Inputs {
 mod tests {
     use super::*;
     use crate::bench::workload::skew::tests::assert_distributed;
+    use crate::common::spread::Affinity;
 
-    const INPUTS: Inputs = Inputs {
+    static INPUTS: Inputs = Inputs {
         mix: Mix::Standard,
         warehouses: 4,
         items: 100_000,
         customers: 3000,
+        spread: Spread { shards: Vec::new(), crossing: None, affinity: Affinity::Random },
         random_warehouse: false,
         scan_length: 1,
         shifts: [5, 6, 7],
@@ -255,6 +297,19 @@ mod tests {
                 2 * u32::from(home[0] != 2) + u32::from(matches!(customer, Customer::ByName(_))),
             ),
             _ => None,
+        });
+    }
+
+    #[test]
+    fn as_many_transactions_cross_as_were_asked_for() {
+        let spread = Spread { shards: vec![0, 1], crossing: Some(0.3), ..Spread::default() };
+        let inputs = Inputs { spread, ..INPUTS };
+        assert_distributed(&[70.0, 30.0], |random| {
+            u32::from(match inputs.job(3, random).kind {
+                Kind::NewOrder { lines, .. } => lines.iter().any(|line| line.supplier < 2),
+                Kind::Payment { home, .. } => home[0] < 2,
+                _ => false,
+            })
         });
     }
 

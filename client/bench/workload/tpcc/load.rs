@@ -18,12 +18,14 @@ impl Tpcc {
     }
 
     pub(super) fn initial_rows(&self) -> impl Iterator<Item = Row> {
-        let mut random = part_random(self.seed, 0);
-        let items = (0..self.inputs.items).map(move |item| {
-            (
-                self.keys.of(Table::Item, &[item]),
-                encode_fields([random.random_range(100..=10_000)], 82),
-            )
+        let items = (0..self.inputs.spread.count()).flat_map(move |shard| {
+            let mut random = part_random(self.seed, 0);
+            (0..self.inputs.items).map(move |item| {
+                (
+                    self.keys.item(shard, item),
+                    encode_fields([random.random_range(100..=10_000)], 82),
+                )
+            })
         });
         items
             .chain((0..self.inputs.warehouses).flat_map(|warehouse| self.warehouse_rows(warehouse)))

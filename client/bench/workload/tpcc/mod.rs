@@ -5,6 +5,8 @@
 //! `--keys` is the number of items, and the customers scale with it: 3,000 to a district at the
 //! specification's 100,000.
 //!
+//! Shards have whole warehouses, and each has a copy of the items, which nobody changes.
+//!
 //! | mix            | from                                                                       |
 //! | -------------- | -------------------------------------------------------------------------- |
 //! | `standard`     | clause 5.2.3                                                               |
@@ -27,6 +29,7 @@ use sennitdb_client::{KeyClass, Rule};
 use super::contract::{Ending, Turn, Workload};
 use super::findings::Audit;
 use crate::bench::connection::{Connection, Fault, Row};
+use crate::common::keyspace::Cut;
 use inputs::{Inputs, Job};
 use schema::DISTRICTS;
 pub(crate) use state::Tpcc;
@@ -57,9 +60,13 @@ impl Workload for Tpcc {
         classes.into_iter().filter(|_| self.counts_stock()).map(rule).collect()
     }
 
+    fn cuts(&self) -> Vec<Cut> {
+        self.keys.cuts(self.inputs.warehouses)
+    }
+
     fn row_count(&self) -> u64 {
-        let Inputs { warehouses, items, customers, .. } = self.inputs;
-        u64::from(items)
+        let Inputs { warehouses, items, customers, ref spread, .. } = self.inputs;
+        u64::from(items) * u64::from(spread.count())
             + u64::from(warehouses)
                 * (u64::from(items) + u64::from(DISTRICTS * customers) * 183 / 10)
     }

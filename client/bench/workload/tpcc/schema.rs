@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::bench::connection::Fault;
 use crate::bench::workload::rows::{decode_fields, encode_fields};
-use crate::common::keyspace::Keyspace;
+use crate::common::keyspace::{Cut, Keyspace};
 
 pub(super) const DISTRICTS: u32 = 10;
 /// What each customer has paid before the run.
@@ -18,7 +18,7 @@ pub(super) const OPENING_STOCK: i64 = 1000;
 /// Each with the parts of its key and the fields of its row. "Number" is a decimal counter.
 #[derive(Clone, Copy)]
 pub(super) enum Table {
-    /// item: price
+    /// the shard if there are several, item: price
     Item = b'i' as isize,
     /// warehouse: tax
     Warehouse = b'w' as isize,
@@ -62,6 +62,37 @@ impl Keys {
     /// A key, or with fewer parts a prefix.
     pub(super) fn of(&self, table: Table, parts: &[u32]) -> Bytes {
         self.0.key(table as u8, parts)
+    }
+
+    /// The shard's copy of an item.
+    pub(super) fn item(&self, shard: u32, item: u32) -> Bytes {
+        self.of(Table::Item, &[shard, item][usize::from(!self.0.spread.is_divided())..])
+    }
+
+    pub(super) fn cuts(&self, warehouses: u32) -> Vec<Cut> {
+        use Table::*;
+        let by_warehouse = [
+            Warehouse,
+            WarehouseYtd,
+            Stock,
+            StockQuantity,
+            District,
+            DistrictYtd,
+            NextOrder,
+            Customer,
+            CustomerCredit,
+            CustomerBalance,
+            CustomerActivity,
+            CustomerByName,
+            History,
+            Order,
+            OrderByCustomer,
+            NewOrder,
+            OrderLine,
+        ];
+        let tables = by_warehouse.map(|table| (table, warehouses));
+        let tables = tables.into_iter().chain([(Item, self.0.spread.count())]);
+        tables.flat_map(|(table, rows)| self.0.cuts(table as u8, &[], rows)).collect()
     }
 
     pub(super) fn part(&self, key: &[u8], index: usize) -> u32 {

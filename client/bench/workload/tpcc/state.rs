@@ -30,7 +30,7 @@ pub(super) struct Acknowledged {
 
 impl Tpcc {
     pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Result<Self> {
-        let inputs = Inputs::new(args)?;
+        let inputs = Inputs::new(args, &keyspace.spread)?;
         let last_history = AtomicU32::new(inputs.customers);
         Ok(Self {
             keys: Keys(keyspace.clone()),

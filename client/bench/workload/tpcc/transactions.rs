@@ -78,7 +78,8 @@ impl Tpcc {
             key(Table::Customer, &[w, d, customer]),
             key(Table::CustomerCredit, &[w, d, customer]),
         ];
-        keys.extend(lines.iter().map(|line| key(Table::Item, &[line.item])));
+        let shard = self.inputs.shard_of(w);
+        keys.extend(lines.iter().map(|line| self.keys.item(shard, line.item)));
         keys.extend(lines.iter().filter(|_| !self.counts_stock()).map(stock_key));
         let found = txn.read(&keys).await?;
         let (items, stocks) = found[5..].split_at(lines.len());
