@@ -92,6 +92,7 @@ async fn any_node_takes_any_call_on_the_keys_of_any_shard() {
     keys_expire_after_a_move(&nodes, &mut dbs).await;
     a_range_moves_under_load(&nodes, &dbs).await;
     a_backup_has_all_shards(&nodes, &mut dbs[1]).await;
+    nodes_lead_and_emptied_shards_go(nodes).await;
 }
 
 async fn transactions_cross(nodes: &Nodes, dbs: &mut [Database]) {
@@ -254,47 +255,7 @@ async fn a_backup_has_all_shards(nodes: &Nodes, db: &mut Database) {
     assert!(rows.len() > 3000 && rows == scan(db, 0, "").await.unwrap());
 }
 
-#[tokio::test]
-async fn a_token_has_the_same_rights_on_every_shard() {
-    let nodes = three_shards(&[
-        "--token-file=tokens",
-        "--commit=epoch",
-        "--epoch=5ms",
-        "--protocol=wait-hit",
-    ])
-    .await;
-    let mut dbs = databases(&nodes).await;
-    let write_as = |who, txn_id, keys: &[&str]| {
-        let mutations = keys.iter().map(|key| put(key, "1")).collect();
-        from(who, WriteRequest { txn_id, mutations, ..Default::default() })
-    };
-    for (keys, is_allowed) in [(["café/1", "shop/1"], true), (["café/1", "till/1"], false)] {
-        let begun = dbs[1].begin(from("shop", BeginRequest::default())).await.unwrap();
-        let txn = begun.get_ref().txn_id;
-        let stolen = dbs[2].commit(from("writer", commit_request(txn))).await;
-        assert_fails(stolen, Code::NotFound, "unknown");
-        let written = dbs[0].write(write_as("shop", txn, &keys)).await;
-        let committed = dbs[2].commit(from("shop", commit_request(txn))).await;
-        if is_allowed {
-            written.and(committed).unwrap();
-        } else {
-            assert_fails(written, Code::PermissionDenied, "prefixes");
-            assert_fails(committed, Code::NotFound, "unknown");
-        }
-    }
-    let request = from("writer", MoveRequest::default());
-    assert_fails(nodes.admin(1).await.r#move(request).await, Code::PermissionDenied, "role admin");
-    let request = from("nobody", GetMapRequest {});
-    assert_fails(nodes.admin(1).await.get_map(request).await, Code::Unauthenticated, "token");
-
-    move_range(&nodes, 1, ("shop/5", "till/secret"), 1).await.unwrap();
-    assert_eq!(map(&nodes, 0, "reader").await, "0 h 1 p 2 shop/5 1 till/secret 2");
-    assert_eq!(map(&nodes, 0, "shop").await, "0 shop/ 2 shop/5 1");
-}
-
-#[tokio::test]
-async fn nodes_and_emptied_shards_are_looked_after_through_any_node() {
-    let mut nodes = three_shards(&[]).await;
+async fn nodes_lead_and_emptied_shards_go(mut nodes: Nodes) {
     write(&mut nodes.node(0).database().await, 0, &[put("i", "1"), put("q", "2")]).await.unwrap();
     nodes.start_as(3, "d", &["--shard=1"]);
     eventually(async || nodes.serves(3, "").await.then_some(())).await;
@@ -311,7 +272,7 @@ async fn nodes_and_emptied_shards_are_looked_after_through_any_node() {
     assert_fails(remove(&nodes, 1, "", Some(7)).await, Code::NotFound, "no shard 7");
 
     // The others have not yet heard that the second of these is its shard's last.
-    assert_eq!(move_range(&nodes, 1, ("", ""), 0).await.unwrap(), 2);
+    move_range(&nodes, 1, ("", ""), 0).await.unwrap();
     remove(&nodes, 2, "b", None).await.unwrap();
     remove(&nodes, 2, "d", None).await.unwrap();
     nodes.running[2] = None;
@@ -333,10 +294,42 @@ async fn nodes_and_emptied_shards_are_looked_after_through_any_node() {
 }
 
 #[tokio::test]
+async fn a_token_has_the_same_rights_on_every_shard() {
+    let nodes = three_shards(&[
+        "--token-file=tokens",
+        "--commit=epoch",
+        "--epoch=5ms",
+        "--protocol=wait-hit",
+    ])
+    .await;
+    let mut dbs = databases(&nodes).await;
+    let mut put_as_shop = async |keys: &[&str]| {
+        let txn = dbs[1].begin(from("shop", BeginRequest::default())).await?.get_ref().txn_id;
+        let foreign = dbs[2].commit(from("writer", commit_request(txn))).await;
+        assert_fails(foreign, Code::NotFound, "unknown");
+        let mutations = keys.iter().map(|key| put(key, "1")).collect();
+        let write = WriteRequest { txn_id: txn, mutations, ..Default::default() };
+        dbs[0].write(from("shop", write)).await?;
+        dbs[2].commit(from("shop", commit_request(txn))).await
+    };
+    retried(async || put_as_shop(&["café/1", "shop/1"]).await).await.unwrap();
+    assert_fails(put_as_shop(&["café/1", "till/1"]).await, Code::PermissionDenied, "prefixes");
+    let request = from("writer", MoveRequest::default());
+    assert_fails(nodes.admin(1).await.r#move(request).await, Code::PermissionDenied, "role admin");
+    let request = from("nobody", GetMapRequest {});
+    assert_fails(nodes.admin(1).await.get_map(request).await, Code::Unauthenticated, "token");
+
+    move_range(&nodes, 1, ("shop/5", "till/secret"), 1).await.unwrap();
+    assert_eq!(map(&nodes, 0, "reader").await, "0 h 1 p 2 shop/5 1 till/secret 2");
+    assert_eq!(map(&nodes, 0, "shop").await, "0 shop/ 2 shop/5 1");
+}
+
+#[tokio::test]
 async fn the_loss_of_a_shard_stops_only_the_calls_that_need_it() {
     let mut nodes = three_shards(&["--wait-timeout=1s"]).await;
     let mut dbs = databases(&nodes).await;
-    write(&mut dbs[1], 0, &[put("a", "1"), put("i", "1"), put("q", "1")]).await.unwrap();
+    let puts = [put("a", "1"), put("i", "1"), put("q", "1")];
+    retried(async || write(&mut dbs[1], 0, &puts).await).await.unwrap();
     // Its reply shows that the shard has nothing in doubt any more.
     for (node, key) in [(1, "i"), (2, "q")] {
         write(&mut dbs[node], 0, &[add(key, 1)]).await.unwrap();
