@@ -36,6 +36,8 @@ const MOST_IN_WAVES: usize = 512;
 const MOST_AT_ONCE: usize = 4096;
 /// A frame takes no reply that would make it larger than this, unless it is the first.
 const FRAME_BYTES: usize = 1 << 20;
+/// Until they are encoded, small replies take twenty times as much memory as on the wire.
+const FRAME_REPLIES: usize = 4096;
 
 pub(crate) struct SessionStream {
     /// `None` once no more calls are taken. Dropping the session aborts its transactions.
@@ -147,7 +149,7 @@ impl SessionStream {
     ) -> (Vec<v1::Reply>, bool) {
         let mut frame = Vec::from_iter(self.carried.take());
         let mut frame_bytes = frame.first().map_or(0, Message::encoded_len);
-        loop {
+        while frame.len() < FRAME_REPLIES {
             let Some(mut reply) = self.backlog.pop_front() else {
                 self.backlog.shrink_to_fit();
                 match self.replies.poll_recv(cx) {
@@ -155,7 +157,7 @@ impl SessionStream {
                     Poll::Ready(None) => return (frame, true),
                     Poll::Pending => return (frame, false),
                 }
-                frame.reserve(self.backlog.len());
+                frame.reserve(self.backlog.len().min(FRAME_REPLIES - frame.len()));
                 continue;
             };
             let Slip { call_id, quiet, weight } = reply.tag.into();
@@ -179,6 +181,7 @@ impl SessionStream {
             }
             frame.push(reply);
         }
+        (frame, false)
     }
 }
 
