@@ -78,13 +78,15 @@ async fn call_empty(server: &Process, who: &str, path: &str) -> Code {
 #[tokio::test]
 async fn every_method_needs_a_token_and_every_admin_method_an_admins() {
     let ((server, folder), mut paths) = (start_with(TOKENS.as_bytes()), methods());
-    assert_eq!(paths.len(), 22);
+    assert_eq!(paths.len(), 24);
     paths.push("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo".into());
     for path in &paths {
         for who in ["nobody", "stranger", "admin-", "admi"] {
             assert_eq!(call_empty(&server, who, path).await, Code::Unauthenticated, "{path}");
         }
-        if path.contains("Admin/") || path.contains("Cluster/") {
+        if path.ends_with("Cluster/GetMap") {
+            assert_eq!(call_empty(&server, "reader", path).await, Code::FailedPrecondition);
+        } else if path.contains("Admin/") || path.contains("Cluster/") {
             for who in ["reader", "writer", "shop"] {
                 assert_eq!(call_empty(&server, who, path).await, Code::PermissionDenied, "{path}");
             }
