@@ -20,7 +20,10 @@ from google.protobuf.descriptor_pb2 import FieldDescriptorProto as Field
 TOOLS = Path(__file__).resolve().parent
 PROTO = TOOLS.parents[2] / "proto"
 PACKAGE = TOOLS.parent / "src" / "sennitdb"
-FILES = ["sennitdb/v1/database.proto", "sennitdb/v1/admin.proto", "status.proto"]
+FILES = [
+    *(f"sennitdb/v1/{name}.proto" for name in ["database", "admin", "cluster"]),
+    "status.proto",
+]
 
 HEADER = '"""The messages of the wire. Written by tools/generate.py: do not edit."""\n'
 MODULE = '''

@@ -10,7 +10,7 @@
         db.transact(buy)
 
 `AsyncClient` has the same methods for asyncio. All the threads or tasks that use one client share
-one stream to the server, and calls made at the same time travel together.
+one stream to the server, or to each shard, and calls made at the same time travel together.
 """
 
 from ._admin import KeyClass, Rule
@@ -34,6 +34,7 @@ from ._errors import (
 )
 from ._follower import Batch, Change
 from ._reads import Filter
+from ._shards import OwnedRange
 from ._transaction import AsyncTransaction, Isolation, Outcome
 from ._watch import AsyncWatch
 from ._writes import Add, Check, Delete, DeleteRange, Mutation, Put
@@ -63,6 +64,7 @@ __all__ = [
     "OutOfRange",
     "Outcome",
     "OutcomeUnknown",
+    "OwnedRange",
     "PermissionDenied",
     "Put",
     "Refusal",

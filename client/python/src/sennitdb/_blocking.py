@@ -212,6 +212,10 @@ class Client:
     checkpoint = _blocking(AsyncClient.checkpoint)
     backup = _iterating(AsyncClient.backup)
 
+    shard_map = _blocking(AsyncClient.shard_map)
+    move_range = _blocking(AsyncClient.move_range)
+    remove_shard = _blocking(AsyncClient.remove_shard)
+
     def transact(
         self,
         function: Callable[[Transaction], T],

@@ -14,6 +14,7 @@ from ._on_asyncio import OnAsyncio
 from ._reads import Reads
 from ._runtime import Runtime
 from ._settings import Pem, make_settings
+from ._shards import Shards
 from ._transact import Attempts
 from ._transaction import AsyncTransaction, Isolation, Outcome, begin_request
 from ._watch import AsyncWatch
@@ -22,7 +23,7 @@ from ._writes import Add, Check, Delete, DeleteRange, Mutation, Put, encode, pre
 T = TypeVar("T")
 
 
-class AsyncClient(Reads, Admin):
+class AsyncClient(Reads, Admin, Shards):
     """A connection to a server, for the tasks of one event loop. It reconnects after a failure.
 
     `async with` connects, and fails if nothing listens at `address` or the two sides disagree
@@ -34,8 +35,9 @@ class AsyncClient(Reads, Admin):
     `max_request_size` is the server's setting of that name.
 
     For a cluster, `address` is a list of some nodes' addresses, or a string with commas between
-    them. With `stale`, the client reads a follower's snapshot instead of asking the leader. That
-    works without a majority, may lack the latest commits, and cannot write.
+    them. Each transaction begins on the shard of its first key, if one of the addresses is of that
+    shard. With `stale`, the client reads a follower's snapshot instead of asking the leader. That
+    works without a majority, may lack the latest commits, reaches one shard, and cannot write.
 
     Every read and write here is a transaction of its own, and is sent once. After
     `OutcomeUnknown` a write may have happened; `write_once` is safe to repeat.
@@ -84,7 +86,8 @@ class AsyncClient(Reads, Admin):
         await self.close()
 
     async def _call(self, call: Fields) -> pb.Reply:
-        return await self._connection.link().call([call])
+        calls = [call]
+        return await self._connection.link(calls).call(calls)
 
     async def get(self, key: Data) -> bytes | None:
         """The value of a key, or `None` if it is absent."""
@@ -98,8 +101,8 @@ class AsyncClient(Reads, Admin):
         """Commits all of the mutations or none, in one call. Returns the sum of each `Add`."""
         encoded = [encode(mutation)[0] for mutation in mutations]
         commits = any("check" not in mutation for mutation in encoded)
-        call = {"write": {"mutations": encoded}}
-        reply = await self._connection.link().call([call], commits=commits)
+        calls: list[Fields] = [{"write": {"mutations": encoded}}]
+        reply = await self._connection.link(calls).call(calls, commits=commits)
         return list(reply.write.sums)
 
     async def put(self, key: Data, value: Data, *, ttl: Duration | None = None) -> None:

@@ -15,6 +15,7 @@ from ._errors import Closed, Error, Unavailable
 from ._retry import Backoff
 from ._runtime import Mailbox, Stream
 
+_WATCH = "/sennitdb.v1.Database/Watch"
 _BATCHES_AHEAD = 4
 # A stream that has lasted this long was no failed attempt, so its end starts the retries anew.
 _STEADY_SECONDS = 1.0
@@ -85,7 +86,8 @@ class Follower:
         while not self._is_stopped:
             try:
                 request = self._request.SerializeToString()
-                async with self._channels.open("/sennitdb.v1.Database/Watch", request) as stream:
+                shard = self._channels.map.owner(self._request.start)
+                async with self._channels.open(_WATCH, request, shard=shard) as stream:
                     await self._read(stream)
             except Unavailable:
                 to_start = min(self._channels.settings.connect_seconds, self._retry_seconds)

@@ -7,7 +7,7 @@ call that is still in the queue has certainly not run, and any other may have.
 
 import threading
 import weakref
-from collections import deque
+from collections import defaultdict, deque
 from copy import copy
 from typing import Any
 
@@ -21,6 +21,8 @@ from ._errors import (
     from_failure,
     outcome_unknown,
 )
+from ._lookout import Lookout
+from ._map import FIRST_SHARD
 from ._runtime import Mailbox
 
 _FRAME_BYTES = 1 << 20
@@ -30,9 +32,15 @@ _SPENT_KEYS = 64
 
 
 class Link:
-    def __init__(self, channels: Channels) -> None:
-        """Returns at once. If the stream cannot be opened, the calls made on it fail."""
+    def __init__(self, channels: Channels, shard: int) -> None:
+        """Returns at once. If the stream cannot be opened, the calls made on it fail.
+
+        It goes to a node of `shard` if it can.
+        """
         self.ending: Error | None = None
+        # There is a better route, so it ends as soon as no call waits.
+        self.is_outdated = False
+        self.lookout = Lookout(channels, shard, self._outdate)
         self._channels, self._runtime = channels, channels.runtime
         self._request_bytes = channels.settings.request_bytes
         self._frame_bytes = min(self._request_bytes, _FRAME_BYTES)
@@ -45,7 +53,7 @@ class Link:
         self._last_call_id = 0
         self._doorbell: Mailbox[bool] = self._runtime.mailbox()
         self._is_sender_idle = False
-        self._runtime.spawn(self._receive())
+        self._runtime.spawn(self._receive(shard))
 
     async def call(
         self, calls: list[Fields], *, commits: bool = False, timeout: float | None = None
@@ -137,23 +145,39 @@ class Link:
             room -= len(pieces[-1])
         return b"".join(pieces)
 
-    async def _receive(self) -> None:
+    async def _receive(self, shard: int) -> None:
         """Hands out the replies. However it ends, it fails the calls that still wait."""
         ending: Error = Unavailable("the stream to the server has ended")
+        has_choice = self._channels.has_choice
         try:
             # gRPC takes frames before it has connected. Trying the connection and the token first
             # keeps a write to a server that is down, or that refuses us, out of doubt.
-            await self._channels.reach("/sennitdb.v1.Database/Abort")
-            session = self._channels.open("/sennitdb.v1.Database/Session", self._next_frame)
+            await self._channels.reach("/sennitdb.v1.Database/Abort", shard=shard)
+            session = self._channels.open(
+                "/sennitdb.v1.Database/Session", self._next_frame, shard=shard
+            )
             async with session as stream:
                 while (frame := await stream.read()) is not None:
                     for reply in pb.SessionResponse.FromString(frame).replies:
                         if caller := self._callers.pop(reply.call_id, None):
                             caller.put(reply)
+                        if has_choice and reply.HasField("failure"):
+                            self.lookout.note(reply.failure.conflict.rule)
+                    if self.is_outdated:
+                        self._outdate()
+                    elif has_choice:
+                        self.lookout.note()
         except Error as error:
             ending = error
         finally:
             self._end(ending)
+
+    def _outdate(self) -> None:
+        with self._lock:
+            self.is_outdated = True
+            if not (self._callers or self.ending):
+                self.ending = Unavailable("the stream has given way to one with a shorter route")
+                self._doorbell.put(True)
 
     def _end(self, ending: Error) -> None:
         with self._lock:
@@ -172,9 +196,10 @@ class Connection:
     def __init__(self, channels: Channels) -> None:
         self.channels, self.runtime = channels, channels.runtime
         self._lock = threading.Lock()
-        self._link: Link | None = None
+        # By shard, as are the spent keys.
+        self._links: dict[int, Link] = {}
         self._last_txn_id = 0
-        self._spent_keys: list[bytes] = []
+        self._spent_keys: defaultdict[int, list[bytes]] = defaultdict(list)
         # Not at exit, when the user's own handlers and daemon threads may still make calls.
         weakref.finalize(self, self.runtime.soon, channels.stop).atexit = False
 
@@ -183,23 +208,26 @@ class Connection:
             self._last_txn_id += 1
             return self._last_txn_id
 
-    def spend(self, key: bytes) -> None:
+    def spend(self, key: bytes, keeper: int, link: Link) -> None:
         """Notes a key of the client's own making that it will never ask a cluster about.
 
-        That would otherwise keep one for every transaction of the last ten minutes.
+        That would otherwise keep one for every transaction of the last ten minutes. Only the shard
+        that keeps the key can forget it, and `link` must lead there.
         """
         with self._lock:
-            self._spent_keys.append(key)
-            if len(self._spent_keys) >= _SPENT_KEYS and self._link:
-                self._link.tell({"forget": {"idempotency_keys": self._spent_keys}})
-                self._spent_keys = []
+            self._spent_keys[keeper].append(key)
+            if len(self._spent_keys[keeper]) >= _SPENT_KEYS:
+                link.tell({"forget": {"idempotency_keys": self._spent_keys.pop(keeper)}})
 
-    def link(self) -> Link:
-        """The current stream, or a new one if that has ended."""
+    def link(self, calls: list[Fields]) -> Link:
+        """The stream for a transaction that starts with these calls. It is opened if need be."""
         self.runtime.check_caller()
+        channels = self.channels
+        shard = channels.map.home(calls) if channels.has_choice else FIRST_SHARD
         with self._lock:
-            if self.channels.is_closed:
+            if channels.is_closed:
                 raise client_closed()
-            if self._link is None or self._link.ending:
-                self._link = Link(self.channels)
-            return self._link
+            link = self._links.get(shard)
+            if link is None or link.ending or link.is_outdated:
+                link = self._links[shard] = Link(channels, shard)
+            return link

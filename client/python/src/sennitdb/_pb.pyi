@@ -360,6 +360,86 @@ class BackupResponse(Message):
     data: bytes
     def __init__(self, *, data: bytes | None = ...) -> None: ...
 
+NodeRole: EnumDescriptor
+
+class InitRequest(Message):
+    def __init__(self) -> None: ...
+
+class InitResponse(Message):
+    def __init__(self) -> None: ...
+
+class ListNodesRequest(Message):
+    def __init__(self) -> None: ...
+
+class ListNodesResponse(Message):
+    nodes: _Messages[Node]
+    cluster_id: str
+    name: str
+    term: int
+    outage: str
+    refusals: _Scalars[str]
+    shards: _Messages[Shard]
+    shard: int
+    def __init__(self, *, nodes: Iterable[Node] | None = ..., cluster_id: str | None = ..., name: str | None = ..., term: int | None = ..., outage: str | None = ..., refusals: Iterable[str] | None = ..., shards: Iterable[Shard] | None = ..., shard: int | None = ...) -> None: ...
+
+class Shard(Message):
+    shard: int
+    ranges: _Messages[OwnedRange]
+    keys: int
+    data_bytes: int
+    split_key: bytes
+    def __init__(self, *, shard: int | None = ..., ranges: Iterable[OwnedRange] | None = ..., keys: int | None = ..., data_bytes: int | None = ..., split_key: bytes | None = ...) -> None: ...
+
+class OwnedRange(Message):
+    start: bytes
+    end: bytes
+    shard: int
+    def __init__(self, *, start: bytes | None = ..., end: bytes | None = ..., shard: int | None = ...) -> None: ...
+
+class Node(Message):
+    name: str
+    shard: int
+    role: int
+    peer_address: str
+    last_commit: int
+    def __init__(self, *, name: str | None = ..., shard: int | None = ..., role: int | None = ..., peer_address: str | None = ..., last_commit: int | None = ...) -> None: ...
+
+class LeadRequest(Message):
+    name: str
+    def __init__(self, *, name: str | None = ...) -> None: ...
+
+class LeadResponse(Message):
+    def __init__(self) -> None: ...
+
+class RemoveRequest(Message):
+    name: str
+    shard: int
+    def __init__(self, *, name: str | None = ..., shard: int | None = ...) -> None: ...
+
+class RemoveResponse(Message):
+    def __init__(self) -> None: ...
+
+class MoveRequest(Message):
+    start: bytes
+    end: bytes
+    to: int
+    def __init__(self, *, start: bytes | None = ..., end: bytes | None = ..., to: int | None = ...) -> None: ...
+
+class MoveResponse(Message):
+    keys: int
+    done: bool
+    def __init__(self, *, keys: int | None = ..., done: bool | None = ...) -> None: ...
+
+class GetMapRequest(Message):
+    def __init__(self) -> None: ...
+
+class GetMapResponse(Message):
+    version: int
+    ranges: _Messages[OwnedRange]
+    shard: int
+    leads: bool
+    def __init__(self, *, version: int | None = ..., ranges: Iterable[OwnedRange] | None = ..., shard: int | None = ..., leads: bool | None = ...) -> None: ...
+
 class RpcStatus(Message):
     details: _Messages[RpcDetail]
     def __init__(self, *, details: Iterable[RpcDetail] | None = ...) -> None: ...

@@ -4,7 +4,6 @@ An attempt can see values that no serial order explains. So whatever it answers,
 exception, reaches the caller only after the server has checked what it read.
 """
 
-import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from inspect import isawaitable
@@ -13,6 +12,7 @@ from typing import Generic, TypeVar
 from ._arguments import Duration, Fields, to_seconds
 from ._errors import Aborted, Error, OutcomeUnknown, Unavailable
 from ._link import Connection
+from ._map import random_key
 from ._retry import Backoff
 from ._transaction import AsyncTransaction, Outcome, has_used
 
@@ -114,11 +114,18 @@ class Attempts(Generic[T]):
             self._begin["retry_token"] = error.conflict.retry_token
 
     async def _commit_exactly_once(self, txn: AsyncTransaction, is_cluster: bool) -> None:
-        key = os.urandom(16)
+        # Kept by any other shard, the key would make the commit cross to that one.
+        link = txn._bind()
+        try:
+            home = await link.lookout.home()
+        except BaseException:
+            txn._drop()
+            raise
+        key = random_key(home)
         try:
             await txn._commit(key)
             if is_cluster:
-                self._connection.spend(key)
+                self._connection.spend(key, home, link)
         except OutcomeUnknown:
             has_happened = await self._settle(key)
             if has_happened is None:
@@ -132,9 +139,9 @@ class Attempts(Generic[T]):
         Returns whether it has happened, or `None` if the server does not say in time.
         """
         while not self._connection.channels.is_closed and await self._backoff.pause():
-            empty = {"commit": {"idempotency_key": key}}
+            empty: list[Fields] = [{"commit": {"idempotency_key": key}}]
             seconds = max(self._backoff.seconds_left(), _LEAST_ASKING_SECONDS)
             with suppress(Error):
-                reply = await self._connection.link().call([empty], timeout=seconds)
+                reply = await self._connection.link(empty).call(empty, timeout=seconds)
                 return reply.commit.first_wrote
         return None

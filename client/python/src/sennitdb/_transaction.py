@@ -66,8 +66,9 @@ def begin_request(
 async def has_used(connection: Connection, key: bytes) -> bool:
     """Whether a commit with this idempotency key has taken effect. Asking does not use the key."""
     never_begun = {"txn_id": connection.new_txn_id(), "idempotency_key": key}
+    calls: list[Fields] = [{"commit": never_begun}]
     try:
-        return (await connection.link().call([{"commit": never_begun}])).commit.duplicate
+        return (await connection.link(calls).call(calls)).commit.duplicate
     except Error as error:
         if error.retryable:
             raise
@@ -179,6 +180,12 @@ class AsyncTransaction(Reads, Writes):
         if self._is_managed:
             raise RuntimeError("transact ends its transaction: return to commit, or raise to abort")
 
+    def _bind(self) -> Link:
+        """The stream that it is open on, or will be."""
+        self._check_open()
+        self._link = self._link or self._connection.link(self._unsent)
+        return self._link
+
     async def _begins_as_duplicate(self) -> bool:
         """Sends the `Begin` on its own, and returns whether its idempotency key has been used."""
         return (await self._send(self._unsent.pop())).begin.duplicate
@@ -231,7 +238,7 @@ class AsyncTransaction(Reads, Writes):
             # Calls that are awaited together, as by `gather`, take turns.
             async with self._turn:
                 while not self._failure:
-                    link = self._link = self._link or self._connection.link()
+                    link = self._link = self._link or self._connection.link(calls)
                     if len(calls) <= _PIPELINED_CALLS + 1:
                         return await link.call(calls, commits=commits)
                     await link.call(calls[:_PIPELINED_CALLS])
