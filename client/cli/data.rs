@@ -7,7 +7,8 @@ use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
 use futures_util::TryStreamExt;
 use sennitdb_client::{
-    Client, Entry, Error, ErrorKind, RefusalReason, Scan, Transaction, TransactionOptions,
+    Client, Entry, Error, ErrorKind, Isolation, RefusalReason, Scan, Transaction,
+    TransactionOptions,
 };
 use serde_json::json;
 
@@ -258,8 +259,12 @@ async fn get(client: &Client, key: &[u8], spelling: Spelling, as_json: bool) -> 
 }
 
 async fn scan(client: &Client, args: &ScanArgs) -> Result<()> {
-    let mut txn =
-        client.begin_with(&TransactionOptions::default().read_only().label("sennitdb scan"));
+    let mut options = TransactionOptions::default().read_only().label("sennitdb scan");
+    // At any other level, a write to what has been printed aborts the scan at the next shard.
+    if client.shard_map().await.is_ok_and(|ranges| ranges.len() > 1) {
+        options = options.isolation(Isolation::Snapshot);
+    }
+    let mut txn = client.begin_with(&options);
     let (mut entries, mut lines) = (txn.scan_with_expiry(args.to_scan()?), String::new());
     let show = |bytes: &[u8]| args.spelling.show(bytes);
     while let Some((Entry { key, value }, expiry)) = entries.try_next().await? {

@@ -89,7 +89,7 @@ enum Command {
     Status(status::Args),
     #[command(flatten)]
     Admin(admin::Command),
-    /// Founds a cluster, lists its nodes, moves its lead or removes a node
+    /// Founds a cluster, lists its nodes and shards, moves its lead or its keys, or shrinks it
     #[command(subcommand)]
     #[command(
         after_help = "Examples:\n  sennitdb cluster init\n  sennitdb cluster status\n  sennitdb cluster lead b"
@@ -123,8 +123,7 @@ impl Command {
         match self {
             Self::Data(command) if command.writes() => "the write's outcome is unknown",
             Self::Admin(command) if command.writes() => "the change's outcome is unknown",
-            Self::Cluster(cluster::Command::Status { .. }) => "nothing was changed",
-            Self::Cluster(_) => "the change's outcome is unknown",
+            Self::Cluster(command) => command.outcome_if_cut_short(),
             Self::Shell(_) => "the outcome of any unanswered write or commit is unknown",
             Self::Import(_) => "the import's outcome is unknown, and it is safe to run it again",
             Self::Export(_) => "the export is not complete",
