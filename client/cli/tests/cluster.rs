@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::support::cluster::Cluster;
 use crate::support::program::{run, succeed};
 
-async fn fails(address: &str, line: &str, cause: &str) {
+pub(crate) async fn fails(address: &str, line: &str, cause: &str) {
     let (code, out, errors) = run(address, &Vec::from_iter(line.split(' '))).await;
     assert!(
         code != 0 && [&out, &errors].iter().any(|it| it.contains(cause)),

@@ -12,6 +12,7 @@ mod formats;
 mod layers;
 mod outcomes;
 mod pipes;
+mod shards;
 mod shell;
 #[path = "../../tests/support/mod.rs"]
 mod support;

@@ -13,17 +13,17 @@ use tokio::task::{JoinHandle, JoinSet};
 use crate::support::{start, start_with, until};
 
 /// A loopback proxy that can swallow what the server sends, and hang up.
-struct Proxy {
-    address: SocketAddr,
-    swallows: Arc<AtomicBool>,
+pub(crate) struct Proxy {
+    pub address: SocketAddr,
+    pub swallows: Arc<AtomicBool>,
     /// It swallows what the client sends instead.
-    swallows_requests: Arc<AtomicBool>,
+    pub swallows_requests: Arc<AtomicBool>,
     hang_up: Arc<tokio::sync::Notify>,
     task: JoinHandle<()>,
 }
 
 impl Proxy {
-    async fn start(server: SocketAddr) -> Self {
+    pub(crate) async fn start(server: SocketAddr) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let (swallows, hang_up) = <(Arc<AtomicBool>, Arc<tokio::sync::Notify>)>::default();

@@ -9,6 +9,7 @@ mod counters;
 mod failures;
 mod idempotency;
 mod library;
+mod shards;
 #[path = "../support/mod.rs"]
 mod support;
 #[cfg(feature = "tls")]

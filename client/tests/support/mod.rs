@@ -6,6 +6,7 @@
 pub(crate) mod cluster;
 #[cfg(feature = "cli")]
 pub(crate) mod program;
+pub(crate) mod shards;
 
 use std::time::Duration;
 
