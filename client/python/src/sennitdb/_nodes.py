@@ -39,6 +39,7 @@ class Search:
         self._answers: dict[str, _Answer] = {}
         self._failures: dict[str, Error] = {}
         self._is_over = False
+        self._ended: Mailbox[bool] = runtime.mailbox()
 
     async def run(self) -> str:
         """The first node to give the wanted answer.
@@ -56,6 +57,10 @@ class Search:
                 self._answers.pop(address, None)
                 self._failures.pop(address, None)
                 if isinstance(answer, NotFound):
+                    # Nobody closes a client that could not be made, so leave nothing running.
+                    self._is_over = True
+                    for _ in self._settings.addresses:
+                        await self._ended.take(_ELECTION_SECONDS)
                     why = "is no node of a cluster, so give its address alone"
                     raise InvalidArgument(f"the server at {address} {why}")
                 if isinstance(answer, Error):
@@ -105,6 +110,7 @@ class Search:
             except Error as failure:
                 self._news.put((address, failure))
             await self._runtime.sleep(_ASKING_PAUSE)
+        self._ended.put(True)
 
     async def _ask(self, address: str) -> _Answer:
         channel = self._runtime.channel(self._settings.at(address))
