@@ -6,7 +6,7 @@ mod status;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Subcommand;
+use clap::{ArgGroup, Subcommand};
 
 use crate::common::login::Login;
 use crate::common::print;
@@ -36,12 +36,12 @@ pub(crate) enum Command {
     #[command(
         after_help = "Examples:\n  sennitdb cluster remove c\n  sennitdb cluster remove --shard 2"
     )]
+    #[command(group = ArgGroup::new("removed").args(["name", "shard"]).required(true))]
     Remove {
         /// The node's name
-        #[arg(required_unless_present = "shard")]
         name: Option<String>,
         /// Removes this shard with all its nodes, which need not be running
-        #[arg(long, value_name = "N", conflicts_with = "name")]
+        #[arg(long, value_name = "N")]
         shard: Option<u32>,
     },
     /// Makes a stopped node's folder a single server's, when the majority is gone for good

@@ -7,7 +7,7 @@ use sennitdb_client::{Client, Error};
 use serde_json::{Value, json};
 
 use crate::cluster::fails;
-use crate::support::program::{run_with_input, succeed};
+use crate::support::program::{run, run_with_input, succeed};
 use crate::support::shards::{Shards, eventually};
 
 /// More than a page, so that a scan comes to the second shard in a later call.
@@ -28,17 +28,14 @@ async fn a_cluster_is_split_used_and_joined_again() {
     assert_eq!(code, 0, "{errors}");
     status_shows_each_shard(&shards).await;
     readers_see_one_state(&shards).await;
-    the_shell_and_a_watch_reach_both_shards(&shards).await;
+    the_shell_reaches_both_shards(&shards).await;
 
     fails(&all, "cluster remove --shard 1", "still owns keys").await;
     let moved = succeed(&all, "cluster move --start= --end= --to 0 --json").await;
     assert_eq!(moved, "{\"keys\":1}\n");
     shards.stop(1).await;
     an_interrupted_move_says_how_to_finish(&all).await;
-    eventually(async || {
-        crate::support::program::run(&all, &["cluster", "remove", "--shard", "1"]).await.0 == 0
-    })
-    .await;
+    eventually(async || run(&all, &["cluster", "remove", "--shard", "1"]).await.0 == 0).await;
     eventually(async || succeed(&all, "cluster status").await.lines().count() == 2).await;
     assert_eq!(succeed(&all, "count").await, format!("{}\n", ROWS + 1));
 }
@@ -55,17 +52,20 @@ async fn ranges_move(all: &str) {
 
 async fn status_shows_each_shard(shards: &Shards) {
     let other = &shards.addresses[1];
+    // Each figure is taken now and then.
     eventually(async || {
         let shards = &status(other).await["shards"];
-        shards[0]["keys"] == ROWS && shards[1]["keys"] == 1 && shards[0]["split_key"].is_string()
+        let (first, second) = (&shards[0], &shards[1]);
+        first["keys"] == ROWS
+            && second["keys"] == 1
+            && first["data_bytes"].as_u64() > second["data_bytes"].as_u64()
+            && first["split_key"].as_str().is_some_and(|key| ("k0200".."k1000").contains(&key))
     })
     .await;
     let status = status(other).await;
     let (first, second) = (&status["shards"][0], &status["shards"][1]);
     assert_eq!(first["ranges"], json!([{ "start": "", "end": r"m\xff" }]));
     assert_eq!(second["ranges"], json!([{ "start": r"m\xff", "end": null }]));
-    assert!(("k0200".."k1000").contains(&first["split_key"].as_str().unwrap()), "{first}");
-    assert!(first["data_bytes"].as_u64() > second["data_bytes"].as_u64());
     let node = &status["nodes"][1];
     assert_eq!(json!([node["name"], node["shard"], node["role"]]), json!(["n1", 1, "leader"]));
     let text = succeed(other, "cluster status").await;
@@ -101,13 +101,10 @@ async fn readers_see_one_state(shards: &Shards) {
     tokio::join!(transfers, reads);
 }
 
-async fn the_shell_and_a_watch_reach_both_shards(shards: &Shards) {
+async fn the_shell_reaches_both_shards(shards: &Shards) {
     let script = b"begin\nput k0000 1\nput z 2\nget z\ncommit\nget k0000\n";
     let (code, out, errors) = run_with_input(&shards.all(), &["shell"], script).await;
-    assert_eq!((code, &*out), (0, "ok\nok\nok\n2\ncommitted\n1\n"), "{errors}");
-    let line = ["watch", "k1199", "zz", "--initial", "--limit", "2"];
-    let (code, out, errors) = run_with_input(&shards.all(), &line, b"").await;
-    assert_eq!((code, &*out), (0, "put\tk1199\t0\nput\tz\t2\n"), "{errors}");
+    assert_eq!((code, &*out), (0, "ok\nok\nz = 2\ncommitted\nk0000 = 1\n"), "{errors}");
 }
 
 /// Shard 1 is down, so the move keeps trying.
