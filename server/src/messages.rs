@@ -11,8 +11,8 @@ use futures_util::Stream;
 use http::{HeaderMap, HeaderValue, header};
 use http_body::{Body as HttpBody, Frame};
 use prost::Message;
-use tonic::Status;
 use tonic::body::Body;
+use tonic::{Code, Status};
 
 /// A compression flag and a 32-bit length.
 pub(crate) const PREFIX_BYTES: usize = 5;
@@ -41,6 +41,11 @@ impl Reader {
         Self { most_bytes, ..self }
     }
 
+    /// The memory that a message takes of which only a part has arrived.
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.partial.capacity()
+    }
+
     pub(crate) fn poll_next<M: Message + Default>(
         &mut self,
         cx: &mut Context<'_>,
@@ -61,7 +66,12 @@ impl Reader {
                 }));
             }
             match ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()? {
-                Some(frame) => self.rest = frame.into_data().unwrap_or_default(),
+                Some(frame) => {
+                    // The trailers of another node's response.
+                    let status = frame.trailers_ref().and_then(Status::from_header_map);
+                    status.filter(|it| it.code() != Code::Ok).map_or(Ok(()), Err)?;
+                    self.rest = frame.into_data().unwrap_or_default();
+                }
                 None if self.partial.is_empty() => return Poll::Ready(None),
                 None => Err(Status::internal("the stream ends within a message"))?,
             }
@@ -103,6 +113,29 @@ pub(crate) fn respond<M: Message>(
     response
 }
 
+/// The body of a request that has one message.
+pub(crate) fn single(message: &impl Message) -> Result<Body, Status> {
+    Ok(Body::new(Single(Some(encode(message)?))))
+}
+
+struct Single(Option<Bytes>);
+
+impl HttpBody for Single {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        Poll::Ready(self.0.take().map(|bytes| Ok(Frame::data(bytes))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
 /// `None` after the trailers.
 struct Writer<S>(Option<S>);
 
@@ -141,8 +174,6 @@ pub(crate) fn encode(message: &impl Message) -> Result<Bytes, Status> {
 mod tests {
     use std::collections::VecDeque;
     use std::task::Waker;
-
-    use tonic::Code;
 
     use super::*;
 

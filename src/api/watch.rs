@@ -1,6 +1,6 @@
 //! What a watch asks for, and what it is told.
 
-use super::PageCharge;
+use super::{Error, PageCharge};
 use crate::base::Blob;
 
 /// A request for the changes to the keys in `[start, end)`.
@@ -17,6 +17,15 @@ pub struct Watch {
     pub initial: bool,
     /// Sends an empty value in place of each new one.
     pub keys_only: bool,
+}
+
+impl Watch {
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if self.initial && self.cursor.is_some() {
+            return Err(Error::invalid("a watch takes either a cursor or initial, not both"));
+        }
+        Ok(())
+    }
 }
 
 /// The next changes of a watch. Without [`Watch::initial`], the first has only a cursor.

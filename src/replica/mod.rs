@@ -51,6 +51,7 @@ pub(crate) mod wire;
 mod writer;
 
 pub use crate::shard::{MOST_SHARDS, Map, ShardId};
+pub use crate::watch::{Leg, LegWatcher, Merger, Report, Shards};
 pub use outside::{
     ClusterStatus, CommitMode, Lane, Network, NodeConfig, NodeStatus, Role, Route, ShardConfig,
     ShardStatus, Standing, Traffic, largest_packet,

@@ -13,7 +13,7 @@ use super::checkpoint::{self, Checkpoint};
 use super::node::{Node, TICK};
 use super::outside::{ClusterStatus, Network, NodeConfig, Route, Traffic};
 use super::parts::Parts;
-use crate::api::{Config, Error, ErrorKind};
+use crate::api::{Account, Config, Error, ErrorKind};
 use crate::base::SystemClock;
 use crate::base::sync::Arc;
 use crate::log::{Folder, Log};
@@ -21,6 +21,7 @@ use crate::runtime::Engine;
 use crate::runtime::pool::{CHECKPOINT_POLL, CHECKPOINT_RETRY, spawn};
 use crate::runtime::stepper::abort_on_panic;
 use crate::shard::{FIRST_SHARD, Map, ShardId};
+use crate::watch::{Leg, LegWatcher};
 
 /// How often the files are looked at.
 const KEEPER_PAUSE: Duration = Duration::from_millis(250);
@@ -113,6 +114,11 @@ impl Replica {
     /// The peer address of another shard's leader, if that has been heard of in the last second or so.
     pub fn leader_of(&self, shard: ShardId) -> Option<String> {
         self.with_node(|node| node.leader_of(shard))
+    }
+
+    /// On a leader: opens this shard's leg of a watch, for a [`Merger`](super::Merger) on any node.
+    pub fn watch(&self, account: &Account, leg: &Leg) -> Result<LegWatcher, Error> {
+        self.parts.engine.watch_leg(account, leg)
     }
 
     /// What this node has had to do with other shards.

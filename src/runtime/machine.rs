@@ -20,7 +20,7 @@ use crate::txn::{
     Classed, Common, Core, Labels, Memory, Mirror, Protocol, Receipts, StoreMirror, WorkerStats,
     check_range,
 };
-use crate::watch::{Dispatcher, Watcher, Watches};
+use crate::watch::{Dispatcher, Leg, LegWatcher, Watcher, Watches};
 
 /// Each part does a bounded piece of work when asked and never blocks on another.
 pub(crate) struct Machine {
@@ -201,6 +201,13 @@ impl Shared {
     pub(crate) fn watch(&self, account: &Account, watch: &Watch) -> Result<Watcher, Error> {
         check_range(&watch.start, &watch.end, &self.common.limits)?;
         self.watches.open(account, watch)
+    }
+
+    pub(crate) fn watch_leg(&self, account: &Account, leg: &Leg) -> Result<LegWatcher, Error> {
+        check_range(&leg.watch.start, &leg.watch.end, &self.common.limits)?;
+        let alone = || Error::precondition("a single server is no shard");
+        let sharding = self.common.sharding.as_ref().ok_or_else(alone)?;
+        LegWatcher::open(&self.watches, sharding, account, leg)
     }
 
     pub(crate) fn hot_keys(&self, most: usize) -> Vec<HotKey> {

@@ -121,6 +121,24 @@ impl Placement {
         own.map_or(&state.heard, |own| newer(&own.map, &state.heard)).clone()
     }
 
+    /// The last record up to which the shard has had the part of `range` that it has in this version
+    /// of the map. `appended` gives the end of the log. `None` if the step after it is not remembered.
+    pub(crate) fn end_of_version(
+        &self,
+        version: u64,
+        range: &KeyRange,
+        appended: impl FnOnce() -> Lsn,
+    ) -> Option<Lsn> {
+        let state = self.state.lock();
+        let first_later = state.steps.partition_point(|step| step.map.version() <= version);
+        match state.steps.range(first_later..).find(|step| step.slice.overlaps(range)) {
+            _ if first_later == 0 => None,
+            // A step that was followed has no record's number.
+            Some(step) => step.lsn.0.checked_sub(1).map(Lsn),
+            None => Some(appended()),
+        }
+    }
+
     /// Whether a step has moved any of these keys since they were first touched.
     pub(crate) fn has_moved(&self, touched: &Touched) -> bool {
         let state = self.state.lock();

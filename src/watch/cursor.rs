@@ -27,7 +27,9 @@ fn unpack(cursor: &[u8]) -> Option<[u64; 3]> {
 
 /// The commit that a watch with this cursor resumes after.
 pub(super) fn resolve(cursor: &[u8], history: &History) -> Result<Lsn, Error> {
-    let garbled = || Error::invalid("the cursor is not one that a watch has given, or was altered");
+    if super::across::is_of_shards(cursor) {
+        return Err(unusable("is from a cluster with shards, and so from another database"));
+    }
     let [database, after, run] = unpack(cursor).ok_or_else(garbled)?;
     let (identity, after) = (history.feed.identity(), Lsn(after));
     let why = if database != identity.database {
@@ -37,6 +39,14 @@ pub(super) fn resolve(cursor: &[u8], history: &History) -> Result<Lsn, Error> {
     } else {
         return history.check_kept(after).map(|()| after);
     };
+    Err(unusable(why))
+}
+
+pub(super) fn garbled() -> Error {
+    Error::invalid("the cursor is not one that a watch has given, or was altered")
+}
+
+fn unusable(why: &str) -> Error {
     let message = format!("the cursor {why}; start again with the initial contents");
-    Err(Error::new(ErrorKind::OutOfRange, message))
+    Error::new(ErrorKind::OutOfRange, message)
 }

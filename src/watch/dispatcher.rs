@@ -10,7 +10,8 @@ use super::registry::Event;
 use crate::api::{Config, Error};
 use crate::base::sync::Arc;
 use crate::base::{EntryId, IntervalTree, Lsn};
-use crate::log::{Batch, Place, Reader, Source};
+use crate::log::{Batch, Item, Place, Reader, Source};
+use crate::shard::Handover;
 
 /// How many turns the watches that are behind get between two looks at the new records.
 const TURNS: usize = if cfg!(test) { 1 } else { 8 };
@@ -180,7 +181,12 @@ impl Dispatcher {
     fn dispatch(&mut self, batch: &Batch, until: Lsn) {
         let mut concerned = Vec::new();
         for (place, item) in batch.items(Place::after(self.at), until) {
-            let Some(key) = changed_key(&item) else { continue };
+            let Some(key) = changed_key(&item) else {
+                if let Item::Handover(step) = item {
+                    Handover::decode(step).into_iter().for_each(|it| self.stop_legs(place, &it));
+                }
+                continue;
+            };
             self.live.containing(key, &mut |id| concerned.push(*id));
             if concerned.is_empty() {
                 continue;
@@ -198,6 +204,18 @@ impl Dispatcher {
         }
         self.at = until;
         self.unreported_bytes = self.unreported_bytes.saturating_add(batch.bytes());
+    }
+
+    /// The legs that a step concerns leave the live watches before it.
+    fn stop_legs(&mut self, place: Place, handover: &Handover) {
+        let mut stopped = BTreeSet::new();
+        for (id, (follower, entry)) in &mut self.followers {
+            if let Some(entry) = entry.take_if(|_| follower.stops_at(place, handover)) {
+                self.live.remove(&follower.range.start, entry);
+                stopped.insert(*id);
+            }
+        }
+        self.runnable.extend(stopped);
     }
 
     /// Returns whether the watch got anywhere.

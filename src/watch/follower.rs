@@ -1,15 +1,23 @@
 //! One watch as the dispatcher sees it, and how it catches up when it is not among the live ones.
 
+use std::ops::Range;
+
+use super::across::Marker;
 use super::cursor;
 use super::mailbox::{Mailbox, Refused};
 use crate::api::{Change, Error, Watch};
 use crate::base::sync::Arc;
 use crate::base::{Blob, KeyRange, Lsn};
-use crate::log::{History, Identity, Item, Place, Reader, Source};
+use crate::log::{Batch, History, Identity, Item, Place, Reader, Source};
+use crate::shard::Handover;
 
 pub(super) struct Follower {
     pub range: KeyRange,
     keys_only: bool,
+    /// Set if it is a leg of a watch across shards.
+    marker: Option<Marker>,
+    /// The record before the last step that it has marked, and whether it sends that step's rows.
+    marked: Option<(Lsn, bool)>,
     identity: Arc<Identity>,
     pub mailbox: Arc<Mailbox>,
     /// Where it goes on. It is not kept up while the watch is live.
@@ -71,16 +79,19 @@ pub(super) fn change(key: &[u8], item: &Item) -> Change {
 impl Follower {
     pub(super) fn new(
         watch: &Watch,
+        marker: Option<Marker>,
         identity: Arc<Identity>,
-        base: Lsn,
+        Range { start: base, end: first }: Range<Lsn>,
         mailbox: Arc<Mailbox>,
     ) -> Self {
         let range = KeyRange::new(&watch.start, &watch.end);
         let copies = watch.initial && !range.is_empty();
         Self {
-            stage: if copies { Stage::Copying(range.clone()) } else { Stage::Starting(base) },
+            stage: if copies { Stage::Copying(range.clone()) } else { Stage::Starting(first) },
             range,
             keys_only: watch.keys_only,
+            marker,
+            marked: None,
             identity,
             mailbox,
             place: Place::after(base),
@@ -100,6 +111,31 @@ impl Follower {
             Err(_) => self.place = place,
         }
         offered
+    }
+
+    /// For a live watch, which takes a step that concerns it in a turn of its own.
+    pub(super) fn stops_at(&mut self, place: Place, handover: &Handover) -> bool {
+        let stops = self.marker.is_some_and(|marker| marker.concerns(handover, &self.range));
+        if stops {
+            self.place = place;
+        }
+        stops
+    }
+
+    /// Ends the response before the step at `place`, if that concerns it. Returns whether it does.
+    fn mark(&mut self, batch: &Batch, place: Place, handover: &[u8]) -> bool {
+        let step = self.marker.and_then(|marker| Some((marker, Handover::decode(handover)?)));
+        let Some((marker, handover)) = step.filter(|(_, it)| self.stops_at(place, it)) else {
+            return false;
+        };
+        let (sends_rows, record) =
+            (marker.sends_rows(&handover), batch.items(place, Lsn(place.after.0 + 1)));
+        let keys = record.take_while(|_| sends_rows).filter_map(|(_, item)| changed_key(&item));
+        let rows = keys.filter(|key| self.range.contains(key)).count();
+        self.mailbox.mark(marker.mark(&handover, &self.range, rows as u64));
+        (self.marked, self.last_change) = (Some((place.after, sends_rows)), Some(place.after));
+        self.post(matches!(self.stage, Stage::Following).then_some(place.after), true);
+        true
     }
 
     /// `boundary` is the commit before the change, if the watch could end a response there.
@@ -165,7 +201,16 @@ impl Follower {
         };
         let (until, mut has_changes) = (until.min(batch.last), false);
         for (place, item) in batch.items(self.place, until) {
-            if let Some(key) = changed_key(&item).filter(|key| self.range.contains(key)) {
+            let sends_rows = self.marked.filter(|(at, _)| *at == place.after).map(|(_, it)| it);
+            if let Item::Handover(handover) = item {
+                if sends_rows.is_none() && self.mark(&batch, place, handover) {
+                    return Ok(Need::Reader);
+                }
+                // A cursor follows every step that has been marked.
+                has_changes |= sends_rows.is_some();
+            }
+            let is_wanted = |key: &&[u8]| sends_rows != Some(false) && self.range.contains(key);
+            if let Some(key) = changed_key(&item).filter(is_wanted) {
                 if let Err(need) = self.offer(place, change(key, &item)) {
                     return Ok(need);
                 }

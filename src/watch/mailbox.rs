@@ -8,6 +8,7 @@ use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 
+use super::across::Step;
 use crate::api::{Account, Change, Changes, Error};
 use crate::base::Blob;
 
@@ -37,6 +38,8 @@ pub(super) struct Mailbox {
 #[derive(Default)]
 struct Contents {
     response: Changes,
+    /// For a leg, what comes after the response.
+    step: Option<Step>,
     bytes: usize,
     /// The reader may take the response.
     is_posted: bool,
@@ -88,6 +91,12 @@ impl Mailbox {
         });
     }
 
+    /// Ends the response before a step. It must be posted afterwards, with a pause.
+    pub(super) fn mark(&self, step: Step) {
+        let mut contents = self.contents.lock();
+        (contents.step, contents.is_posted) = (Some(step), false);
+    }
+
     /// The reader gets `error` after whatever is posted.
     pub(super) fn end(&self, error: Error) {
         self.wake_after(|contents| contents.ending = Some(error));
@@ -106,11 +115,11 @@ impl Mailbox {
         &self,
         reader: &Waker,
         resume: impl FnOnce(),
-    ) -> Poll<Result<Changes, Error>> {
+    ) -> Poll<Result<(Changes, Option<Step>), Error>> {
         let mut contents = self.contents.lock();
         if std::mem::take(&mut contents.is_posted) {
             contents.bytes = 0;
-            return Poll::Ready(Ok(std::mem::take(&mut contents.response)));
+            return Poll::Ready(Ok((std::mem::take(&mut contents.response), contents.step.take())));
         }
         if let Some(error) = &contents.ending {
             return Poll::Ready(Err(error.clone()));

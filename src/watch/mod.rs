@@ -12,6 +12,9 @@
 //! A watch whose mailbox is full leaves the live ones, and from then on costs only its place in the
 //! log. When its reader asks for more it catches up, from the disk if need be, and rejoins them.
 //!
+//! In a cluster, a watch is merged from one of these on each shard that has part of its range: see
+//! [`across`].
+//!
 //! # Initial contents
 //!
 //! They need no snapshot. The watch notes the log position `base`, and copies the keys that have
@@ -26,6 +29,7 @@
 //!    consistent at every cursor. It is a state that a crash could have left. Under a protocol whose
 //!    serial order is not that of its commits, it need not be a prefix of the serial order.
 
+mod across;
 pub(crate) mod cursor;
 mod dispatcher;
 mod follower;
@@ -33,6 +37,7 @@ mod mailbox;
 mod pace;
 mod registry;
 
+pub use across::{Leg, LegWatcher, Merger, Report, Shards};
 pub(crate) use dispatcher::Dispatcher;
 #[cfg(all(test, not(feature = "race-tests")))]
 pub(crate) use dispatcher::Round;

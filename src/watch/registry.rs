@@ -1,16 +1,18 @@
 //! Opening and closing watches. Any thread may do so; the dispatcher hears of it as an [`Event`].
 
 use std::fmt;
+use std::ops::Range;
 use std::task::{Context, Poll};
 
 use parking_lot::Mutex;
 
+use super::across::{Marker, Step};
 use super::cursor;
 use super::follower::Follower;
 use super::mailbox::Mailbox;
 use crate::api::{Account, Changes, Error, Watch};
-use crate::base::Token;
 use crate::base::sync::Arc;
+use crate::base::{Lsn, Token};
 use crate::log::History;
 
 /// The watches of an engine.
@@ -52,14 +54,30 @@ impl Watches {
         account: &Account,
         watch: &Watch,
     ) -> Result<Watcher, Error> {
-        if watch.initial && watch.cursor.is_some() {
-            return Err(Error::invalid("a watch takes either a cursor or initial, not both"));
-        }
+        self.open_from(account, watch, None, || {
+            let resumed = watch.cursor.as_ref().map(|it| cursor::resolve(it, &self.history));
+            let base = resumed.unwrap_or_else(|| {
+                // First, since with no log on disk only the commits from then on have records.
+                self.history.set_followed(true);
+                Ok(self.history.appended())
+            })?;
+            Ok(base..base)
+        })
+    }
+
+    /// `start` gives the record that the watch starts after, and the one that its first cursor names
+    /// unless it has contents to copy.
+    pub(super) fn open_from(
+        self: &Arc<Self>,
+        account: &Account,
+        watch: &Watch,
+        marker: Option<Marker>,
+        start: impl FnOnce() -> Result<Range<Lsn>, Error>,
+    ) -> Result<Watcher, Error> {
+        watch.check()?;
         // Under the lock, so that no watch slips in behind an interruption.
         let mut state = self.state.lock();
         self.history.check()?;
-        let resumed =
-            watch.cursor.as_ref().map(|c| cursor::resolve(c, &self.history)).transpose()?;
         if state.is_stopped {
             return Err(Error::stopping());
         }
@@ -67,10 +85,11 @@ impl Watches {
             let limit = self.limit;
             return Err(Error::exhausted(format!("the limit of {limit} open watches is reached")));
         }
+        let start = start()?;
         self.history.set_followed(true);
-        let base = resumed.unwrap_or_else(|| self.history.appended());
         let mailbox = Arc::new(Mailbox::new(account.clone()));
-        let follower = Follower::new(watch, self.history.feed.identity(), base, mailbox.clone());
+        let identity = self.history.feed.identity();
+        let follower = Follower::new(watch, marker, identity, start, mailbox.clone());
         (state.open, state.last_id) = (state.open + 1, state.last_id + 1);
         let id = state.last_id;
         self.tell(&mut state, Event::Opened(id, Box::new(follower)));
@@ -121,6 +140,13 @@ impl Watcher {
     /// Takes the next changes, or has the context woken when there are some. An error ends the
     /// watch, and is then returned by every call.
     pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Changes, Error>> {
+        self.poll_marked(context).map_ok(|(changes, _)| changes)
+    }
+
+    pub(super) fn poll_marked(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<(Changes, Option<Step>), Error>> {
         let resume = || self.watches.tell(&mut self.watches.state.lock(), Event::Resumed(self.id));
         self.mailbox.take(context.waker(), resume)
     }

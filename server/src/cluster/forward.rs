@@ -4,17 +4,14 @@
 //! connection has a connection of its own to the leader, so those limits still tell clients apart.
 //! A call is passed on once. If its answer is lost, only its client can know whether to repeat it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
 use sennitdb_engine::replica::{ClusterStatus, Route, ShardId};
-use sennitdb_proto::v1::database_client::DatabaseClient;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 use tonic::body::Body;
-use tower::util::BoxCloneSyncService;
 
 use super::relay::{Onward, Relay, Shape, lost_leader};
 use super::{Cluster, View};
@@ -30,9 +27,6 @@ const LAST_WORDS: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_secs(4);
 /// Marks a call that a second node, such as a former leader, has passed on in turn. It goes no further.
 const SECOND_HOP: &str = "sennitdb-second-hop";
-
-pub(crate) type ShardClient =
-    DatabaseClient<BoxCloneSyncService<http::Request<Body>, http::Response<Body>, Status>>;
 
 pub(crate) struct Call<'a> {
     pub caller: &'a Caller,
@@ -54,10 +48,6 @@ impl Cluster {
         let is_forwarded = call.caller.connection.is_peer();
         let may_forward = !is_forwarded
             || call.shape == Shape::Unary && !call.request.headers().contains_key(SECOND_HOP);
-        self.place_if(call, may_forward).await
-    }
-
-    async fn place_if(&self, call: Call<'_>, may_forward: bool) -> Result<Placed, Status> {
         let (mut view, deadline) = (self.view.clone(), Instant::now() + PATIENCE);
         loop {
             let View { standing, tenure } = view.borrow_and_update().clone();
@@ -93,26 +83,6 @@ impl Cluster {
                 why = call.caller.lease.clone().end() => return Err(why),
             }
         }
-    }
-
-    /// A client for streaming calls of the server's own to another shard's leader. They have the
-    /// caller's rights, and end with its lease.
-    #[allow(dead_code)]
-    pub(crate) fn client_of(self: &Arc<Self>, shard: ShardId, caller: &Caller) -> ShardClient {
-        let (cluster, caller) = (self.clone(), caller.clone());
-        let service = tower::service_fn(move |request| {
-            let (cluster, caller) = (cluster.clone(), caller.clone());
-            async move {
-                let call = Call { caller: &caller, request, shape: Shape::Stream, shard };
-                match cluster.place_if(call, true).await? {
-                    Placed::Answered(response) => Ok(response),
-                    Placed::Here(..) => Err(Status::internal("the shard is this node's own")),
-                }
-            }
-        });
-        let origin = http::Uri::from_static("http://node");
-        DatabaseClient::with_origin(BoxCloneSyncService::new(service), origin)
-            .max_decoding_message_size(usize::MAX)
     }
 
     pub(super) async fn connect(

@@ -85,7 +85,9 @@ impl Gate {
                 return Err(not_run("the leader has reached max-connections"));
             }
         }
-        let method = Method::of(&request);
+        let mut method = Method::of(&request);
+        // The node that a client calls runs its watch, and asks the leaders for the parts.
+        method.leader.take_if(|_| method.kind == Kind::Watch && !connection.is_peer());
         let mut caller =
             match self.access.identify(request.headers(), connection.clone(), self.anyones()) {
                 Ok(caller)
@@ -187,9 +189,10 @@ impl Gate {
         };
         let requests = Reader::new(request.into_body());
         Ok(match kind {
-            Kind::Watch => messages::respond(
-                crate::watch::open(&self.engine, &self.unary, caller, requests).await?,
-            ),
+            Kind::Watch => {
+                let cluster = self.cluster.as_ref();
+                crate::watch::respond(&self.engine, cluster, &self.unary, caller, requests).await?
+            }
             _ => messages::respond(SessionStream::new(&self.engine, caller, requests)),
         })
     }

@@ -4,6 +4,7 @@ mod forwarding;
 mod nodes;
 mod refusals;
 mod shards;
+mod watches;
 
 use std::path::Path;
 use std::sync::Arc;
