@@ -32,7 +32,7 @@ struct Entrant {
 
 pub(super) async fn run(args: &Args, syntax: &Command, stop: &Stop) -> Result<Comparison> {
     let points = points(args, syntax)?;
-    let mut entrants = entrants(args, points.len())?;
+    let mut entrants = entrants(args, &points)?;
     let mut left_out = Vec::new();
     'rounds: for round in 0..args.rounds as usize {
         for (index, (value, args)) in points.iter().enumerate() {
@@ -81,22 +81,24 @@ pub(super) async fn run(args: &Args, syntax: &Command, stop: &Stop) -> Result<Co
         .context("interrupted before anything was measured")
 }
 
-fn entrants(args: &Args, points: usize) -> Result<Vec<Entrant>> {
+fn entrants(args: &Args, points: &[(String, Args)]) -> Result<Vec<Entrant>> {
     if !matches!(args.target.as_deref(), None | Some("local" | "engine")) {
         bail!("with --compare, --target must be local or engine; name other databases with --peer");
     }
     let all: Vec<&str> = protocols().iter().map(|protocol| protocol.name).collect();
-    let chosen = args
-        .protocol
-        .as_ref()
-        .map_or(all.clone(), |names| names.split(',').map(str::trim).collect());
+    let is_divided = points.iter().any(|(_, args)| args.sharding.shards > Some(1));
+    let able = protocols().iter().filter(|protocol| protocol.spans_shards || !is_divided);
+    let chosen: Vec<&str> = match &args.protocol {
+        Some(names) => names.split(',').map(str::trim).collect(),
+        None => able.map(|protocol| protocol.name).collect(),
+    };
     if let Some(unknown) = chosen.iter().find(|name| !all.contains(name)) {
         bail!("there is no protocol named {unknown:?}; the protocols are {}", all.join(", "));
     }
     if args.peers.is_empty() && (args.form.is_some() || args.clients.is_some()) {
         bail!("with --compare, --form and --clients need a --peer");
     }
-    let entrant = |name, peer| Entrant { name, peer, runs: vec![Vec::new(); points] };
+    let entrant = |name, peer| Entrant { name, peer, runs: vec![Vec::new(); points.len()] };
     let mut entrants: Vec<_> = chosen.into_iter().map(|name| entrant(name.into(), None)).collect();
     for (index, url) in args.peers.iter().enumerate() {
         let peer =

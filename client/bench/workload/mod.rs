@@ -6,6 +6,8 @@ mod contract;
 mod findings;
 mod hot_counter;
 mod ledger;
+#[cfg(test)]
+mod placement_tests;
 mod rows;
 mod sibench;
 mod skew;

@@ -81,6 +81,21 @@ async fn every_protocol_is_serializable_on_a_private_cluster() {
     }
 }
 
+#[tokio::test]
+async fn transactions_are_serializable_across_private_shards_or_keep_to_one() {
+    let verify = async |flags| {
+        let line = format!("verify --json --target local --shards 3 --transactions 200 {flags}");
+        serde_json::from_str::<Value>(&succeed("", &line).await).unwrap()
+    };
+    let (across, apart) = tokio::join!(
+        verify("--protocol wait-hit --commit epoch --epoch 1ms"),
+        verify("--crossing 0")
+    );
+    assert!(across["shards"] == 3 && across["crossing_share"].as_f64() > Some(0.1), "{across}");
+    assert!(across["packets_per_commit"]["transaction"].as_f64() > Some(0.0), "{across}");
+    assert!(apart["crossing_share"].as_f64() < Some(0.05), "{apart}");
+}
+
 /// Passes bytes on, and cuts each connection after so many have come back.
 async fn flaky_proxy(server: String, reply_bytes: u64) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

@@ -304,13 +304,14 @@ mod tests {
     fn as_many_transactions_cross_as_were_asked_for() {
         let spread = Spread { shards: vec![0, 1], crossing: Some(0.3), ..Spread::default() };
         let inputs = Inputs { spread, ..INPUTS };
-        assert_distributed(&[70.0, 30.0], |random| {
-            u32::from(match inputs.job(3, random).kind {
-                Kind::NewOrder { lines, .. } => lines.iter().any(|line| line.supplier < 2),
-                Kind::Payment { home, .. } => home[0] < 2,
-                _ => false,
-            })
-        });
+        let mut random = SmallRng::seed_from_u64(1);
+        let crosses = |_: &u32| match inputs.job(3, &mut random).kind {
+            Kind::NewOrder { lines, .. } => lines.iter().any(|line| line.supplier < 2),
+            Kind::Payment { home, .. } => home[0] < 2,
+            _ => false,
+        };
+        let crossing = (0..10_000).filter(crosses).count();
+        assert!((2850..3150).contains(&crossing), "{crossing}");
     }
 
     #[test]
