@@ -72,7 +72,7 @@ impl FromStr for CommitMode {
 }
 
 impl NodeConfig {
-    pub(super) fn check(&self, config: &Config) -> Result<(), Error> {
+    pub(crate) fn check(&self, config: &Config) -> Result<(), Error> {
         if !is_name(&self.name) {
             return Err(Error::invalid(format!(
                 "the node's name {:?} must be 1 to {NAME_BYTES} letters, digits, dots, dashes or \

@@ -15,6 +15,9 @@ mod races;
 mod run;
 mod schedule;
 #[cfg(not(feature = "race-tests"))]
+mod shards;
+mod stage;
+#[cfg(not(feature = "race-tests"))]
 mod tests;
 
 use std::collections::BTreeMap;

@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::schedule::{Op, Schedule, Step, show_pairs, text};
+use super::stage::Stage;
 use super::{Outcome, Sim, State, judge};
 use crate::{
     Begin, Blob, Config, Error, Isolation, Mutation, RefusalReason, Request, Response, Rule,
@@ -87,8 +88,8 @@ struct Client {
     ended: bool,
 }
 
-struct Runner {
-    sim: Sim,
+struct Runner<S> {
+    sim: S,
     clients: BTreeMap<u64, Client>,
     replies: usize,
     rules: Vec<(usize, Vec<Rule>)>,
@@ -98,8 +99,16 @@ struct Runner {
 
 /// Fails if the schedule gets stuck, leaves something behind, or does not survive a restart.
 pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, String> {
+    run_on(Sim::new(config.clone()), config, schedule)
+}
+
+pub(super) fn run_on(
+    sim: impl Stage,
+    config: &Config,
+    schedule: &Schedule,
+) -> Result<History, String> {
     let mut runner = Runner {
-        sim: Sim::new(config.clone()),
+        sim,
         clients: BTreeMap::new(),
         replies: 0,
         rules: vec![(0, Vec::new())],
@@ -109,13 +118,19 @@ pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, Strin
         .data
         .iter()
         .map(|(key, value)| Mutation::Put { key: key.clone(), value: value.clone() });
-    runner.sim.call(0, Request::Write(load.collect())).unwrap();
+    runner.sim.submit(0, Request::Write(load.collect()));
+    let loaded = std::iter::repeat_with(|| {
+        runner.sim.settle();
+        runner.sim.take_replies().pop()
+    });
+    loaded.flatten().next().unwrap().result.unwrap();
     for step in &schedule.steps {
         runner.take(step);
         if runner.changes.is_empty()
             && !matches!(step, Step::Txn { settles: false, .. } | Step::Collect | Step::Checkpoint)
+            && let Some(state) = runner.sim.state()
         {
-            judge::check_bounds(&runner.rules.last().unwrap().1, &runner.sim.state())?;
+            judge::check_bounds(&runner.rules.last().unwrap().1, &state)?;
         }
     }
     for client in runner.clients.values_mut() {
@@ -123,31 +138,28 @@ pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, Strin
     }
     runner.settle();
     runner.sleep(PATIENCE);
+    // Letters that are late can make each of a client's calls wait.
+    for _ in 0..100 {
+        if runner.sim.state().is_none() && runner.clients.values().any(|client| !client.ended) {
+            runner.sim.sleep(Duration::from_millis(10));
+            runner.settle();
+        }
+    }
+    if runner.sim.state().is_none() {
+        runner.sim.sleep(Duration::from_millis(200));
+    }
     if let Some((name, _)) = runner.clients.iter().find(|(_, client)| !client.ended) {
         return Err(format!("t{name} is stuck"));
     }
 
     let Runner { mut sim, clients, rules, .. } = runner;
-    let (last, leftovers) = (sim.state(), sim.leftovers());
-    if !leftovers.is_empty() {
-        return Err(format!("left behind: {}", leftovers.join(", ")));
-    }
-    let restarted = sim.restart().map_err(|error| error.to_string())?;
-    let (recovered, in_force) = (restarted.state(), &rules.last().unwrap().1);
-    judge::check_bounds(in_force, &recovered)?;
-    if restarted.rules() != *in_force {
-        return Err(format!("a restart finds the rules {:?}", restarted.rules()));
-    }
-    if recovered != last {
-        return Err(format!("a restart finds {recovered:?} instead of {last:?}"));
-    }
-    let escrows = sim.machine.shared.status().protocol_counters.contains_key("reserved-adds");
+    let (last, escrows) = (sim.finish(&rules.last().unwrap().1)?, sim.escrows());
     let txns = clients.into_values().map(|client| client.observed).collect();
     let (initial, protocol) = (schedule.data.clone(), config.protocol.clone());
     Ok(History { initial, txns, last, rules, escrows, protocol })
 }
 
-impl Runner {
+impl<S: Stage> Runner<S> {
     fn take(&mut self, step: &Step) {
         match step {
             Step::Rule(change) => {
@@ -162,7 +174,7 @@ impl Runner {
                 }
             }
             Step::Collect => self.sim.collect(),
-            Step::Checkpoint => _ = self.sim.step_checkpoint().unwrap(),
+            Step::Checkpoint => self.sim.do_chore(),
             Step::Sleep(ms) => self.sleep(Duration::from_millis(*ms)),
             Step::Txn { txn, ops, settles } => {
                 // Each autocommit step is a transaction of its own, named from 100 up.
@@ -175,7 +187,7 @@ impl Runner {
                 if *settles {
                     self.settle();
                 } else {
-                    self.exchange(|sim| _ = sim.step());
+                    self.exchange(S::step);
                 }
             }
         }
@@ -195,14 +207,14 @@ impl Runner {
     }
 
     fn settle(&mut self) {
-        while self.exchange(Sim::settle) {}
+        while self.exchange(S::settle) {}
         for (_, waited) in self.clients.values_mut().filter_map(|client| client.pending.as_mut()) {
             *waited = true;
         }
     }
 
     /// Sends each client's next call, runs the engine, and returns whether any reply came.
-    fn exchange(&mut self, run: impl FnOnce(&mut Sim)) -> bool {
+    fn exchange(&mut self, run: impl FnOnce(&mut S)) -> bool {
         for (name, client) in &mut self.clients {
             if let Some(request) = client.next_call() {
                 let tag = self
@@ -213,7 +225,7 @@ impl Runner {
             }
         }
         run(&mut self.sim);
-        let replies = std::mem::take(&mut *self.sim.replies.lock());
+        let replies = self.sim.take_replies();
         let any = !replies.is_empty();
         for reply in replies {
             if let Some((_, change)) = self.changes.pop_if(|(tag, _)| *tag == reply.tag) {

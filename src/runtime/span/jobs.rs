@@ -1,8 +1,11 @@
 //! What each kind of call asks of the shards, and how their answers become its own.
 
+use std::collections::BTreeSet;
+
 use super::Turn;
 use super::home::Home;
 use super::parts::unfitting;
+use super::snapshot::Pinning;
 use crate::api::{Entry, Error, Request, Response, Scan, size};
 use crate::base::sync::Arc;
 use crate::base::{Blob, KeyRange};
@@ -18,12 +21,13 @@ const PAGE_GOES_ON_BYTES: usize = 512 << 10;
 const ROW_OVERHEAD_BYTES: usize = 16;
 const MOST_RANGES: usize = 4096;
 
+type Responses = Vec<(ShardId, Response)>;
+
 /// How far the current call has come.
 pub(super) enum Job {
     None,
     Starting,
-    /// These shards are taking their snapshots.
-    Pinning(Vec<ShardId>),
+    Pinning(Pinning),
     /// The shards are running their pieces of a read or a write, as this map has cut it.
     Running(Arc<Map>),
     Scanning(Box<Scanning>),
@@ -111,8 +115,8 @@ impl Home {
         if matches!(self.job, Job::Starting) {
             self.job = Job::Pinning(self.pin(&mut turn.cx, request));
         }
-        if let Job::Pinning(fresh) = &self.job {
-            self.agree_on_snapshot(turn, &fresh.clone())?;
+        if let Job::Pinning(pinning) = &self.job {
+            self.agree_on_snapshot(turn, &pinning.clone())?;
         }
         Ok(self.map.clone().unwrap_or_default())
     }
@@ -121,7 +125,7 @@ impl Home {
     fn responses<P: Protocol>(
         &mut self,
         turn: &mut Turn<P>,
-    ) -> Step<Result<Vec<(ShardId, Response)>, Option<Worked>>, P> {
+    ) -> Step<Result<Responses, Option<Worked>>, P> {
         let (mut responses, mut refusals, mut newer) = (Vec::new(), Vec::new(), Vec::new());
         for (shard, answer) in self.parts.gather(turn)? {
             match answer {
@@ -316,7 +320,7 @@ impl Home {
                 let map = Arc::new(cx.shard().placement.own().with(slice, to));
                 let more = first_left(&map, rest).is_some();
                 let step = Handover { slice: slice.clone(), from: *from, to, map, cursor };
-                for shard in std::collections::BTreeSet::from([self.parts.home, *from, to]) {
+                for shard in BTreeSet::from([self.parts.home, *from, to]) {
                     self.parts.ask(cx, shard, Ask::Record(step.clone().into()));
                 }
                 let response = Response::Count { count: *rows as u64, more };

@@ -19,7 +19,7 @@ use crate::txn::{Cx, Progress, Protocol};
 
 /// What a transaction is to its other parts.
 pub(super) enum Role {
-    Home(Home),
+    Home(Box<Home>),
     Surrogate(Surrogate),
 }
 

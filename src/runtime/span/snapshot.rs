@@ -13,15 +13,26 @@
 //! If the reader comes to a further shard later, its time may rise again. Each shard then checks that
 //! what it has read has not changed in between.
 
+use std::collections::BTreeSet;
+
 use super::Turn;
 use super::home::{Home, owners};
 use crate::api::Request;
 use crate::shard::{Answer, Ask, Guard, ShardId};
+use crate::store::Timestamp;
 use crate::txn::{Cx, Protocol, Step};
 
+#[derive(Clone)]
+pub(super) struct Pinning {
+    /// The shards that are taking their snapshots.
+    fresh: BTreeSet<ShardId>,
+    /// The time of the reads must be no earlier.
+    least: Timestamp,
+}
+
 impl Home {
-    /// Has the shards that the request needs take a snapshot. Returns those that had none.
-    pub(super) fn pin<P: Protocol>(&mut self, cx: &mut Cx<P>, request: &Request) -> Vec<ShardId> {
+    /// Has the shards that the request needs take a snapshot.
+    pub(super) fn pin<P: Protocol>(&mut self, cx: &mut Cx<P>, request: &Request) -> Pinning {
         // The map comes first, so that the snapshots are no older than it is.
         cx.shard();
         let is_first = self.map.is_none();
@@ -35,14 +46,16 @@ impl Home {
             *shard != self.parts.home && self.parts.find(*shard).is_none_or(|part| !part.is_pinned)
         });
         shards.iter().for_each(|shard| self.parts.ask(cx, *shard, Ask::Pin));
-        shards.into_iter().collect()
+        // The map may have this shard's last step.
+        let least = if is_first { cx.local.view.last_step.0 } else { Timestamp::NEVER };
+        Pinning { fresh: shards, least }
     }
 
-    /// Waits for the `fresh` snapshots, and asks all shards to read at the highest time.
+    /// Waits for the snapshots, and asks all shards to read at the highest time.
     pub(super) fn agree_on_snapshot<P: Protocol>(
         &mut self,
         turn: &mut Turn<P>,
-        fresh: &[ShardId],
+        Pinning { fresh, least }: &Pinning,
     ) -> Step<(), P> {
         let answers = self.parts.gather(turn)?;
         let pins = answers.into_iter().filter_map(|(_, answer)| match answer {
@@ -53,9 +66,8 @@ impl Home {
         if !cx.shard().has(Guard::AgreedSnapshot) {
             return Ok(());
         }
-        // The map may have this shard's last step.
         let before = cx.snapshot();
-        let time = pins.fold(before.max(cx.local.view.last_step.0), Ord::max);
+        let time = pins.fold(before.max(*least), Ord::max);
         let pinned = parts.others.iter().filter(|part| part.is_pinned).map(|it| it.link.surrogate);
         for shard in Vec::from_iter(pinned.chain([parts.home])) {
             if time > before || fresh.contains(&shard) {

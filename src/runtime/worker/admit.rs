@@ -74,7 +74,10 @@ impl<P: Protocol> Worker<P> {
                 let begun = self.begin(outlet, name, &begin);
                 let level = |serial| Response::Begun(self.open[&serial].txn.handle.isolation);
                 let result = begun.clone().map(level);
-                if let (Ok(serial), true) = (begun, is_kept_elsewhere) {
+                if P::SPANS_SHARDS
+                    && is_kept_elsewhere
+                    && let Ok(serial) = begun
+                {
                     return self.ask_keeper(serial, (tag, Request::Begin(begin)), result);
                 }
                 return self.outbox.send(outlet, Reply::new(tag, result));
@@ -83,7 +86,7 @@ impl<P: Protocol> Worker<P> {
                 Ok(serial) => return self.enqueue(serial, outlet, tag, request),
                 Err(error) => Err(error),
             },
-            (request, _) if is_kept_elsewhere => {
+            (request, _) if P::SPANS_SHARDS && is_kept_elsewhere => {
                 match self.begin(outlet, name, &Begin::default()) {
                     Ok(serial) => {
                         return self.ask_keeper(serial, (tag, request), Err(self.not_found()));

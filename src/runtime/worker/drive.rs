@@ -110,7 +110,9 @@ impl<P: Protocol> Worker<P> {
 
     /// Ends the transaction with `error`, or starts an autocommit call over after a conflict.
     pub(super) fn fail(&mut self, serial: u64, mut error: Error) {
-        self.prepare_to_fail(serial, &error);
+        if P::SPANS_SHARDS {
+            self.prepare_to_fail(serial, &error);
+        }
         // Whatever else stands in the way of a commit, its client most needs to know this.
         let duplicate = (self.open.get(&serial))
             .and_then(|open| self.duplicate_of(&open.calls.front()?.1, open.txn.receipt));

@@ -121,9 +121,10 @@ impl<P: Protocol> Worker<P> {
         for message in batch.drain(..) {
             match message {
                 Message::Calls(outlet, calls) => self.admit_all(&outlet, calls),
-                Message::Letters(letters) => {
+                Message::Letters(letters) if P::SPANS_SHARDS => {
                     letters.into_iter().for_each(|it| self.take_letter(it))
                 }
+                Message::Letters(_) => {}
                 Message::Close(outlet) => self.close_session(&outlet),
                 Message::HungUp(gone) => self.watch_abandoned(&gone),
                 Message::Wake(serial) => self.wake(serial),
@@ -166,7 +167,8 @@ impl<P: Protocol> Worker<P> {
             open.alarm = Moment(Duration::MAX);
             if open.deadline(&self.core.common.limits) > now {
                 self.set_alarm(serial);
-            } else if open.activity == Activity::Parked
+            } else if P::SPANS_SHARDS
+                && open.activity == Activity::Parked
                 && open.expiry(&self.core.common.limits) > now
             {
                 self.wound_younger(serial);

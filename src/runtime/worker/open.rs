@@ -180,7 +180,8 @@ impl<P: Protocol> Open<P> {
                 Ok(true) => turn.progress.is_located = true,
                 Ok(false) if self.role.is_some() => return Some(Err(range_moved().into())),
                 Ok(false) => {
-                    self.role = Some(Role::Home(Home::new(&mut turn.cx, self.retries)).into())
+                    self.role =
+                        Some(Role::Home(Home::new(&mut turn.cx, self.retries).into()).into())
                 }
                 Err(stop) => return Some(Err(stop)),
             }
@@ -205,8 +206,12 @@ impl<P: Protocol> Open<P> {
         if matches!(self.calls.front(), Some((_, Request::Backup | Request::BackupWithKeys))) {
             self.expires = Moment(Duration::MAX);
         }
-        let is_shard = P::SPANS_SHARDS && core.common.sharding.is_some();
-        if let Some(step) = is_shard.then(|| self.run_across(core, local)).flatten() {
+        // The constant comes first, so that none of this is compiled for the other protocols.
+        let is_shard = core.common.sharding.is_some();
+        if P::SPANS_SHARDS
+            && is_shard
+            && let Some(step) = self.run_across(core, local)
+        {
             return Some(step);
         }
         let autocommit = self.is_autocommit();
@@ -227,10 +232,12 @@ impl<P: Protocol> Open<P> {
                     return Some(Err(error.into()));
                 }
                 match step {
-                    Ok(result) if is_shard => match cx.check_response(request, &result) {
-                        Ok(()) => result,
-                        Err(error) => return Some(Err(error.into())),
-                    },
+                    Ok(result) if P::SPANS_SHARDS && is_shard => {
+                        match cx.check_response(request, &result) {
+                            Ok(()) => result,
+                            Err(error) => return Some(Err(error.into())),
+                        }
+                    }
                     Ok(result) => result,
                     Err(stop) => return Some(Err(stop)),
                 }
@@ -353,5 +360,26 @@ impl<P: Protocol> Open<P> {
             humantime::format_duration(took)
         );
         Some(Error::aborted(super::WAIT_TIMEOUT, &waited.key, waited.blocker_label.clone(), why))
+    }
+}
+
+#[cfg(all(test, not(feature = "race-tests")))]
+mod tests {
+    use super::*;
+    use crate::protocol::{Visitor, visit_each};
+
+    struct Sizes;
+
+    impl Visitor for Sizes {
+        fn visit<P: Protocol>(&mut self) {
+            let sizes = (size_of::<Open<P>>(), size_of::<Handle<P::Shared>>());
+            assert!(sizes.0 <= 1280 && sizes.1 <= 304, "{} has {sizes:?}", P::NAME);
+        }
+    }
+
+    /// The allocator's next sizes are a fifth larger, and a transaction is charged 2 KiB in all.
+    #[test]
+    fn an_open_transaction_is_no_larger_than_its_charge() {
+        visit_each(&mut Sizes);
     }
 }

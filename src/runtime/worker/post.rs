@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use super::{Activity, Worker};
-use crate::api::{Begin, Call, Error, Reply, Request, Tag};
+use crate::api::{Begin, Call, Error, Reply, Request, Response, Tag};
 use crate::base::Moment;
 use crate::base::sync::Arc;
 use crate::runtime::outlet::Outlet;
@@ -128,7 +128,7 @@ impl<P: Protocol> Worker<P> {
             !open.calls.is_empty() || asks.into_iter().any(|ask| matches!(ask, Ask::Commit(_)))
         });
         if !is_told {
-            self.conclude(serial, Ok(crate::api::Response::Aborted));
+            self.conclude(serial, Ok(Response::Aborted));
         }
     }
 
@@ -230,14 +230,14 @@ impl<P: Protocol> Worker<P> {
         &mut self,
         serial: u64,
         (tag, request): (Tag, Request),
-        if_unused: Result<crate::api::Response, Error>,
+        if_unused: Result<Response, Error>,
     ) {
         let Some(open) = self.open.get_mut(&serial) else { return };
         open.txn.receipt = None;
         let mut cx = Cx { core: &self.core, local: &mut self.local, txn: &mut open.txn };
         let mut home = Home::new(&mut cx, 0);
         home.if_unused = Some(if_unused);
-        open.role = Some(Role::Home(home).into());
+        open.role = Some(Role::Home(home.into()).into());
         let outlet = open.outlet.clone();
         self.enqueue(serial, &outlet, tag, request);
     }

@@ -2,6 +2,9 @@
 //!
 //! A writer reads some registers, and puts its own number in some of those. It also adds one to a
 //! counter and leaves a marker, so the final state shows which writers took effect, and how often.
+//!
+//! Among several shards, each attempt has a *zone*, whose keys start out on the shard of that number.
+//! Half of the writers keep to their zone.
 
 use std::collections::BTreeSet;
 use std::task::{Context, Poll, Waker};
@@ -9,10 +12,12 @@ use std::task::{Context, Poll, Waker};
 use rand::prelude::*;
 
 use super::{Cluster, shown};
+use crate::shard::EPOCH_ROLLED_BACK;
 use crate::sim::schedule::{request, text};
 use crate::{Begin, Blob, Call, ErrorKind, Mutation, Request, Response, Rule, Tag, Watch, Watcher};
 
 pub(super) const REGISTERS: usize = 4;
+pub(super) const ZONES: usize = 3;
 const SESSIONS: usize = 4;
 /// A client gives up on a node that has been silent for this many beats.
 const TIMEOUT: u64 = 40;
@@ -64,14 +69,30 @@ struct Waiting {
     since: u64,
 }
 
-#[derive(Default)]
 pub(super) struct Clients {
     pub history: Vec<Attempt>,
     sessions: [Option<Waiting>; SESSIONS],
     /// The keys of attempts whose outcome is unknown, which are tried again.
     to_retry: Vec<usize>,
     events: u64,
-    pub copy: Copy,
+    /// One for each shard.
+    pub copies: Vec<Copy>,
+    /// How many attempts have been rolled back with their epoch.
+    pub rolled_back: usize,
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        let (history, sessions, to_retry) = Default::default();
+        Self {
+            history,
+            sessions,
+            to_retry,
+            events: 0,
+            copies: vec![Copy::default()],
+            rolled_back: 0,
+        }
+    }
 }
 
 /// The markers, as a watch has reported them.
@@ -85,6 +106,10 @@ pub(super) struct Copy {
 }
 
 impl Clients {
+    pub(super) fn in_zones() -> Self {
+        Self { copies: (0..ZONES).map(|_| Copy::default()).collect(), ..Self::default() }
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.sessions.iter().all(Option::is_none)
     }
@@ -98,7 +123,7 @@ impl Clients {
                 None => None,
             };
         }
-        self.copy.follow(cluster);
+        self.copies.iter_mut().zip(0..).for_each(|(copy, shard)| copy.follow(cluster, shard));
     }
 
     fn event(&mut self) -> u64 {
@@ -118,10 +143,17 @@ impl Clients {
                 (18, _) => Kind::Rule,
                 _ => Kind::Writer,
             };
+        let (has_zones, zone) = (self.copies.len() > 1, number % ZONES);
+        let kind = if has_zones && kind == Kind::Stale { Kind::Writer } else { kind };
+        let home = match kind {
+            Kind::Rule => Some(0),
+            _ => (has_zones && cluster.random.random_bool(0.8)).then_some(zone as u32),
+        };
         // Mostly a node that takes itself for the leader, rightly or not.
         let is_any = kind == Kind::Stale || cluster.random.random_bool(0.03);
         let hosts = cluster.hosts.iter().enumerate();
         let hosts = hosts.filter(|(_, it)| it.process.is_some() && (is_any || it.leads()));
+        let hosts = hosts.filter(|(_, it)| home.is_none_or(|home| it.shard() == home));
         let writes = matches!(kind, Kind::Writer | Kind::Rule);
         let hosts = hosts.filter(|(_, it)| !writes || it.ticks_stop_until <= cluster.beats);
         let host = hosts.map(|(number, _)| number).choose(&mut cluster.random)?;
@@ -131,6 +163,9 @@ impl Clients {
         if matches!(kind, Kind::Writer | Kind::Reader) {
             registers.shuffle(random);
             registers.truncate(random.random_range(1..=2));
+            if has_zones && random.random() {
+                registers = vec![zone];
+            }
         }
         let writes =
             registers.iter().copied().filter(|_| kind == Kind::Writer && random.random_bool(0.7));
@@ -178,7 +213,7 @@ impl Clients {
     }
 
     fn go_on(&mut self, cluster: &mut Cluster, mut waiting: Waiting) -> Option<Waiting> {
-        let (number, (host, start)) = (waiting.attempt, waiting.at);
+        let (number, (host, start), zones) = (waiting.attempt, waiting.at, self.copies.len());
         let (is_late, host) = (cluster.beats > waiting.since + TIMEOUT, &mut cluster.hosts[host]);
         let doubt = if waiting.is_last_call { Fate::Unknown } else { Fate::Failed };
         let Some(process) = host.process.as_mut().filter(|_| host.starts == start) else {
@@ -194,6 +229,9 @@ impl Clients {
                 Some(Ok(response)) if waiting.tags.len() == 1 => break response,
                 Some(Ok(_)) => _ = waiting.tags.remove(0),
                 Some(Err(error)) => {
+                    let is_rolled_back =
+                        error.conflict().is_some_and(|it| it.rule == EPOCH_ROLLED_BACK);
+                    self.rolled_back += usize::from(is_rolled_back);
                     return match error.kind() {
                         ErrorKind::Unavailable => self.end(number, doubt),
                         ErrorKind::Aborted => self.end(number, Fate::Failed),
@@ -217,7 +255,13 @@ impl Clients {
         if matches!(response, Response::Duplicate { .. }) {
             return self.end(number, Fate::Duplicate);
         }
-        let key = attempt.key.map(|key| Blob::new(&key.to_le_bytes()));
+        // Every other key is kept by the shard of its first attempt, and the rest by shard 0.
+        let keeper = |key: usize| {
+            (key.is_multiple_of(2)).then(|| [&b"\0shard"[..], &[(key % zones) as u8]].concat())
+        };
+        let key = attempt.key.map(|key| {
+            Blob::new(&[keeper(key).unwrap_or_default(), key.to_le_bytes().into()].concat())
+        });
         if waiting.is_last_call {
             // A key that was never in doubt will not be asked about again.
             if attempt.key == Some(number) && cluster.random.random() {
@@ -228,7 +272,9 @@ impl Clients {
         let txn = number as u64 + 1;
         waiting.tags.clear();
         if attempt.kind == Kind::Writer {
-            waiting.tags.push(process.sim.submit(txn, Request::Write(mutations(number, attempt))));
+            waiting
+                .tags
+                .push(process.sim.submit(txn, Request::Write(mutations(number, attempt, zones))));
         }
         waiting
             .tags
@@ -249,31 +295,26 @@ impl Clients {
 }
 
 pub(super) fn marker(writer: usize) -> Blob {
-    format!("m{writer}").as_str().into()
+    format!("m{}/{writer}", writer % ZONES).as_str().into()
 }
 
-fn mutations(number: usize, attempt: &Attempt) -> Vec<Mutation> {
+fn mutations(number: usize, attempt: &Attempt, zones: usize) -> Vec<Mutation> {
+    let (kind, place) = (number / zones % 3, if zones == 1 { number % 5 } else { number % zones });
     let name = |letter: char, number: usize| Blob::from(&*format!("{letter}{number}"));
     let value = Blob::from(&*number.to_string());
     let puts =
         attempt.writes.iter().map(|it| Mutation::Put { key: name('r', *it), value: value.clone() });
-    let other = match number % 3 {
-        0 => {
-            Mutation::PutExpiring { key: name('t', number % 5), value: value.clone(), ttl_ms: 700 }
-        }
-        1 => Mutation::PutExpiring {
-            key: name('u', number % 5),
-            value: value.clone(),
-            ttl_ms: 1 << 30,
-        },
-        _ => Mutation::Delete { key: name('u', number % 5) },
+    let other = match kind {
+        0 => Mutation::PutExpiring { key: name('t', place), value: value.clone(), ttl_ms: 700 },
+        1 => Mutation::PutExpiring { key: name('u', place), value: value.clone(), ttl_ms: 1 << 30 },
+        _ => Mutation::Delete { key: name('u', place) },
     };
-    let count = Mutation::Add { key: "count".into(), delta: 1 };
+    let count = Mutation::Add { key: format!("count{}", number % zones).as_str().into(), delta: 1 };
     puts.chain([other, count, Mutation::Put { key: marker(number), value: "".into() }]).collect()
 }
 
 impl Copy {
-    fn follow(&mut self, cluster: &mut Cluster) {
+    fn follow(&mut self, cluster: &mut Cluster, shard: u32) {
         let is_there = |(host, start): (usize, u64)| {
             cluster.hosts[host].process.is_some() && cluster.hosts[host].starts == start
         };
@@ -282,8 +323,12 @@ impl Copy {
             // As the server does, it asks only a leader that is not behind the others.
             let term =
                 |host: &super::Host| host.process.as_ref().map(|it| it.node.lock().status().term);
-            let Some(leader) = cluster.leader() else { return };
-            if cluster.hosts.iter().any(|host| term(host) > term(&cluster.hosts[leader])) {
+            let Some(leader) = cluster.leader_of(shard) else { return };
+            if cluster
+                .hosts
+                .iter()
+                .any(|it| it.shard() == shard && term(it) > term(&cluster.hosts[leader]))
+            {
                 return;
             }
             let (cursor, initial) = (self.cursor.clone(), self.cursor.is_none());
@@ -305,7 +350,7 @@ impl Copy {
                 Err(error) => return self.note(&error),
             };
             self.since_cursor.extend(
-                changes.changes.iter().map(|it| text(&it.key)[1..].parse::<usize>().unwrap()),
+                changes.changes.iter().map(|it| text(&it.key)[3..].parse::<usize>().unwrap()),
             );
             if changes.cursor.is_some() {
                 let is_initial = std::mem::replace(&mut self.cursor, changes.cursor).is_none();

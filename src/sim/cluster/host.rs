@@ -109,6 +109,10 @@ impl Host {
         (self.disk, self.process) = (self.disk.after_power_loss(random), None);
     }
 
+    pub(super) fn shard(&self) -> u32 {
+        self.identity.sharding.shard
+    }
+
     pub(super) fn standing(&self) -> Standing {
         self.process.as_ref().map(|it| it.node.lock().standing().clone()).unwrap_or_default()
     }

@@ -9,6 +9,7 @@ mod clients;
 mod host;
 mod life;
 mod oracle;
+mod shards;
 
 use std::time::Duration;
 
@@ -56,6 +57,7 @@ struct Cluster {
     filter: Option<Filter>,
     /// While it is set, every packet that is sent is also kept here.
     recorded: Option<Vec<(usize, usize, Bytes)>>,
+    trap: Option<shards::Trap>,
     omitted: Option<Guard>,
 }
 
@@ -73,6 +75,7 @@ impl Cluster {
             cuts: Vec::new(),
             filter: None,
             recorded: None,
+            trap: None,
             omitted,
         };
         (0..nodes).for_each(|host| cluster.start(host).unwrap());
@@ -161,6 +164,10 @@ impl Cluster {
             self.recorded.iter_mut().for_each(|kept| kept.push((from, to, bytes.clone())));
             let body = || Packet::decode(bytes.clone()).unwrap().body.unwrap();
             if self.cuts.contains(&(from, to))
+                || self
+                    .trap
+                    .as_mut()
+                    .is_some_and(|it| it.spring(&mut self.hosts, (from, to), &bytes))
                 || self.filter.as_mut().is_some_and(|passes| !passes(from, to, &body()))
                 || self.random.random_bool(loss)
             {

@@ -25,14 +25,14 @@ pub(super) fn check(clients: &Clients, state: &State, rules: &[Rule]) -> Result<
     let has_marker = |number: &usize| state.contains_key(&marker(*number));
     let committed = BTreeSet::from_iter((0..history.len()).filter(has_marker));
     check_fates(history, &committed, rules)?;
-    let count = state.get(&"count".into() as &crate::Blob).map_or("0", text);
-    require!(
-        count == committed.len().to_string(),
-        "{} writers have added {count}",
-        committed.len()
-    );
-    require!(clients.copy.repeated.is_empty(), "the watch repeated {:?}", clients.copy.repeated);
-    let odd = Vec::from_iter(clients.copy.markers.symmetric_difference(&committed));
+    let counters = state.iter().filter(|(key, _)| key.starts_with(b"count"));
+    let count: usize = counters.map(|(_, value)| text(value).parse::<usize>().unwrap()).sum();
+    require!(count == committed.len(), "{} writers have added {count}", committed.len());
+    let repeated = Vec::from_iter(clients.copies.iter().flat_map(|copy| &copy.repeated));
+    require!(repeated.is_empty(), "the watch repeated {repeated:?}");
+    let watched =
+        BTreeSet::from_iter(clients.copies.iter().flat_map(|copy| &copy.markers).copied());
+    let odd = Vec::from_iter(watched.symmetric_difference(&committed));
     require!(odd.is_empty(), "the watch and the store disagree about {odd:?}");
 
     let mut next = BTreeMap::<Version, usize>::new();

@@ -60,6 +60,15 @@ pub(super) fn check(history: &History) -> Result<(), String> {
     }
 }
 
+/// Checks only what holds across shards too, where an attempt may read several states, wait or lose.
+pub(super) fn check_serial(history: &History) -> Result<(), String> {
+    let judge = Judge::new(history);
+    if !judge.has_order(&judge.txns, |_| Isolation::Serializable) {
+        return Err("no order of the committed transactions explains what they saw".into());
+    }
+    judge.check_refusals()
+}
+
 /// Holds every transaction to serializability, whatever it was granted.
 pub(super) fn classify(history: &History) -> Option<Anomaly> {
     let judge = Judge::new(history);

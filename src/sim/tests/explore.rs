@@ -25,7 +25,7 @@ fn try_schedule(config: &Config, schedule: &Schedule, check: Check) -> Result<Hi
 /// Runs a schedule that must pass `check`, and otherwise panics with its smallest failing part.
 pub(super) fn assert_passes(config: &Config, schedule: &Schedule, check: Check) -> History {
     try_schedule(config, schedule, check).unwrap_or_else(|_| {
-        let (smallest, fault) = shrink(config, schedule, check);
+        let (smallest, fault) = shrink(&|it| try_schedule(config, it, check), schedule);
         panic!(
             "{} {:?} fails on this script:\n\n{smallest}\n{fault}",
             config.protocol, config.settings
@@ -34,7 +34,10 @@ pub(super) fn assert_passes(config: &Config, schedule: &Schedule, check: Check) 
 }
 
 /// Drops transactions, steps and data from a failing schedule for as long as it still fails.
-fn shrink(config: &Config, schedule: &Schedule, check: Check) -> (Schedule, String) {
+pub(super) fn shrink(
+    attempt: &dyn Fn(&Schedule) -> Result<History, String>,
+    schedule: &Schedule,
+) -> (Schedule, String) {
     let without = |drops: &dyn Fn(usize, &Step) -> bool| {
         let steps = schedule.steps.iter().enumerate().filter(|(index, step)| !drops(*index, step));
         Schedule { steps: steps.map(|(_, step)| step.clone()).collect(), ..schedule.clone() }
@@ -48,13 +51,9 @@ fn shrink(config: &Config, schedule: &Schedule, check: Check) -> (Schedule, Stri
         smaller.data.remove(key);
         smaller
     });
-    match fewer_txns
-        .chain(fewer_steps)
-        .chain(less_data)
-        .find(|s| try_schedule(config, s, check).is_err())
-    {
-        Some(smaller) => shrink(config, &smaller, check),
-        None => (schedule.clone(), try_schedule(config, schedule, check).err().unwrap()),
+    match fewer_txns.chain(fewer_steps).chain(less_data).find(|smaller| attempt(smaller).is_err()) {
+        Some(smaller) => shrink(attempt, &smaller),
+        None => (schedule.clone(), attempt(schedule).err().unwrap()),
     }
 }
 
@@ -158,7 +157,7 @@ fn a_failure_shrinks_to_a_script_that_fails_again() {
     let failing = schedules
         .find(|s| s.steps.len() > 20 && try_schedule(&config, s, serializable).is_err())
         .unwrap();
-    let (smallest, fault) = shrink(&config, &failing, serializable);
+    let (smallest, fault) = shrink(&|it| try_schedule(&config, it, serializable), &failing);
     assert!(smallest.steps.len() <= 12 && fault.starts_with("WriteSkew"), "{smallest}{fault}");
     assert!(try_schedule(&config, &Schedule::parse(&smallest.to_string()), serializable).is_err());
 }

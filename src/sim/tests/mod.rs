@@ -1,6 +1,7 @@
 //! Tests of the whole engine, driven step by step.
 
 mod abandoned;
+mod across;
 mod adaptation;
 mod adaptive;
 mod aocc;

@@ -45,18 +45,19 @@ impl Overwrite {
     }
 }
 
-/// The committed overwriters of a transaction's reads, reduced to the two that matter.
+/// The committed overwriters of a transaction's reads, reduced to the two that matter. Few
+/// transactions have any, so they are boxed.
 #[derive(Clone, Default)]
 pub(crate) struct Successors {
     /// The one that committed first.
-    pub first: Option<Overwrite>,
+    pub first: Option<Box<Overwrite>>,
     /// The one with the earliest note.
-    pub lowest: Option<Overwrite>,
+    pub lowest: Option<Box<Overwrite>>,
 }
 
 impl Successors {
     pub(super) fn add(&mut self, key: &[u8], committed: Timestamp, note: Timestamp) {
-        let overwrite = || Some(Overwrite { key: key.into(), committed, note });
+        let overwrite = || Some(Overwrite { key: key.into(), committed, note }.into());
         if self.first.as_ref().is_none_or(|first| committed < first.committed) {
             self.first = overwrite();
         }
