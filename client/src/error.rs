@@ -70,6 +70,9 @@ impl Error {
             Code::OutOfRange => ErrorKind::OutOfRange,
             _ => ErrorKind::Other,
         };
+        let is_unknown = message.is_empty() && Code::from(code) == Code::Unimplemented;
+        let message =
+            if is_unknown { "the server is too old to know this call".into() } else { message };
         Self { kind, message, conflict: conflict.map(Box::new), refusal: refusal.map(Box::new) }
     }
 

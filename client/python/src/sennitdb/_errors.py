@@ -141,6 +141,8 @@ def from_failure(failure: pb.Failure) -> Error:
 def from_status(status: "grpc.Call | grpc.aio.AioRpcError") -> Error:
     """The error for the status that ended a whole gRPC call."""
     code, message = status.code(), status.details() or ""
+    if code == grpc.StatusCode.UNIMPLEMENTED:
+        message = message or "the server is too old to know this call"
     failure = pb.Failure(code=code.value[0], message=message)
     if failure.code not in _CLASSES and (
         code in _LOST_CODES or any(sign in message for sign in _LOST_SIGNS)
