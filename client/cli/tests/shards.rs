@@ -28,7 +28,7 @@ async fn a_cluster_is_split_used_and_joined_again() {
     assert_eq!(code, 0, "{errors}");
     status_shows_each_shard(&shards).await;
     readers_see_one_state(&shards).await;
-    the_shell_reaches_both_shards(&shards).await;
+    the_shell_and_a_watch_reach_both_shards(&shards).await;
 
     fails(&all, "cluster remove --shard 1", "still owns keys").await;
     let moved = succeed(&all, "cluster move --start= --end= --to 0 --json").await;
@@ -80,7 +80,8 @@ async fn readers_see_one_state(shards: &Shards) {
         while !is_over.load(SeqCst) {
             let transfer = client.transact::<_, Error>(async |txn| {
                 txn.add("k0000", 1);
-                Ok(txn.add("z", -1))
+                txn.add("z", -1);
+                Ok(())
             });
             transfer.await.unwrap();
         }
@@ -101,10 +102,13 @@ async fn readers_see_one_state(shards: &Shards) {
     tokio::join!(transfers, reads);
 }
 
-async fn the_shell_reaches_both_shards(shards: &Shards) {
+async fn the_shell_and_a_watch_reach_both_shards(shards: &Shards) {
     let script = b"begin\nput k0000 1\nput z 2\nget z\ncommit\nget k0000\n";
     let (code, out, errors) = run_with_input(&shards.all(), &["shell"], script).await;
     assert_eq!((code, &*out), (0, "ok\nok\nz = 2\ncommitted\nk0000 = 1\n"), "{errors}");
+    let line = ["watch", "k1199", "zz", "--initial", "--limit", "2"];
+    let (code, out, errors) = run(&shards.all(), &line).await;
+    assert_eq!((code, &*out), (0, "put\tk1199\t0\nput\tz\t2\n"), "{errors}");
 }
 
 /// Shard 1 is down, so the move keeps trying.

@@ -69,8 +69,11 @@ def work_on(db, key):
 def test_a_client_follows_the_map_through_moves_and_the_loss_of_shards(serve, reserve, connect):
     shards = Shards(serve, reserve)
     db, first, second = map(connect, [shards.addresses, *shards.addresses])
-    db.put("z", "0")
-    assert second.move_range("m", "", 1) == 1
+    with db.watch(prefix="z") as watch:
+        db.put("z", "0")
+        assert second.move_range("m", "", 1) == 1
+        second.put("z", "1")
+        assert [next(watch).value for _ in range(2)] == [b"0", b"1"]
     assert first.shard_map() == [
         sennitdb.OwnedRange(b"", b"m", 0),
         sennitdb.OwnedRange(b"m", b"", 1),

@@ -12,10 +12,19 @@ use crate::support::shards::{Shards, eventually};
 /// One key of each shard.
 const KEYS: [&str; 3] = ["a", "h", "q"];
 
+/// Its commit is its first call, and has a key that the client makes up.
+async fn add_one(client: &Client, key: &str) -> Result<(), Error> {
+    let added = client.transact(async |txn| {
+        txn.add(key, 1);
+        Ok(())
+    });
+    added.await
+}
+
 /// Each kind of call that stays on the key's shard.
 async fn work_on(client: &Client, key: &str) {
     client.put(key, "0").await.unwrap();
-    client.transact::<_, Error>(async |txn| Ok(txn.add(key, 1))).await.unwrap();
+    add_one(client, key).await.unwrap();
     let read = client.transact::<_, Error>(async |txn| {
         let found: Vec<_> = txn.scan(Scan::prefix(key).reverse()).try_collect().await?;
         txn.add(key, 1);
@@ -97,7 +106,7 @@ async fn a_new_client_goes_straight_to_each_shard(shards: &Shards) {
     let keeper = shards.through(1).await;
     let kept = async || keeper.status().await.unwrap().idempotency_keys;
     let before = kept().await;
-    let add = || client.transact::<_, Error>(async |txn| Ok(txn.add("h", 1)));
+    let add = || add_one(&client, "h");
     add().await.unwrap();
     assert_eq!(kept().await, before + 1);
     futures_util::future::try_join_all((0..64).map(|_| add())).await.unwrap();
