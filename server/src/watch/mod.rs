@@ -3,7 +3,7 @@
 //! It is polled only while its client takes what has been sent, so a client that does not read
 //! leaves its watch standing still in the engine.
 //!
-//! In a cluster, the node that the client has called merges the watch from its [legs](legs), one on
+//! In a cluster, the node that the client has called merges the watch from its [`legs`], one on
 //! the leader of each shard that has part of the range. A `Watch` on the peer port is such a leg.
 
 mod legs;

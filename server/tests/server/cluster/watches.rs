@@ -118,4 +118,9 @@ async fn a_watch_follows_its_range_through_moves_and_needs_no_other_shard() {
     set(&nodes, &["x"], "5").await;
     let mut resumed = Watching::open(&nodes, 0, range("", "", &before_the_loss)).await;
     resumed.expect(&[("a", &["4"]), ("m", &["4"]), ("x", &["5"])]).await;
+
+    nodes.running[0] = None;
+    let mut without_the_first = Watching::open(&nodes, 2, range("m", "n", &now)).await;
+    write(&mut db, 0, &[put("m", "6")]).await.unwrap();
+    without_the_first.expect(&[("m", &["6"])]).await;
 }
