@@ -1,6 +1,8 @@
 //! Mergers over real dispatchers, held to a model through seeded writes, moves and failures.
 
-use std::cell::RefCell;
+#![allow(clippy::unwrap_used)]
+
+use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -17,12 +19,13 @@ use crate::log::{
 };
 use crate::shard::{Handover, Map, ShardId, Sharding};
 use crate::store::Timestamp;
-use crate::watch::{Dispatcher, Watches, cursor};
+use crate::watch::{Dispatcher, Round, Watches, cursor};
 
 const SHARDS: ShardId = 3;
 const KEYS: u8 = 12;
 
 type Write = (Blob, Option<Blob>);
+type Record = (ShardId, Vec<Write>);
 
 /// The key with this number, or no bound at either end.
 fn bound(number: u8) -> Blob {
@@ -91,6 +94,8 @@ impl Shard {
 struct Cluster {
     shards: Rc<[Shard]>,
     account: Account,
+    /// How many legs have been opened, and reports given.
+    events: Rc<Cell<usize>>,
 }
 
 impl Shards for Cluster {
@@ -99,6 +104,7 @@ impl Shards for Cluster {
     type Error = Error;
 
     fn open(&self, shard: ShardId, leg: Leg) -> Self::Stream {
+        self.events.update(|count| count + 1);
         (self.clone(), shard, Leg::decode(&leg.encode()).unwrap(), None)
     }
 
@@ -109,7 +115,10 @@ impl Shards for Cluster {
             Some(watcher) => watcher,
             None => watcher.insert(LegWatcher::open(watches, sharding, &cluster.account, leg)?),
         };
-        watcher.poll_next(context).map_ok(|report| Report::decode(&report.encode()).unwrap())
+        watcher.poll_next(context).map_ok(|report| {
+            cluster.events.update(|count| count + 1);
+            Report::decode(&report.encode()).unwrap()
+        })
     }
 
     fn is_passing(error: &Error) -> bool {
@@ -127,7 +136,7 @@ struct World {
     /// Every settled version.
     maps: Vec<Arc<Map>>,
     /// The records that the step under way has yet to make.
-    step: Option<(Handover, VecDeque<(ShardId, Vec<Write>)>)>,
+    step: Option<(Handover, VecDeque<Record>)>,
     /// The writes to each key, each with the number of its transaction.
     writes: BTreeMap<Blob, Vec<(usize, Option<Blob>)>>,
     transactions: usize,
@@ -138,7 +147,11 @@ impl World {
         let account = Accounts::new(1 << 30, |_| {}).open();
         Self {
             random: StdRng::seed_from_u64(seed),
-            cluster: Cluster { shards: (0..SHARDS).map(Shard::new).collect(), account },
+            cluster: Cluster {
+                shards: (0..SHARDS).map(Shard::new).collect(),
+                account,
+                events: Rc::default(),
+            },
             maps: vec![Arc::default()],
             step: None,
             writes: BTreeMap::new(),
@@ -206,7 +219,9 @@ impl World {
     }
 
     fn dispatch(&self) {
-        self.cluster.shards.iter().for_each(|it| _ = it.dispatcher.borrow_mut().step(true));
+        for shard in &*self.cluster.shards {
+            while shard.dispatcher.borrow_mut().step(true) == Round::Now {}
+        }
     }
 
     /// Whether the last write to `key` has left it with this value.
@@ -282,11 +297,11 @@ impl Client {
 
     fn catch_up(&mut self, world: &mut World) {
         let mut idle = 0;
-        while idle < 40 {
-            let before = (self.saved.len(), self.held.len());
-            (0..4).for_each(|_| world.dispatch());
+        while idle < 4 {
+            let before = world.cluster.events.get();
+            world.dispatch();
             self.read(world);
-            idle = if before == (self.saved.len(), self.held.len()) { idle + 1 } else { 0 };
+            idle = if before == world.cluster.events.get() { idle + 1 } else { 0 };
         }
         assert!(self.held.is_empty() && self.copy.cursor.is_some(), "the watch is stuck");
     }

@@ -69,9 +69,10 @@ async fn set(nodes: &Nodes, keys: &[&str], value: &str) {
     let puts = Vec::from_iter(keys.iter().map(|key| put(key, value)));
     eventually(async || match write(&mut db, 0, &puts).await {
         Err(failure) if failure.code() == Code::Aborted => None,
-        outcome => Some(outcome.unwrap()),
+        outcome => Some(outcome),
     })
-    .await;
+    .await
+    .unwrap();
 }
 
 #[tokio::test]
