@@ -11,7 +11,7 @@ PROFILE=release measures the ordinary build instead.
 import argparse
 import os
 
-from figures import drivers, papers, peers, protocols, replicas, scale, targets, watches
+from figures import drivers, papers, peers, protocols, replicas, scale, shards, targets, watches
 
 WITH_PEERS = [peers.servers, peers.one_session, watches.swaps, watches.watch_delay, drivers.drivers]
 SECTIONS = [
@@ -22,7 +22,9 @@ SECTIONS = [
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[replicas.replicas, replicas.failover, replicas.joining],
     *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
+    *[shards.crossing, shards.moving],
     # Last, since a miss ends the script.
+    shards.one_shard,
     drivers.drivers,
 ]
 

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from figures.programs import Server, serve
@@ -19,6 +19,21 @@ PATIENCE_SECONDS = 300
 def free_address() -> str:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+def wait_for(what: str, has_come: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not has_come():
+        if time.monotonic() > deadline:
+            raise SystemExit(f"error: waited in vain for {what}")
+        time.sleep(0.1)
+
+
+def await_health(node: Server) -> None:
+    wait_for(
+        f"the node at {node.address} to become healthy",
+        lambda: subprocess.run(node.command("health"), capture_output=True).returncode == 0,
+    )
 
 
 class Cluster:
@@ -40,14 +55,8 @@ class Cluster:
         subprocess.run(self.nodes[name].command(*arguments), check=True, capture_output=True)
 
     def await_health(self, *names: str) -> None:
-        deadline = time.monotonic() + PATIENCE_SECONDS
         for name in names:
-            while subprocess.run(
-                self.nodes[name].command("health"), capture_output=True
-            ).returncode:
-                if time.monotonic() > deadline:
-                    raise SystemExit(f"error: the node {name} does not become healthy")
-                time.sleep(0.1)
+            await_health(self.nodes[name])
 
     def leader(self) -> str:
         self.await_health(*FOUNDERS)

@@ -44,6 +44,11 @@ class Server:
     def ask(self, *arguments: str) -> Report:
         return sennitdb("--addr", self.address, *arguments)
 
+    def cpu_seconds(self) -> float:
+        """Of all its threads, in user and in kernel mode."""
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
     def memory_mib(self, field: str = "VmRSS") -> float:
         """The resident memory now or, with VmHWM, at its peak."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
