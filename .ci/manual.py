@@ -28,6 +28,7 @@ ROOT = Path(__file__).resolve().parent.parent
 BLOCK = re.compile(r"(?:<!-- ([a-z ]+): (.*) -->\n)?```(\w+)\n((?:.*\n)*?)```")
 USUAL_ADDRESS = "127.0.0.1:7741"
 PYTHON_PATH = [ROOT / "client/python/src", ROOT / "examples/python"]
+CLUSTER_PAGES = ["cluster", "shards"]
 CRATES = ["sennitdb_client", "tokio", "futures_util"]
 
 
@@ -173,7 +174,7 @@ class ClusterPage(Page):
 
     def command(self, command: str, expected: str) -> None:
         """A reader would also look again until the nodes had caught up."""
-        for _ in range(100 if re.search("cluster status|--stale", command) else 0):
+        for _ in range(100 if re.search("cluster status|--stale|health", command) else 0):
             try:
                 return super().command(command, expected)
             except Fault:
@@ -181,9 +182,12 @@ class ClusterPage(Page):
         super().command(command, expected)
 
     def follow(self, note: str, argument: str, language: str, block: str) -> bool:
-        if language == "console":
-            self.console(re.sub(r"127\.0\.0\.1:\d+", lambda it: self.addresses[it[0]], block))
-        return language == "console"
+        if note:
+            return super().follow(note, argument, language, block)
+        if language != "console":
+            return False
+        self.console(re.sub(r"127\.0\.0\.1:\d+", lambda it: self.addresses[it[0]], block))
+        return True
 
 
 def free_address() -> str:
@@ -202,7 +206,7 @@ def main() -> int:
     built, faults = build(), 0
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
         with tempfile.TemporaryDirectory() as folder:
-            page = (ClusterPage if path.stem == "cluster" else Page)(Path(folder), built)
+            page = (ClusterPage if path.stem in CLUSTER_PAGES else Page)(Path(folder), built)
             try:
                 checked = sum(page.follow(*block) for block in BLOCK.findall(path.read_text()))
                 print(f"{path.name}: {checked} blocks")
