@@ -176,8 +176,9 @@ mod tests {
     #[test]
     fn a_map_agrees_with_a_table_of_every_key() {
         let (mut random, mut map, mut owners) = (StdRng::seed_from_u64(1), Map::default(), [0; 9]);
-        let bound =
-            |key: usize| if key % 9 == 0 { Blob::default() } else { Blob::new(&[key as u8]) };
+        let bound = |key: usize| {
+            if key.is_multiple_of(9) { Blob::default() } else { Blob::new(&[key as u8]) }
+        };
         for _ in 0..2000 {
             let (start, owner) = (random.random_range(0..9), random.random_range(0..3));
             let end = random.random_range(start + 1..=9);

@@ -9,7 +9,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use super::{FIRST_SHARD, Handover, Map, ShardId, Touched};
+use super::{FIRST_SHARD, Handover, MOST_SHARDS, Map, ShardId, Touched};
 use crate::api::Error;
 use crate::base::sync::{Arc, AtomicU64, Mutex, SeqCst};
 use crate::base::{KeyRange, Lsn};
@@ -217,6 +217,10 @@ impl Placement {
 
     /// Keeps the shard from being removed until [`Placement::release_target`].
     pub(crate) fn claim_target(&self, shard: ShardId) -> Result<(), Error> {
+        if shard >= MOST_SHARDS {
+            let why = format!("there is no shard {shard}; their numbers are below {MOST_SHARDS}");
+            return Err(Error::invalid(why));
+        }
         let mut state = self.state.lock();
         if shard != FIRST_SHARD && !state.members.contains(&shard) {
             return Err(Error::precondition(format!(

@@ -138,7 +138,7 @@ impl Home {
         let Some((shard, Answer::Ended(result, sums))) = self.parts.gather(turn)?.pop() else {
             return Err(unfitting().into());
         };
-        self.ending = None;
+        (self.ending, self.has_relayed) = (None, true);
         turn.cx.txn.sums.replace(sums);
         Ok(as_answer_to(request, result.map_err(|error| as_loss(shard, error, writes))?))
     }

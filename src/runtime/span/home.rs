@@ -29,6 +29,8 @@ pub(in crate::runtime) struct Home {
     pub(super) cut_by: Option<Arc<Map>>,
     pub(super) backup: Option<Backup>,
     pub(super) ending: Option<Ending>,
+    /// Another shard has run all of the transaction, and has given the reply.
+    pub(in crate::runtime) has_relayed: bool,
 }
 
 impl Home {
@@ -69,7 +71,17 @@ impl Home {
         let parts =
             Parts::new(PartId { worker: id.worker as u32, serial: id.serial, attempt }, home);
         let (key, if_unused, map, cut_by, backup, ending) = Default::default();
-        Self { parts, key, if_unused, map, job: Job::None, cut_by, backup, ending }
+        Self {
+            parts,
+            key,
+            if_unused,
+            map,
+            job: Job::None,
+            cut_by,
+            backup,
+            ending,
+            has_relayed: false,
+        }
     }
 
     /// Runs a call from where it last stopped, and for an autocommit call its commit too. `next` is the

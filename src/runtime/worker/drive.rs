@@ -129,9 +129,9 @@ impl<P: Protocol> Worker<P> {
         if let Some(conflict) = error.conflict() {
             // A surrogate's keys may be on another shard by now, where only its home can go.
             let is_surrogate = open.surrogate().is_some();
-            let may_restart = ![OPERATOR, LEADER_CHANGED].contains(&conflict.rule)
-                && !open.outlet.is_stale
-                && !(is_surrogate && conflict.rule == RANGE_MOVED);
+            let is_final = [OPERATOR, LEADER_CHANGED].contains(&conflict.rule)
+                || is_surrogate && conflict.rule == RANGE_MOVED;
+            let may_restart = !is_final && !open.outlet.is_stale;
             // Its second attempt cannot lose, so this is only a change of method.
             if open.txn.is_one_call_read() && !open.txn.is_retry && may_restart {
                 open.restart(&self.core, &mut self.local);
@@ -171,6 +171,8 @@ impl<P: Protocol> Worker<P> {
         let is_verdict = open.txn.has_passed()
             || result.as_ref().is_ok_and(|response| *response != Response::Aborted)
             || result.as_ref().is_err_and(|e| e.kind() == ErrorKind::FailedPrecondition);
+        // Another shard's verdict is settled, whatever becomes of this one's log.
+        let is_verdict = is_verdict && !open.home().is_some_and(|home| home.has_relayed);
         if !open.txn.has_passed() && is_verdict {
             open.txn.epoch = self.core.common.epoch_over(open.txn.rests_on);
         }

@@ -198,13 +198,14 @@ fn a_roll_back_takes_the_dependents_of_a_lost_part_and_spares_the_rest() {
     cluster.hosts[2].kill();
     let dependent = cluster.send(1, "add h 100 + add i 100");
     cluster.call(1, "add g 1").unwrap();
+    cluster.call(1, "add a 1").unwrap();
     for tag in [crossing, dependent] {
         assert_eq!(rule_of(&cluster.answer(1, tag).unwrap_err()), "epoch-rolled-back");
     }
     cluster.start(2).unwrap();
     for _ in 0..2 {
         cluster.until(Cluster::are_shards_healthy);
-        assert_eq!(cluster.get(0, "g h i z"), "3 3 4 6");
+        assert_eq!(cluster.get(0, "a g h i z"), "2 3 3 4 6");
         cluster.restart(1);
     }
 }

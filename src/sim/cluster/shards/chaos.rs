@@ -345,6 +345,12 @@ fn no_fault_at_any_step_leaves_a_transaction_half_applied_lost_or_stuck() {
     assert!(runs < 1000 || total.steps.len() == STEPS.len());
 }
 
+/// Here a home rolls an epoch back after another shard has committed its transaction by itself.
+#[test]
+fn a_reply_that_is_only_passed_on_does_not_fall_with_its_homes_epoch() {
+    play(1074, None).unwrap();
+}
+
 #[test]
 fn the_runs_fail_if_the_coordinator_does_not_compare_the_tallies() {
     let found = (0..1000).find_map(|seed| Some((seed, play(seed, Some(Guard::Tallies)).err()?)));
