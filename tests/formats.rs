@@ -11,7 +11,9 @@ use std::sync::mpsc::{Sender, channel};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
-use sennitdb_engine::replica::{Lane, Network, NodeConfig, Replica, Route, Standing, salvage};
+use sennitdb_engine::replica::{
+    Lane, Network, NodeConfig, Replica, Route, ShardConfig, Standing, salvage,
+};
 use sennitdb_engine::{
     Call, Config, Engine, KeyClass, Mutation, Read, Reply, Request, Response, Scan, Tag, Watch,
     restore,
@@ -192,6 +194,62 @@ fn a_nodes_folder_of_version_4_opens_and_can_be_salvaged() {
         salvage(folder.path()).unwrap();
         assert_expiries(&folder);
         assert_whole(&folder);
+    }
+}
+
+/// Carries each packet to the test, with its address. An empty address says that a node serves.
+struct Wire(Sender<(String, bytes::Bytes)>);
+
+impl Network for Wire {
+    fn send(&self, address: &str, _: Lane, packet: bytes::Bytes) {
+        let _ = self.0.send((address.into(), packet));
+    }
+
+    fn announce(&self, standing: &Standing) {
+        if standing.route == Route::Here {
+            let _ = self.0.send(Default::default());
+        }
+    }
+}
+
+/// They have a rule, a move and two crossing commits. One between those was rolled back, and one after
+/// them was in doubt when both nodes were killed.
+#[test]
+fn the_folders_of_two_shards_of_version_4_open() {
+    const ADDRESSES: [&str; 2] = ["127.0.0.1:17743", "127.0.0.1:17753"];
+    let (folders, (wire, packets)) = (["shard-0-4", "shard-1-4"].map(copy_of), channel());
+    let replicas = [0, 1].map(|shard: usize| {
+        let node = NodeConfig {
+            name: ["a", "b"][shard].into(),
+            address: ADDRESSES[shard].into(),
+            join: ADDRESSES.map(String::from).into(),
+            settings: Vec::new(),
+            sharding: ShardConfig { shard: shard as u32, ..ShardConfig::default() },
+        };
+        let config = Config::durable(folders[shard].path());
+        Replica::open(&config, &node, Arc::new(Wire(wire.clone()))).unwrap()
+    });
+    // Returns whether a node has begun to serve.
+    let carry = || {
+        let (address, packet) = packets.recv_timeout(Duration::from_secs(60)).unwrap();
+        let receiver = ADDRESSES.iter().position(|it| *it == address);
+        receiver.map(|shard| replicas[shard].receive([packet])).is_none()
+    };
+    assert_eq!(std::iter::repeat_with(carry).take(5000).filter(|it| *it).take(2).count(), 2);
+    let page = std::thread::scope(|threads| {
+        let scan = threads.spawn(|| call(replicas[1].engine(), Request::Scan(Scan::default())));
+        while !scan.is_finished() {
+            carry();
+        }
+        scan.join().unwrap()
+    });
+    let Response::Page { entries, .. } = page else { panic!("{page:?}") };
+    let keys = Vec::from_iter(entries.iter().map(|entry| str::from_utf8(&entry.key).unwrap()));
+    assert_eq!(keys, ["after", "apple", "before", "pear", "tomorrow", "yesterday"]);
+    for replica in &replicas {
+        let (engine, map) = (replica.engine(), replica.map());
+        assert_eq!((engine.status().keys, engine.rules().len()), (3, 1));
+        assert_eq!((map.owner(b"l"), map.owner(b"m")), (0, 1));
     }
 }
 

@@ -75,7 +75,8 @@ impl Watch {
     }
 }
 
-/// The changes of some whole transactions, or the initial contents.
+/// The changes of some whole transactions, or the initial contents. The parts that a transaction has
+/// on different shards come separately.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Changes {

@@ -111,6 +111,11 @@ fn chosen_variants() -> impl Iterator<Item = Config> {
     })
 }
 
+/// By how much the longest tests are cut short. With `SENNITDB_THOROUGH` set, as in CI, they are not.
+fn thinning() -> u64 {
+    if std::env::var_os("SENNITDB_THOROUGH").is_some() { 1 } else { 5 }
+}
+
 /// `usual`, unless the environment variable says otherwise.
 fn scaled(usual: u64, variable: &str) -> u64 {
     std::env::var(variable).map_or(usual, |count| count.parse().unwrap())

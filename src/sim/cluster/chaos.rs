@@ -10,7 +10,7 @@ use super::oracle::{self, require};
 use super::{Cluster, PATIENCE, Weather};
 use crate::replica::Guard;
 use crate::replica::stored::Position;
-use crate::sim::{each_protocol, scaled};
+use crate::sim::{each_protocol, scaled, thinning};
 use crate::{Config, ErrorKind};
 
 const FAULTS_PER_RUN: usize = 7;
@@ -386,7 +386,7 @@ fn play(seed: u64, omitted: Option<Guard>) -> Result<Tally, String> {
 /// `SENNITDB_CLUSTERS` sets the number of runs, and `SENNITDB_SEED` the first seed.
 #[test]
 fn no_row_of_faults_loses_repeats_or_misorders_a_commit() {
-    let (first, runs) = (scaled(0, "SENNITDB_SEED"), scaled(200, "SENNITDB_CLUSTERS"));
+    let (first, runs) = (scaled(0, "SENNITDB_SEED"), scaled(200 / thinning(), "SENNITDB_CLUSTERS"));
     let half = |parity: u64| {
         let seeds = (first..first + runs).filter(move |seed| seed % 2 == parity);
         Vec::from_iter(

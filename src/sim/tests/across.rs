@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::explore::shrink;
-use super::{chosen_variants, config, generate, scaled};
+use super::{chosen_variants, config, generate, scaled, thinning};
 use crate::shard::Guard;
 use crate::sim::judge;
 use crate::sim::run::{History, run_on};
@@ -55,7 +55,8 @@ fn exactly_three_protocols_span_shards() {
 /// `SENNITDB_SCHEDULES` sets their number for each protocol, and `SENNITDB_SEED` the first seed.
 #[test]
 fn random_schedules_over_three_shards() {
-    let (first, count) = (scaled(0, "SENNITDB_SEED"), scaled(3_000, "SENNITDB_SCHEDULES"));
+    let (first, count) =
+        (scaled(0, "SENNITDB_SEED"), scaled(5_000 / thinning(), "SENNITDB_SCHEDULES"));
     for protocol in PROTOCOLS {
         let variants = Vec::from_iter(chosen_variants().filter(|it| it.protocol == protocol));
         let (mut txns, mut committed) = (0, 0);

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
 
-use super::{chosen_variants, generate, scaled};
+use super::{chosen_variants, generate, scaled, thinning};
 use crate::sim::judge::{self, Anomaly};
 use crate::sim::run::{History, Observed, run};
 use crate::sim::schedule::{LEVELS, Schedule, Step};
@@ -94,17 +94,17 @@ fn explore_each_protocol<I: Iterator<Item = Schedule>>(
 
 #[test]
 fn every_interleaving_of_two_small_transactions() {
-    explore_each_protocol("pairs", generate::pairs);
+    explore_each_protocol("pairs", || generate::pairs().step_by(thinning() as usize));
 }
 
 #[test]
 fn every_interleaving_of_three_transactions() {
-    explore_each_protocol("triples", generate::triples);
+    explore_each_protocol("triples", || generate::triples().step_by(thinning() as usize));
 }
 
 #[test]
 fn random_serializable_schedules() {
-    let seeds = 0..scaled(5_000, "SENNITDB_SCHEDULES");
+    let seeds = 0..scaled(5_000 / thinning(), "SENNITDB_SCHEDULES");
     explore_each_protocol("random schedules", || {
         seeds.clone().map(|seed| generate::random(seed, &["serializable"]))
     });
@@ -112,7 +112,7 @@ fn random_serializable_schedules() {
 
 #[test]
 fn random_schedules_of_mixed_levels() {
-    let seeds = 0..scaled(10_000, "SENNITDB_SCHEDULES") / 4;
+    let seeds = 0..scaled(10_000 / thinning(), "SENNITDB_SCHEDULES") / 4;
     let levels = [&["serializable"; 2][..], &LEVELS.map(|(name, _)| name)].concat();
     explore_each_protocol("mixed schedules", || {
         seeds.clone().map(|seed| generate::random(seed, &levels))

@@ -28,7 +28,9 @@ mod waiting;
 mod watch;
 
 use super::schedule::{request, text};
-use super::{Outcome, Sim, chosen_variants, config, each_protocol, each_variant, generate, scaled};
+use super::{
+    Outcome, Sim, chosen_variants, config, each_protocol, each_variant, generate, scaled, thinning,
+};
 use crate::{Config, Error, ErrorKind, Response, Tag};
 
 impl Sim {

@@ -236,7 +236,7 @@ async fn a_range_moves_under_load(nodes: &Nodes, dbs: &[Database]) {
     assert_fails(move_range(nodes, 1, ("z", "a"), 1).await, Code::InvalidArgument, "after its end");
     assert_fails(
         move_range(nodes, 1, ("a", "b"), 999).await,
-        Code::FailedPrecondition,
+        Code::InvalidArgument,
         "no shard 999",
     );
 }

@@ -12,7 +12,7 @@ use super::super::{PATIENCE, Weather};
 use super::{Cluster, Trap};
 use crate::replica::CommitMode;
 use crate::shard::Guard;
-use crate::sim::{State, scaled};
+use crate::sim::{State, scaled, thinning};
 use crate::{Blob, Call, Config, Mutation, Request, Response, Tag};
 
 const FAULTS_PER_RUN: usize = 4;
@@ -317,7 +317,7 @@ fn play(seed: u64, omitted: Option<Guard>) -> Result<Tally, String> {
 /// `SENNITDB_CLUSTERS` sets the number of runs, and `SENNITDB_SEED` the first seed.
 #[test]
 fn no_fault_at_any_step_leaves_a_transaction_half_applied_lost_or_stuck() {
-    let (first, runs) = (scaled(0, "SENNITDB_SEED"), scaled(150, "SENNITDB_CLUSTERS"));
+    let (first, runs) = (scaled(0, "SENNITDB_SEED"), scaled(150 / thinning(), "SENNITDB_CLUSTERS"));
     let (mut total, mut failures) = (Tally::default(), Vec::new());
     for seed in first..first + runs {
         let Ok(tally) =
