@@ -191,8 +191,12 @@ pub enum Response {
 impl Response {
     /// Whether its transaction is over.
     pub(crate) fn is_last(&self) -> bool {
-        use Response::{Aborted, Committed, Duplicate, DuplicateBegin};
-        matches!(self, Committed | Aborted | Duplicate { .. } | DuplicateBegin { .. })
+        matches!(self, Self::Committed | Self::Aborted) || self.is_duplicate()
+    }
+
+    pub(crate) fn is_duplicate(&self) -> bool {
+        use Response::{Duplicate, DuplicateBegin, DuplicateWrite};
+        matches!(self, Duplicate { .. } | DuplicateBegin { .. } | DuplicateWrite { .. })
     }
 }
 

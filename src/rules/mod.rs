@@ -18,7 +18,7 @@ pub(crate) use table::Table;
 use crate::api::Error;
 use crate::base::Lsn;
 use crate::base::sync::{Arc, AtomicU64, Mutex, SeqCst};
-use crate::log::{Log, encode_put, end_record};
+use crate::log::Log;
 
 /// The log and the checkpoint store the table under this key, which no user's data can have.
 pub(crate) const KEY: &[u8] = b"";
@@ -111,25 +111,24 @@ impl RuleBook {
         self.change(|rules| rules.proposed = None);
     }
 
-    /// Has `append` log the proposed `table`, and puts it in force. Doing both under the lock keeps a commit
-    /// that relies on it, and a checkpoint that starts after it, from missing it.
+    /// Has `append` log the proposed `table`, and puts it in force. Doing both under the lock keeps
+    /// a commit that relies on it, and a checkpoint that starts after it, from missing it.
     pub(crate) fn enact(
         &self,
         table: Arc<Table>,
         log: Option<&dyn Log>,
-        append: impl FnOnce(&dyn Log, &[u8]) -> Result<Lsn, Error>,
+        append: impl FnOnce() -> Result<Lsn, Error>,
     ) -> Result<Lsn, Error> {
-        let mut record = Vec::new();
-        encode_put(&mut record, KEY, &table.encode(), None);
-        end_record(&mut record);
         self.change(|rules| {
             rules.proposed = None;
             if let Some(log) = log {
                 // This drops the tables that no failure can bring back.
                 self.settled(log);
                 let mut recent = self.recent.lock();
-                rules.lsn = append(log, &record)?;
+                rules.lsn = append()?;
                 recent.push((rules.lsn, table.clone()));
+            } else {
+                append()?;
             }
             rules.current = table;
             Ok(rules.lsn)

@@ -25,8 +25,8 @@ use super::{Cx, Protocol, Rec, Receipt, Step, Stop, receipts};
 use crate::api::Error;
 use crate::base::sync::{Arc, Relaxed};
 use crate::base::{Blob, Lsn};
-use crate::log::{Log, encode_delete, encode_handover, encode_note, encode_put, end_record};
-use crate::rules::Table;
+use crate::log::{encode_delete, encode_handover, encode_note, encode_put, end_record};
+use crate::rules::{self, Table};
 use crate::store::Timestamp;
 
 /// How often a commit that the log has pushed back tries again.
@@ -237,39 +237,46 @@ impl<P: Protocol> Cx<'_, P> {
         Ok(self.check_placement().map(|()| timestamp)?)
     }
 
+    /// All that a commit changes is in one record, so that no failure can come between its parts.
     fn log(&mut self) -> Step<(), P> {
-        let common = &self.core.common;
-        // A part that wrote nothing has a record too, which shows that its shard still has its leader.
-        if !self.txn.writes.is_empty() || self.txn.receipt.is_some() || self.txn.votes() {
-            let mut record = self.encode_writes()?;
-            let appended = match self.txn.span.as_mut().and_then(|span| span.handover.take()) {
-                None => self.append(record.as_mut()),
-                Some(step) => {
-                    let (placement, time) = (&self.shard().placement, self.txn.handle.timestamp());
-                    placement.enact(&step, time, || self.append(record.as_mut()))
-                }
-            };
-            if let Some(mut record) = record {
-                record.clear();
-                record.shrink_to(SPARE_BYTES);
-                self.local.log_record = record;
-            }
-            self.txn.rests_on = appended?;
-        } else {
-            self.txn.epoch = common.epoch_over(self.txn.doubts);
-        }
-        let is_mover = self.txn.is_mover();
-        let is_new = |table: &mut Arc<Table>| {
-            !is_mover || table.encode() != common.rules.get().current.encode()
+        let (common, txn) = (&self.core.common, &*self.txn);
+        // A step of a move has the proposal only to keep others out, unless its shard lacks the rules.
+        let is_new = |table: &Arc<Table>| {
+            !txn.is_mover() || table.encode() != common.rules.get().current.encode()
         };
-        if let Some(table) = self.txn.proposal.take_if(is_new) {
-            self.local.logged = true;
-            let append = |log: &dyn Log, record: &[u8]| {
-                self.append_in_epoch(|epoch| log.append_in(record, None, epoch))
-            };
-            self.txn.rests_on = common.rules.enact(table, common.log.as_deref(), append)?;
+        let has_rules = txn.proposal.as_ref().is_some_and(is_new);
+        // A part that wrote nothing has a record too, which shows that its shard still has its leader.
+        if txn.writes.is_empty() && txn.receipt.is_none() && !has_rules && !txn.votes() {
+            self.txn.epoch = common.epoch_over(txn.doubts);
+            return Ok(());
         }
+        let mut record = self.encode_writes()?;
+        let appended = match self.txn.proposal.take_if(|_| has_rules) {
+            None => self.append_with_map(record.as_mut()),
+            Some(table) => {
+                record.iter_mut().for_each(|it| encode_put(it, rules::KEY, &table.encode(), None));
+                let append = || self.append_with_map(record.as_mut());
+                common.rules.enact(table, common.log.as_deref(), append)
+            }
+        };
+        if let Some(mut record) = record {
+            record.clear();
+            record.shrink_to(SPARE_BYTES);
+            self.local.log_record = record;
+        }
+        self.txn.rests_on = appended?;
         Ok(())
+    }
+
+    /// A step of a move puts its map in force as it appends.
+    fn append_with_map(&mut self, record: Option<&mut Vec<u8>>) -> Result<Lsn, Error> {
+        match self.txn.span.as_mut().and_then(|span| span.handover.take()) {
+            Some(step) if P::SPANS_SHARDS => {
+                let (placement, time) = (&self.shard().placement, self.txn.handle.timestamp());
+                placement.enact(&step, time, || self.append(record))
+            }
+            _ => self.append(record),
+        }
     }
 
     /// With no log, a record is made only once there has been a watch. A commit that finds none has

@@ -13,6 +13,7 @@ use raft::eraftpb::{Message, MessageType};
 
 use super::Node;
 use super::tenure::Phase;
+use crate::api::Response;
 use crate::base::{Lsn, Moment};
 use crate::log::Log;
 use crate::replica::across::coordinator::Coordinator;
@@ -73,6 +74,8 @@ impl Node {
     pub(super) fn take_office(&mut self) {
         if self.office.term != self.raft.raft.term {
             self.office = Office { term: self.raft.raft.term, ..Office::default() };
+            // It may have had a ruling that it could not log before its last term ended.
+            self.office.news.decided = self.parts.journal.facts.lock().decided;
             self.proclaim();
         }
     }
@@ -231,10 +234,13 @@ impl Node {
     /// Answers the replies that still waited for a ruling when their tenure ended.
     pub(super) fn end_epochs(&self, mut epochs: Epochs) {
         let (engine, rolled_back) = (&self.parts.engine, |_: Lsn| Some(epoch_rolled_back()));
-        match epochs.are_void {
-            true => engine.hub.held.deliver(&mut epochs.replies, Moment::default(), rolled_back),
-            false => self.deliver_in_doubt(&mut epochs.replies),
-        }
+        // The commit that a duplicate speaks of need not be in the epoch that it has waited for.
+        let is_void = |it: &mut Held| {
+            epochs.are_void && !it.reply.result.as_ref().is_ok_and(Response::is_duplicate)
+        };
+        let mut void = Vec::from_iter(epochs.replies.extract_if(.., is_void));
+        engine.hub.held.deliver(&mut void, Moment::default(), rolled_back);
+        self.deliver_in_doubt(&mut epochs.replies);
     }
 
     fn send_note(&mut self, to: ShardId, note: Note) {

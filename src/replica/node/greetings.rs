@@ -136,6 +136,9 @@ impl Node {
                 packet.version,
                 wire::VERSION
             ))
+        } else if self.is_divided() && greeting.newest_version < wire::SHARDS_VERSION {
+            // It would drop from each entry what it does not know.
+            Some("runs a release that knows no shards; upgrade it".into())
         } else if self.cluster != 0 && ![0, self.cluster].contains(&packet.cluster) {
             Some(format!(
                 "belongs to another cluster ({:016x}, not {:016x})",

@@ -191,8 +191,7 @@ fn without_shard_0_the_others_go_on_with_what_is_not_in_doubt() {
 fn a_roll_back_takes_the_dependents_of_a_lost_part_and_spares_the_rest() {
     let mut cluster = three("adaptive", CommitMode::Multi);
     cluster.call(1, "add h 0 + add z 0").unwrap();
-    cluster.trap =
-        Some(super::Trap { step: "Commit", takes_sender: false, takes_packet: true, victim: None });
+    cluster.trap = Some(super::Trap::holding("Commit"));
     let crossing = cluster.send(1, "add h 10 + add z 10");
     cluster.run(5);
     cluster.hosts[2].kill();
@@ -208,6 +207,30 @@ fn a_roll_back_takes_the_dependents_of_a_lost_part_and_spares_the_rest() {
         assert_eq!(cluster.get(0, "a g h i z"), "2 3 3 4 6");
         cluster.restart(1);
     }
+}
+
+#[test]
+fn a_leader_that_is_elected_again_logs_the_ruling_that_it_had() {
+    let config = super::super::config();
+    let mut cluster = Cluster::sharded(&[1, 2], &config, (CommitMode::Multi, None), 0);
+    cluster.move_range("g", "", 1);
+    let leader = cluster.leader_of(1).unwrap();
+    let follower = 3 - leader;
+    cluster.trap = Some(super::Trap::holding("Ruling"));
+    let crossing = cluster.send(leader, "put a=1 z=1");
+    cluster.until(|it| it.trap.as_ref().unwrap().victim.is_some());
+    // Two rounds that cannot finish keep it from proposing anything further.
+    (cluster.hosts[leader].paused_until, cluster.cuts) = (0, vec![(leader, follower), (0, leader)]);
+    for write in ["put x=1", "put y=1"] {
+        cluster.send(leader, write);
+        cluster.run(2);
+    }
+    cluster.cuts.pop();
+    cluster.answer(leader, crossing).unwrap();
+    cluster.until(|it| !it.hosts[leader].leads());
+    cluster.cuts.clear();
+    assert_eq!(cluster.elect(&[1, 2]), leader);
+    cluster.until(|it| it.process(follower).sim.state().len() == 3);
 }
 
 #[test]

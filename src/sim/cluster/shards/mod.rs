@@ -25,6 +25,11 @@ pub(super) struct Trap {
 }
 
 impl Trap {
+    /// Drops the packet, and freezes its receiver.
+    fn holding(step: &'static str) -> Self {
+        Self { step, takes_sender: false, takes_packet: true, victim: None }
+    }
+
     /// Returns whether the packet is lost.
     pub(super) fn spring(
         &mut self,
