@@ -215,6 +215,10 @@ impl Placement {
         self.state.lock().members = members;
     }
 
+    pub(crate) fn is_member(&self, shard: ShardId) -> bool {
+        self.state.lock().members.contains(&shard)
+    }
+
     /// Keeps the shard from being removed until [`Placement::release_target`].
     pub(crate) fn claim_target(&self, shard: ShardId) -> Result<(), Error> {
         if shard >= MOST_SHARDS {

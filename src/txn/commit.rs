@@ -164,7 +164,9 @@ impl<P: Protocol> Cx<'_, P> {
         if bytes <= LARGE_BYTES || self.txn.writes.is_empty() {
             return Ok(());
         }
-        let join = |under_way| (under_way < UNDER_WAY_BYTES).then_some(under_way + bytes);
+        // Those ahead of a part may have voted, and wait for parts that are behind its own votes.
+        let most = if self.txn.votes() { usize::MAX } else { UNDER_WAY_BYTES };
+        let join = |under_way| (under_way < most).then_some(under_way + bytes);
         if common.log.as_ref().is_some_and(|log| log.is_backlogged())
             || common.memory.committing_bytes.fetch_update(Relaxed, Relaxed, join).is_err()
         {

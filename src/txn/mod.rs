@@ -54,7 +54,7 @@ pub(crate) use mirror::{Mirror, StoreMirror};
 pub(crate) use protocol::{Classed, ENGINE_ABORT_RULES, Protocol};
 pub(crate) use receipt::{Digest, Receipt, StoredReceipts};
 pub(crate) use receipt_book::Kept;
-pub(crate) use receipts::{Receipts, differs as key_differs};
+pub(crate) use receipts::{Receipts, differs as key_differs, used as key_used};
 pub(crate) use shared::{Common, Core};
 pub(crate) use span::Manner;
 pub(crate) use stats::WorkerStats;
@@ -159,6 +159,10 @@ impl<P: Protocol> Txn<P> {
     /// Whether its commit is decided together with those of its parts on other shards.
     pub(crate) fn votes(&self) -> bool {
         self.manner() == Manner::ByVote
+    }
+
+    pub(crate) fn is_backing_up(&self) -> bool {
+        self.backup.is_some()
     }
 
     fn is_mover(&self) -> bool {

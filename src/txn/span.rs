@@ -10,15 +10,19 @@
 //! and by then the shard's clock has passed the timestamp that was agreed.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use super::commit::{Stage, Verdict};
 use super::route::FENCE_PAUSE;
-use super::{Cx, Digest, Progress, Protocol, Rec, Step, Stop, receipts};
+use super::{Cx, Digest, Patience, Progress, Protocol, Rec, Step, Stop, Wait, receipts};
 use crate::api::Error;
-use crate::base::Lsn;
 use crate::base::sync::SeqCst;
+use crate::base::{Lsn, Moment};
 use crate::shard::{Decision, Epoch, Handover, LinkId, SNAPSHOT_MOVED, Sharding, Ticket, Vote};
 use crate::store::Timestamp;
+
+/// A vote keeps its shard from ending the epoch, so the other parts wait for no longer than this.
+const VOTED_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Span {
@@ -35,6 +39,8 @@ pub(crate) struct Span {
     reserved: Option<Digest>,
     /// The last vote that it waits to be decided.
     awaited: Option<Ticket>,
+    /// When it first had to pause although other parts may have voted.
+    paused: Option<Moment>,
     /// It is a step of a move, and its rows go past the protocol and the rules.
     pub(super) is_mover: bool,
     pub(super) has_fence: bool,
@@ -99,6 +105,25 @@ impl<'a, P: Protocol> Cx<'a, P> {
             self.span().reserved = Some(digest);
         }
         Ok(())
+    }
+
+    /// Shortens a wait of a part whose fellows may have voted.
+    pub(crate) fn hurry(&mut self, stop: Stop<P::Shared>) -> Stop<P::Shared> {
+        let now = self.local.now;
+        match stop {
+            Stop::Wait(wait) => {
+                Stop::Wait(Wait { patience: Patience::AtMost(VOTED_PATIENCE), ..wait })
+            }
+            // The longest sleep is that of a home which waits for answers.
+            Stop::Sleep(pause)
+                if pause < Duration::MAX
+                    && now.since(*self.span().paused.get_or_insert(now)) >= VOTED_PATIENCE =>
+            {
+                let why = "one shard could not take the commit for a second, while others had voted on it";
+                Error::aborted_without_key("wait-timeout", why).into()
+            }
+            stop => stop,
+        }
     }
 
     /// Commits a part that has voted. If it has withdrawn, it fails with its refusal all the same.

@@ -12,14 +12,14 @@ use crate::base::sync::Arc;
 use crate::base::{Blob, Moment};
 use crate::shard::{
     Answer, Ask, Extent, FIRST_SHARD, Letter, LinkId, Map, PartId, ShardId, extents,
-    idempotency_key, keeper, range_moved,
+    idempotency_key, keeper, range_moved, shard_lost,
 };
-use crate::txn::{Cx, Protocol, Step, key_differs};
+use crate::txn::{Cx, Protocol, Step, key_differs, key_used};
 
 pub(in crate::runtime) struct Home {
     pub(super) parts: Parts,
     /// Its idempotency key, if another shard keeps that.
-    key: Option<Blob>,
+    pub(super) key: Option<Blob>,
     /// Its first call only asks whether its key is used. If not, this is the answer.
     pub(in crate::runtime) if_unused: Option<Result<Response, Error>>,
     /// For a reader of a snapshot, a map from no later than that.
@@ -51,7 +51,8 @@ impl Home {
                 Some(_) => return Err(stale_elsewhere(shard).into()),
             },
             Request::SetRule(_) | Request::DeleteRule(_) | Request::Move { .. } => true,
-            Request::Backup | Request::BackupWithKeys => view.is_divided,
+            // One that began before that has a snapshot from when all keys were here.
+            Request::Backup | Request::BackupWithKeys => view.is_divided && !cx.txn.is_backing_up(),
             _ if idempotency_key(request).is_some_and(|key| keeper(key) != shard) => true,
             _ => is_first_of_many || cx.locate(request)?.is_some(),
         })
@@ -97,7 +98,10 @@ impl Home {
         }
         turn.cx.check_not_doomed()?;
         if let Some(outcome) = self.parts.outcome.clone() {
-            return Ok(as_answer_to(request, outcome?));
+            let duplicate = as_answer_to(request, outcome?);
+            // The commit that follows a read or a write asks again.
+            let is_asked = request.is_commit() || idempotency_key(request).is_some();
+            return if is_asked { Ok(duplicate) } else { Err(key_used().into()) };
         }
         if self.ending.is_none() {
             let result = match self.work(turn, request, next)? {
@@ -156,8 +160,11 @@ impl Home {
         }
         let mut shards = owners(request, &cx.local.view.routes);
         shards.extend(key.map(|key| keeper(key)));
-        if !cx.local.view.is_divided && shards.iter().any(|shard| *shard != home) {
-            placement.divide();
+        if let Some(&other) = shards.iter().find(|it| **it != home && !cx.local.view.is_divided) {
+            placement
+                .is_member(other)
+                .then(|| placement.divide())
+                .ok_or_else(|| shard_lost(other))?;
         }
         // It began before the cluster was divided, or it would have been given a stronger level.
         if cx.txn.handle.isolation == Isolation::Snapshot && !cx.txn.handle.read_only {

@@ -161,7 +161,9 @@ impl Home {
                 next.is_commit()
                     && idempotency_key(next).is_none_or(|it| keeper(it) == self.parts.home)
             };
-            let is_last = turn.cx.txn.is_autocommit || next.is_some_and(commits);
+            // A part that keeps the key might answer "duplicate", which only the commit can pass on.
+            let is_last =
+                turn.cx.txn.is_autocommit || self.key.is_none() && next.is_some_and(commits);
             if is_last
                 && !turn.cx.reads_snapshot()
                 && (turn.cx.txn.is_autocommit || !self.could_finish_alone(turn))

@@ -114,7 +114,9 @@ impl Parts {
         turn: &mut Turn<P>,
     ) -> Step<Vec<(ShardId, Answer)>, P> {
         while let Some(ask) = self.own_asks.front() {
-            match turn.serve(ask)? {
+            let votes = || self.others.iter().any(|part| part.is_voting);
+            let hurry = |cx: &mut Cx<P>, stop| if votes() { cx.hurry(stop) } else { stop };
+            match turn.serve(ask).map_err(|stop| hurry(&mut turn.cx, stop))? {
                 Answer::Verified(vote) => self.own_vote = Some(vote),
                 answer => self.answers.push((self.home, answer)),
             }

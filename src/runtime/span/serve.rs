@@ -6,7 +6,7 @@ use super::Turn;
 use crate::api::{Request, Response};
 use crate::base::{Blob, Lsn};
 use crate::shard::{Answer, Ask, Body, Letter, LinkId, PartId, range_moved};
-use crate::txn::{Manner, Progress, Protocol, Step, Stop};
+use crate::txn::{Cx, Manner, Progress, Protocol, Step, Stop};
 use crate::watch::cursor;
 
 /// The part of a transaction whose home is on another shard.
@@ -47,7 +47,9 @@ impl Surrogate {
                     return Ok(Served::Finishing(request));
                 }
                 _ => {
-                    let answer = turn.serve(ask)?;
+                    let votes = || self.asks.iter().any(|ask| matches!(ask, Ask::Validate { .. }));
+                    let hurry = |cx: &mut Cx<P>, stop| if votes() { cx.hurry(stop) } else { stop };
+                    let answer = turn.serve(ask).map_err(|stop| hurry(&mut turn.cx, stop))?;
                     turn.cx.local.letters.push(self.letter(answer));
                     self.asks.pop_front();
                 }

@@ -38,7 +38,7 @@ impl Home {
         let is_first = self.map.is_none();
         let map = self.map.get_or_insert_with(|| cx.local.view.routes.clone());
         let is_backup = matches!(request, Request::Backup | Request::BackupWithKeys);
-        let mut shards = match is_first && (is_backup || Self::reads_all_shards(cx)) {
+        let mut shards = match is_backup || is_first && Self::reads_all_shards(cx) {
             true => map.shards(),
             false => owners(request, map),
         };

@@ -292,8 +292,8 @@ impl<P: Protocol> Stepper for Worker<P> {
             self.stop();
         }
         drop(pinned);
-        self.send_letters();
         self.send_wakes();
+        self.send_letters();
         self.ask_for_room();
         self.return_slots();
         self.publish_usage();

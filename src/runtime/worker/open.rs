@@ -163,6 +163,7 @@ impl<P: Protocol> Open<P> {
         let mut turn = Turn { cx, state: &mut self.state, progress: &mut self.progress };
         if let Some(Role::Surrogate(surrogate)) = self.role.as_deref_mut() {
             match surrogate.serve(&mut turn) {
+                Ok(Served::All) if self.calls.is_empty() => self.waited = None,
                 Ok(Served::All) => {}
                 Ok(Served::Committed) => return Some(Ok(Response::Committed)),
                 Ok(Served::Finishing(request)) => self.calls.push_back((surrogate.tag(), request)),

@@ -5,7 +5,7 @@ use super::Cluster;
 use crate::log::{BackupReader, Item};
 use crate::replica::{CommitMode, ShardConfig};
 use crate::sim::schedule::request;
-use crate::{Call, Config, Error, ErrorKind, Request, Response};
+use crate::{Call, Config, Error, ErrorKind, Request, Response, Tag};
 
 /// The keys before `g` are on shard 0, those before `p` on shard 1, and the rest on shard 2.
 fn three(protocol: &str, commit: CommitMode) -> Cluster {
@@ -142,6 +142,61 @@ fn a_backup_is_one_state_although_transfers_and_moves_go_on() {
     assert_eq!((String::from_utf8(rows.concat()).unwrap(), receipts), ("a1g2h4i4p5z6".into(), 1));
     let contents = crate::check_backup(&folder.path().join("backup")).unwrap();
     assert_eq!((contents.keys, contents.rules, target > 2), (306, 1, true));
+}
+
+/// Reads a backup to its end, and returns how many keys it has.
+fn finish_backup(cluster: &mut Cluster, mut file: Vec<u8>, mut tag: Tag) -> u64 {
+    while let Response::Backup { bytes, more } = cluster.answer(0, tag).unwrap() {
+        file.extend(bytes);
+        if !more {
+            break;
+        }
+        cluster.call(1, "put y=1 zz=1").unwrap();
+        tag = cluster.submit(0, 1, Request::Backup);
+    }
+    let saved = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&saved, file).unwrap();
+    crate::check_backup(saved.path()).unwrap().keys
+}
+
+#[test]
+fn a_backup_that_began_on_one_shard_outlasts_the_first_move() {
+    let mut cluster = Cluster::of_shards(2, "adaptive", CommitMode::Multi);
+    (0..20).for_each(|row| _ = cluster.call(0, &format!("put k{row}=1")).unwrap());
+    cluster.ask(0, 1, request("begin snapshot read-only")).unwrap();
+    let first = cluster.ask(0, 1, Request::Backup).unwrap();
+    let Response::Backup { bytes, more: true } = first else { panic!("{first:?}") };
+    cluster.move_range("k", "", 1);
+    let next = cluster.submit(0, 1, Request::Backup);
+    assert_eq!(finish_backup(&mut cluster, bytes, next), 20);
+}
+
+#[test]
+fn a_part_that_waits_does_not_hold_up_the_epoch_of_one_that_has_voted() {
+    let mut cluster = three("2pl", CommitMode::Multi);
+    cluster.ask(0, 1, request("begin")).unwrap();
+    cluster.ask(0, 1, request("put a=0")).unwrap();
+    let (stuck, began) = (cluster.send(0, "put a=1 h=1"), cluster.beats);
+    cluster.run(3);
+    cluster.call(1, "put i=1 z=1").unwrap();
+    assert!(cluster.beats - began < 40);
+    assert_eq!(rule_of(&cluster.answer(0, stuck).unwrap_err()), "wait-timeout");
+}
+
+#[test]
+fn only_a_commit_is_told_that_it_is_a_duplicate() {
+    let mut cluster = three("adaptive", CommitMode::Multi);
+    cluster.ask(1, 1, request("begin key=order")).unwrap();
+    cluster.call(2, "once order put z=1").unwrap();
+    let [write, commit] =
+        ["put h=1", "commit key=order"].map(|it| cluster.submit(1, 1, request(it)));
+    assert_eq!(cluster.answer(1, write).unwrap(), Response::Written);
+    assert_eq!(cluster.answer(1, commit).unwrap(), Response::Duplicate { first_wrote: true });
+    cluster.ask(1, 2, request("begin key=other")).unwrap();
+    cluster.call(2, "once other put z=2").unwrap();
+    let [write, commit] = ["put h=1", "commit"].map(|it| cluster.submit(1, 2, request(it)));
+    assert_eq!(cluster.answer(1, write).unwrap(), Response::Written);
+    assert_eq!(cluster.answer(1, commit).unwrap(), Response::Duplicate { first_wrote: true });
 }
 
 #[test]
