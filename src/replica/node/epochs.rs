@@ -6,6 +6,7 @@
 //! Whoever leads next, be it the same node, finds provisional records without an outcome in the log. It
 //! never guesses. It *resigns* their epochs, logs what the coordinator answers, and only then serves.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -57,7 +58,7 @@ pub(super) struct Office {
     resolved: Epoch,
     pub coordinator: Option<Coordinator>,
     /// The ticks at which it gave out charters, or found them unused.
-    pub chartered: std::collections::BTreeMap<ShardId, u64>,
+    pub chartered: BTreeMap<ShardId, u64>,
 }
 
 fn note(kind: NoteKind, epoch: Epoch) -> Note {

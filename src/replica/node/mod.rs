@@ -4,6 +4,7 @@
 //! [`Node::advance`], which hands out whatever Raft then wants sent, written or applied. Time is only
 //! the count of ticks, and no promise rests on it.
 
+mod charters;
 mod doubt;
 mod epochs;
 mod founding;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::Turn;
 use super::ending::Ending;
-use super::jobs::{Backup, Job, Worked};
+use super::jobs::{Job, Worked};
 use super::parts::Parts;
+use super::scans::Backup;
 use crate::api::{Error, Isolation, Mutation, Request, Response};
 use crate::base::sync::Arc;
 use crate::base::{Blob, Moment};

@@ -5,10 +5,12 @@
 //! for another shard, and the home [serves](serve) its own in the same way. Neither ever blocks: a
 //! transaction that waits for an answer sleeps until its worker is handed one.
 
+mod changes;
 mod ending;
 mod home;
 mod jobs;
 mod parts;
+mod scans;
 mod serve;
 mod snapshot;
 
