@@ -36,7 +36,7 @@ pub(crate) enum Item<'a> {
     },
     Note(&'a Note),
     /// The first of a record whose rows only change their shard: an encoded
-    /// [`Handover`](crate::shard::Handover).
+    /// [`Handover`].
     Handover(&'a [u8]),
 }
 

@@ -1,7 +1,7 @@
 //! Running a transaction over several shards.
 //!
 //! A transaction is an ordinary one until a call names a key of another shard. It then gets a [`Home`],
-//! which cuts each call into [asks](crate::shard::Ask) for its [parts](parts). A [`Surrogate`] runs those
+//! which cuts each call into [asks](crate::shard::Ask) for its [parts]. A [`Surrogate`] runs those
 //! for another shard, and the home [serves](serve) its own in the same way. Neither ever blocks: a
 //! transaction that waits for an answer sleeps until its worker is handed one.
 

@@ -166,7 +166,10 @@ impl<P: Protocol> Open<P> {
                 Ok(Served::All) if self.calls.is_empty() => self.waited = None,
                 Ok(Served::All) => {}
                 Ok(Served::Committed) => return Some(Ok(Response::Committed)),
-                Ok(Served::Finishing(request)) => self.calls.push_back((surrogate.tag(), request)),
+                Ok(Served::Finishing(request)) => {
+                    self.expires = turn.cx.local.now.after(core.common.limits.lifetime);
+                    self.calls.push_back((surrogate.tag(), request));
+                }
                 Err(stop) => return Some(Err(stop)),
             }
         }
@@ -189,6 +192,10 @@ impl<P: Protocol> Open<P> {
         }
         let Some(Role::Home(home)) = self.role.as_deref_mut() else { return None };
         let step = home.run(&mut turn, request, self.calls.get(1).map(|(_, next)| next));
+        // To give up on a commit that another shard has would only make its outcome unknown.
+        if home.has_let_go() {
+            self.expires = Moment(Duration::MAX);
+        }
         if let Ok(Response::Page { entries, .. }) = &step {
             let bytes =
                 entries.iter().map(|row| size_of_val(row) + row.key.len() + row.value.len());

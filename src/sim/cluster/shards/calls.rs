@@ -184,6 +184,15 @@ fn a_part_that_waits_does_not_hold_up_the_epoch_of_one_that_has_voted() {
 }
 
 #[test]
+fn a_timeout_does_not_leave_a_commit_on_another_shard_in_doubt() {
+    let mut cluster = three("adaptive", CommitMode::Multi);
+    cluster.ask(0, 1, request("begin timeout=1000")).unwrap();
+    cluster.ask(0, 1, request("put h=1")).unwrap();
+    cluster.hosts[1].disk_stuck_until = cluster.beats + 30;
+    assert_eq!(cluster.ask(0, 1, request("commit")).unwrap(), Response::Committed);
+}
+
+#[test]
 fn only_a_commit_is_told_that_it_is_a_duplicate() {
     let mut cluster = three("adaptive", CommitMode::Multi);
     cluster.ask(1, 1, request("begin key=order")).unwrap();
