@@ -102,8 +102,8 @@ pub(super) fn run(config: &Config, schedule: &Schedule) -> Result<History, Strin
     run_on(Sim::new(config.clone()), config, schedule)
 }
 
-pub(super) fn run_on(
-    sim: impl Stage,
+pub(super) fn run_on<S: Stage>(
+    sim: S,
     config: &Config,
     schedule: &Schedule,
 ) -> Result<History, String> {
@@ -140,12 +140,12 @@ pub(super) fn run_on(
     runner.sleep(PATIENCE);
     // Letters that are late can make each of a client's calls wait.
     for _ in 0..100 {
-        if runner.sim.state().is_none() && runner.clients.values().any(|client| !client.ended) {
+        if S::IS_SPREAD && runner.clients.values().any(|client| !client.ended) {
             runner.sim.sleep(Duration::from_millis(10));
             runner.settle();
         }
     }
-    if runner.sim.state().is_none() {
+    if S::IS_SPREAD {
         runner.sim.sleep(Duration::from_millis(200));
     }
     if let Some((name, _)) = runner.clients.iter().find(|(_, client)| !client.ended) {
@@ -229,6 +229,8 @@ impl<S: Stage> Runner<S> {
         let any = !replies.is_empty();
         for reply in replies {
             if let Some((_, change)) = self.changes.pop_if(|(tag, _)| *tag == reply.tag) {
+                // A call that was made before this reply may have committed before the change.
+                self.replies += usize::from(S::IS_SPREAD);
                 self.rules.extend(
                     reply
                         .result

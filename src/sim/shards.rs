@@ -134,6 +134,8 @@ impl Sim {
 }
 
 impl Stage for Shards {
+    const IS_SPREAD: bool = true;
+
     fn submit(&mut self, txn: u64, request: Request) -> Tag {
         let any = self.random.random_range(0..self.sims.len());
         let home = match request {

@@ -6,6 +6,9 @@ use super::{Sim, State, judge};
 use crate::{Reply, Request, Rule, Tag};
 
 pub(super) trait Stage {
+    /// Whether it is several engines, whose replies may be late and come in any order.
+    const IS_SPREAD: bool = false;
+
     fn submit(&mut self, txn: u64, request: Request) -> Tag;
 
     /// Runs a little, and runs until it has to wait.
