@@ -171,7 +171,7 @@ pub(crate) fn encode(message: &impl Message) -> Result<Bytes, Status> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use std::collections::VecDeque;
     use std::task::Waker;
 
@@ -191,10 +191,13 @@ mod tests {
         }
     }
 
+    pub(crate) fn in_frames(body: &[u8], frame_bytes: usize) -> Body {
+        Body::new(Frames(body.chunks(frame_bytes).map(Bytes::copy_from_slice).collect()))
+    }
+
     fn read(body: &[u8], frame_bytes: usize) -> Result<Vec<String>, Code> {
-        let frames = Frames(body.chunks(frame_bytes).map(Bytes::copy_from_slice).collect());
         let (mut reader, mut cx) =
-            (Reader::new(Body::new(frames)), Context::from_waker(Waker::noop()));
+            (Reader::new(in_frames(body, frame_bytes)), Context::from_waker(Waker::noop()));
         let next = || match reader.poll_next(&mut cx) {
             Poll::Ready(next) => next,
             Poll::Pending => unreachable!(),

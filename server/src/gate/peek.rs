@@ -83,21 +83,9 @@ impl HttpBody for Peeked {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::VecDeque;
-
     use super::*;
     use crate::messages::Reader;
-
-    struct Frames(VecDeque<Bytes>);
-
-    impl HttpBody for Frames {
-        type Data = Bytes;
-        type Error = Status;
-
-        fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Next> {
-            Poll::Ready(self.0.pop_front().map(|bytes| Ok(Frame::data(bytes))))
-        }
-    }
+    use crate::messages::tests::in_frames;
 
     #[tokio::test]
     async fn the_front_is_seen_and_nothing_is_lost_however_the_body_is_cut() {
@@ -106,8 +94,7 @@ mod tests {
         for text in ["", "short", "longer than what is looked at"].map(String::from) {
             let whole = messages::encode(&text).unwrap();
             for size in 1..=whole.len() {
-                let frames = Frames(whole.chunks(size).map(Bytes::copy_from_slice).collect());
-                let peeked = Peeked::read(Body::new(frames), 11, &lease).await;
+                let peeked = Peeked::read(in_frames(&whole, size), 11, &lease).await;
                 assert!(peeked.front().starts_with(&whole[PREFIX_BYTES..whole.len().min(16)]));
                 let is_whole = peeked.seen == whole;
                 assert_eq!(peeked.message(), is_whole.then(|| text.clone()));
