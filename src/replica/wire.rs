@@ -10,7 +10,7 @@ use raft::eraftpb::{self, EntryType, MessageType};
 use super::across::wire::{Gossip, Note, Parcel};
 use super::stored::{Entry, Position};
 
-pub(super) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 /// A node that can speak this one knows of shards. Its packets are still those of the version before.
 pub(super) const SHARDS_VERSION: u32 = 2;
 

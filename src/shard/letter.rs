@@ -104,6 +104,9 @@ pub(crate) enum Answer {
     Verified(Vote),
     /// The surrogate is gone. After an [`Ask::Finish`] this is the reply, with the results of its adds.
     Ended(Result<Response, Error>, Vec<i64>),
+    /// The surrogate has ended without a commit, but its [`Answer::Ended`] has to wait for an epoch. The
+    /// home must end the other parts now, since their votes may be what that epoch waits for.
+    Leaving,
     /// It answers nothing: an older transaction is waiting for this one.
     Wound,
     /// It answers nothing: the newest map that is settled.

@@ -65,6 +65,7 @@ enum Kind {
     Ended = 28,
     Wound = 29,
     Map = 30,
+    Leaving = 31,
     Read = 40,
     Write = 41,
     Scan = 42,
@@ -265,6 +266,7 @@ impl Item {
             Answer::Ended(result, added) => Self::new(Kind::Ended)
                 .with(sums(added))
                 .over([result.as_ref().map_or_else(Self::of_error, Self::of_response)]),
+            Answer::Leaving => Self::new(Kind::Leaving),
             Answer::Wound => Self::new(Kind::Wound),
             Answer::Map(map) => Self::new(Kind::Map).and([map.encode()]),
         }
@@ -462,6 +464,7 @@ impl Item {
                 Answer::Ended(Err(inner?.to_error(rules)?), Vec::new())
             }
             Kind::Ended => Answer::Ended(Ok(inner?.to_response()?), self.sums(0)),
+            Kind::Leaving => Answer::Leaving,
             Kind::Wound => Answer::Wound,
             Kind::Map => Answer::Map(Map::decode(self.strings.first()?)?.into()),
             _ => return None,

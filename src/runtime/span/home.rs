@@ -15,7 +15,7 @@ use crate::shard::{
     Answer, Ask, Extent, FIRST_SHARD, Letter, LinkId, Map, PartId, ShardId, extents,
     idempotency_key, keeper, range_moved, shard_lost,
 };
-use crate::txn::{Cx, Protocol, Step, key_differs, key_used};
+use crate::txn::{Cx, Protocol, Step, Stop, key_differs, key_used};
 
 pub(in crate::runtime) struct Home {
     pub(super) parts: Parts,
@@ -103,6 +103,11 @@ impl Home {
             // The commit that follows a read or a write asks again.
             let is_asked = request.is_commit() || idempotency_key(request).is_some();
             return if is_asked { Ok(duplicate) } else { Err(key_used().into()) };
+        }
+        if let Some(leaver) = self.parts.leaver {
+            self.parts.close(&mut turn.cx.local.letters, Some(leaver));
+            let has_ended = turn.cx.end(turn.state);
+            return Err(if has_ended { Stop::Sleep(Duration::MAX) } else { Stop::Yield });
         }
         if self.ending.is_none() {
             let result = match self.work(turn, request, next)? {
@@ -207,7 +212,7 @@ impl Home {
     }
 
     pub(in crate::runtime) fn close(&mut self, letters: &mut Vec<Letter>) {
-        self.parts.close(letters);
+        self.parts.close(letters, None);
     }
 }
 

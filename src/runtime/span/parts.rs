@@ -22,6 +22,8 @@ pub(super) struct Parts {
     answers: Vec<(ShardId, Answer)>,
     /// A part has ended the whole transaction, as a duplicate or with an error.
     pub outcome: Option<Result<Response, Error>>,
+    /// The shard whose part has said that it is [leaving](Answer::Leaving), and owes that outcome.
+    pub leaver: Option<ShardId>,
     /// Since when it has been waiting for answers.
     pub waits_since: Option<Moment>,
 }
@@ -42,8 +44,9 @@ pub(super) struct Part {
 
 impl Parts {
     pub(super) fn new(id: PartId, home: ShardId) -> Self {
-        let (others, own_asks, own_vote, answers, outcome, waits_since) = Default::default();
-        Self { id, home, others, own_asks, own_vote, answers, outcome, waits_since }
+        let (others, own_asks, own_vote, answers, outcome, leaver, waits_since) =
+            Default::default();
+        Self { id, home, others, own_asks, own_vote, answers, outcome, leaver, waits_since }
     }
 
     pub(super) fn find(&mut self, shard: ShardId) -> Option<&mut Part> {
@@ -149,6 +152,8 @@ impl Parts {
         part.link = link;
         match answer {
             Answer::Verified(vote) => part.vote = Some(vote),
+            Answer::Leaving if part.is_finishing || !part.is_needed => {}
+            Answer::Leaving => _ = self.leaver.get_or_insert(shard),
             Answer::Ended(result, _) if !part.is_finishing => {
                 (part.is_open, part.awaited) = (false, 0);
                 let result = result.map_err(|error| as_loss(shard, error, false));
@@ -168,8 +173,9 @@ impl Parts {
     }
 
     /// Aborts the parts that are still open.
-    pub(super) fn close(&mut self, letters: &mut Vec<Letter>) {
-        for part in self.others.iter_mut().filter(|part| part.is_open) {
+    pub(super) fn close(&mut self, letters: &mut Vec<Letter>, spared: Option<ShardId>) {
+        let is_meant = |part: &&mut Part| part.is_open && Some(part.link.surrogate) != spared;
+        for part in self.others.iter_mut().filter(is_meant) {
             part.is_open = false;
             letters.push(Letter { link: part.link, part: self.id, body: Body::Ask(Ask::Abort) });
         }

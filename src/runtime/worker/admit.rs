@@ -2,6 +2,7 @@
 
 use humantime::format_duration;
 
+use super::outbox::Footing;
 use super::{Activity, Open, Worker};
 use crate::api::{Begin, Call, Error, ErrorKind, Isolation, Reply, Request, Response, Tag};
 use crate::base::sync::Arc;
@@ -52,14 +53,15 @@ impl<P: Protocol> Worker<P> {
         // Only a leader's receipts are complete, and only its word on a missing one counts.
         if request.has_idempotency_key() && !self.core.common.leads() {
             return self.outbox.send_last(
-                (outlet, name),
+                outlet,
+                name,
                 Reply::new(tag, Err(Error::leader_changed())),
                 None,
             );
         }
         if let Some((duplicate, lsn)) = self.duplicate_of(&request, None) {
-            let rests_on = Some((lsn, self.core.common.epoch_over(lsn)));
-            return self.outbox.send_last((outlet, name), Reply::new(tag, Ok(duplicate)), rests_on);
+            let footing = Some(Footing { until: lsn, epoch: self.core.common.epoch_over(lsn) });
+            return self.outbox.send_last(outlet, name, Reply::new(tag, Ok(duplicate)), footing);
         }
         let is_kept_elsewhere = self.is_kept_elsewhere(&request);
         let result = match (request, name) {
@@ -96,7 +98,7 @@ impl<P: Protocol> Worker<P> {
             }
             _ => Err(self.not_found()),
         };
-        self.outbox.send_last((outlet, name), Reply::new(tag, result), None);
+        self.outbox.send_last(outlet, name, Reply::new(tag, result), None);
     }
 
     /// If a commit has used the idempotency key of `request`, the answer to it and that commit's log

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use super::inspect::OPERATOR;
 use super::open::{LastWord, Waited};
+use super::outbox::Footing;
 use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
 use crate::api::{Call, Error, ErrorKind, LEADER_CHANGED, Response};
 use crate::base::Moment;
-use crate::shard::RANGE_MOVED;
+use crate::shard::{Answer, RANGE_MOVED};
 use crate::txn::{ENGINE_ABORT_RULES, Handle, Link, Protocol, Stop, TURN_KEYS, Wait};
 
 /// A guest leaves a larger transaction alone, since appending its log record does not yield.
@@ -175,6 +176,8 @@ impl<P: Protocol> Worker<P> {
         let is_verdict = is_verdict && !open.home().is_some_and(|home| home.has_relayed);
         if !open.txn.has_passed() && is_verdict {
             open.txn.epoch = self.core.common.epoch_over(open.txn.rests_on);
+            let leaving = open.surrogate().filter(|_| open.txn.epoch > 0);
+            self.local.letters.extend(leaving.map(|it| it.letter(Answer::Leaving)));
         }
         let committed = open.txn.has_passed() && open.txn.withdrawn.is_none();
         open.last_word = Some(LastWord { reply: open.answer(result), is_verdict, committed });
@@ -205,8 +208,8 @@ impl<P: Protocol> Worker<P> {
             self.core.common.stats[self.local.worker].commits.add(committed.into());
             if is_verdict && !open.txn.is_stale {
                 let began = committed.then_some(open.began);
-                let rests_on = (open.txn.rests_on, open.txn.epoch);
-                self.outbox.send_settled((&open.outlet, open.name), reply, rests_on, began);
+                let footing = Footing { until: open.txn.rests_on, epoch: open.txn.epoch };
+                self.outbox.send_settled(&open.outlet, open.name, reply, footing, began);
             } else {
                 self.outbox.send(&open.outlet, reply);
             }

@@ -10,6 +10,14 @@ use crate::runtime::held::{Held, HeldReplies};
 use crate::runtime::outlet::Outlet;
 use crate::shard::Epoch;
 
+/// What a reply rests on: it is true once the log is durable up to `until`, and the epoch has
+/// committed, unless that is 0.
+#[derive(Clone, Copy)]
+pub(super) struct Footing {
+    pub until: Lsn,
+    pub epoch: Epoch,
+}
+
 pub(super) struct Outbox {
     log: Option<Arc<dyn Log>>,
     waiting: Arc<HeldReplies>,
@@ -20,8 +28,8 @@ pub(super) struct Outbox {
     pub commits: Vec<Moment>,
     /// The furthest log position that a reply of this worker has waited for.
     last_held: Option<Lsn>,
-    /// By session and name, the transactions whose last reply waits for an epoch, with its position.
-    in_doubt: BTreeMap<(u64, u64), (Lsn, Epoch)>,
+    /// By session and name, the transactions whose last reply waits for an epoch.
+    in_doubt: BTreeMap<(u64, u64), Footing>,
 }
 
 impl Outbox {
@@ -44,13 +52,14 @@ impl Outbox {
         }
     }
 
-    /// Sends a reply that is true only once the log is durable up to `until`, and the epoch has
-    /// committed. `began` is given for a commit.
+    /// Sends the verdict on the session's transaction of this `name`, once it is true. `began` is given
+    /// for a commit.
     pub(super) fn send_settled(
         &mut self,
-        (outlet, name): (&Arc<Outlet>, u64),
+        outlet: &Arc<Outlet>,
+        name: u64,
         reply: Reply,
-        (until, epoch): (Lsn, Epoch),
+        footing @ Footing { until, epoch }: Footing,
         began: Option<Moment>,
     ) {
         if self.log.as_ref().is_none_or(|log| log.settled() >= until && log.duty().is_none()) {
@@ -59,7 +68,7 @@ impl Outbox {
         }
         self.last_held = self.last_held.max(Some(until));
         if epoch > 0 && name != Call::AUTOCOMMIT {
-            self.in_doubt.insert((outlet.session, name), (until, epoch));
+            self.in_doubt.insert((outlet.session, name), footing);
         }
         let outlet = outlet.clone();
         self.held.push(Held { until, rests_on_log: true, epoch, began, outlet, reply });
@@ -69,12 +78,13 @@ impl Outbox {
     /// ended the transaction, which the log may still hold.
     pub(super) fn send_last(
         &mut self,
-        (outlet, name): (&Arc<Outlet>, u64),
+        outlet: &Arc<Outlet>,
+        name: u64,
         reply: Reply,
-        rests_on: Option<(Lsn, Epoch)>,
+        footing: Option<Footing>,
     ) {
-        let (rests_on, epoch) = rests_on.unzip();
-        let earlier = self.in_doubt.get(&(outlet.session, name)).map(|(_, epoch)| *epoch);
+        let (rests_on, epoch) = footing.map(|it| (it.until, it.epoch)).unzip();
+        let earlier = self.in_doubt.get(&(outlet.session, name)).map(|it| it.epoch);
         let epoch = epoch.max(earlier).unwrap_or(0);
         let unsettled =
             rests_on.filter(|lsn| self.log.as_ref().is_some_and(|log| log.settled() < *lsn));
@@ -104,7 +114,7 @@ impl Outbox {
         if let Some(log) = self.log.as_ref().filter(|_| logged || !self.held.is_empty()) {
             self.waiting.hold(&mut self.held, young());
             log.request_flush();
-            self.in_doubt.retain(|_, (until, _)| *until > log.settled());
+            self.in_doubt.retain(|_, footing| footing.until > log.settled());
         }
     }
 }

@@ -1,16 +1,15 @@
 //! Runs in which a seed chooses the protocol, the size of the cluster and a row of faults.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rand::prelude::*;
 
 use super::clients::Clients;
 use super::oracle::{self, require};
-use super::{Cluster, PATIENCE, Weather};
+use super::{Cluster, PATIENCE, Weather, seeds};
 use crate::replica::Guard;
 use crate::replica::stored::Position;
-use crate::sim::{each_protocol, scaled, thinning};
+use crate::sim::each_protocol;
 use crate::{Config, ErrorKind};
 
 const FAULTS_PER_RUN: usize = 7;
@@ -379,39 +378,22 @@ impl Run {
 }
 
 fn play(seed: u64, omitted: Option<Guard>) -> Result<Tally, String> {
-    let outcome = catch_unwind(AssertUnwindSafe(|| Run::new(seed, omitted).play()));
-    outcome.unwrap_or_else(|_| Err("it panicked".into()))
+    seeds::caught(|| Run::new(seed, omitted).play())
 }
 
-/// `SENNITDB_CLUSTERS` sets the number of runs, and `SENNITDB_SEED` the first seed.
 #[test]
 fn no_row_of_faults_loses_repeats_or_misorders_a_commit() {
-    let (first, runs) = (scaled(0, "SENNITDB_SEED"), scaled(200 / thinning(), "SENNITDB_CLUSTERS"));
-    let half = |parity: u64| {
-        let seeds = (first..first + runs).filter(move |seed| seed % 2 == parity);
-        Vec::from_iter(
-            seeds.map(|seed| play(seed, None).map_err(|why| format!("seed {seed}: {why}"))),
-        )
-    };
-    let outcomes = std::thread::scope(|threads| {
-        let odd = threads.spawn(|| half(1));
-        [half(0), odd.join().unwrap()]
-    });
-    let (mut total, mut failures) = (Tally::default(), Vec::new());
-    for outcome in outcomes.into_iter().flatten() {
-        let Ok(tally) = outcome.map_err(|why| failures.push(why)) else { continue };
-        tally
-            .faults
-            .into_iter()
-            .for_each(|(fault, count)| *total.faults.entry(fault).or_default() += count);
+    let tallies = seeds::play_all(200, |seed| play(seed, None));
+    let (runs, mut total) = (tallies.len(), Tally::default());
+    for tally in tallies {
+        for (fault, count) in tally.faults {
+            *total.faults.entry(fault).or_default() += count;
+        }
         total.commits += tally.commits;
         total.unknown_outcomes += tally.unknown_outcomes;
         total.terms += tally.terms;
     }
     println!("{runs} runs: {total:?}");
-    let firsts = Vec::from_iter(failures.iter().take(20).map(|why| format!("{why:.80}")));
-    assert!(failures.is_empty(), "{} runs failed: {firsts:#?}\n{}", failures.len(), failures[0]);
-    let runs = runs as usize;
     assert!(
         runs < 100
             || total.commits > 20 * runs

@@ -9,6 +9,7 @@ mod clients;
 mod host;
 mod life;
 mod oracle;
+mod seeds;
 mod shards;
 
 use std::time::Duration;

@@ -1,8 +1,11 @@
 //! What each kind of call does across shards, and what goes on when a shard is lost.
 
+use prost::Message;
+
 use super::super::shown;
 use super::Cluster;
-use crate::log::{BackupReader, Item};
+use crate::log::{BackupReader, Item, Log};
+use crate::replica::wire::{self, Body, Packet};
 use crate::replica::{CommitMode, ShardConfig};
 use crate::sim::schedule::request;
 use crate::{Call, Config, Error, ErrorKind, Request, Response, Tag};
@@ -184,6 +187,48 @@ fn a_part_that_waits_does_not_hold_up_the_epoch_of_one_that_has_voted() {
 }
 
 #[test]
+fn a_duplicate_that_waits_for_its_epoch_first_gives_up_the_votes_in_it() {
+    let epoch = Some(std::time::Duration::from_secs(2));
+    let config = super::super::config();
+    let mut cluster = Cluster::sharded(&[1, 1, 1], &config, (CommitMode::Multi, epoch), 0);
+    cluster.move_range("g", "", 1);
+    cluster.move_range("p", "", 2);
+    cluster.spread_map();
+    let tags = [1, 10].map(|delta| {
+        let tag = cluster.send(0, &format!("once \0shard\x02x add a {delta} + add h {delta}"));
+        cluster.run(5);
+        tag
+    });
+    let outcomes = tags.map(|tag| cluster.answer(0, tag).unwrap());
+    assert_eq!(outcomes, [Response::Written, Response::DuplicateWrite { first_wrote: true }]);
+    assert_eq!(cluster.get(0, "a h"), "1 1");
+}
+
+#[test]
+fn large_commits_do_not_wait_for_each_others_turns_across_shards() {
+    let (mut cluster, large) = (three("2pl", CommitMode::Multi), "0".repeat(5000));
+    cluster.call(1, "add h 0 + add z 0").unwrap();
+    cluster.call(2, "add h 0 + add z 0").unwrap();
+    let began = cluster.beats;
+    let tags = [1, 2].map(|it| cluster.send(it, &format!("put h{it}={large} z{it}={large}")));
+    tags.into_iter().zip([1, 2]).for_each(|(tag, host)| _ = cluster.answer(host, tag).unwrap());
+    assert!(cluster.beats - began < 10);
+}
+
+#[test]
+fn a_shard_logs_its_first_rows_and_the_rules_as_one_record() {
+    let mut cluster = Cluster::of_shards(2, "adaptive", CommitMode::Multi);
+    cluster.call(0, "put z=1").unwrap();
+    cluster.call(0, "rule * min=0").unwrap();
+    let before = cluster.process(1).parts.log.settled();
+    cluster.move_range("g", "", 1);
+    cluster.run(10);
+    let target = cluster.process(1);
+    assert_eq!((target.sim.state().len(), target.sim.rules().len()), (1, 1));
+    assert_eq!(target.parts.log.settled().0, before.0 + 1);
+}
+
+#[test]
 fn a_timeout_does_not_leave_a_commit_on_another_shard_in_doubt() {
     let mut cluster = three("adaptive", CommitMode::Multi);
     cluster.ask(0, 1, request("begin timeout=1000")).unwrap();
@@ -354,4 +399,23 @@ fn a_node_that_does_not_fit_its_shard_is_refused_with_the_cause() {
     let unable = Config { protocol: "ssn".into(), ..super::super::config() };
     let refused = cluster.hosts[1].identity.check(&unable).unwrap_err().to_string();
     assert!(refused.ends_with("those that can are adaptive, 2pl, wait-hit"), "{refused}");
+}
+
+#[test]
+fn a_divided_cluster_refuses_a_release_that_knows_no_shards() {
+    let config = super::super::config();
+    let mut cluster = Cluster::sharded(&[2, 1], &config, (CommitMode::Multi, None), 0);
+    cluster.recorded = Some(Vec::new());
+    cluster.restart(1);
+    cluster.run(10);
+    let sent = cluster.recorded.take().unwrap().into_iter().filter(|it| (it.0, it.1) == (1, 0));
+    let older = sent.map(|it| Packet::decode(it.2).unwrap()).find_map(|mut packet| {
+        let Some(Body::Greeting(greeting)) = &mut packet.body else { return None };
+        greeting.newest_version = wire::VERSION;
+        Some(packet.encode_to_vec().into())
+    });
+    let mut node = cluster.process(0).node.lock();
+    assert!(node.status().refusals.is_empty());
+    node.receive(older);
+    assert!(node.status().refusals.concat().contains("a release that knows no shards"));
 }

@@ -1,18 +1,17 @@
 //! Runs in which a node or a whole shard fails at a chosen step of a commit or of a move.
 
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use rand::prelude::*;
 
 use super::super::clients::{Clients, Fate, ZONES};
 use super::super::oracle::{self, require};
-use super::super::{PATIENCE, Weather};
+use super::super::{PATIENCE, Weather, seeds};
 use super::{Cluster, Trap};
 use crate::replica::CommitMode;
 use crate::shard::Guard;
-use crate::sim::{State, scaled, thinning};
+use crate::sim::State;
 use crate::{Blob, Call, Config, Mutation, Request, Response, Tag};
 
 const FAULTS_PER_RUN: usize = 4;
@@ -231,33 +230,41 @@ impl Run {
         let mut calm = 0;
         for _ in 0..PATIENCE {
             self.beat(0.0);
-            calm = if self.is_calm() { calm + 1 } else { 0 };
+            calm = if self.check_calm().is_ok() { calm + 1 } else { 0 };
             if calm > 16 && self.cluster.in_flight.iter().all(|it| it.0 <= self.cluster.turns + 1) {
                 return self.judge();
             }
         }
-        Err(format!("the cluster does not come to rest: {}", self.cluster.describe()))
+        let why = self.check_calm().err().unwrap_or_else(|| "it is never calm for long".into());
+        Err(format!("the cluster does not come to rest: {why}\n{}", self.cluster.describe()))
     }
 
     /// Nothing is open, in doubt or on its way, and the followers have everything.
-    fn is_calm(&mut self) -> bool {
+    fn check_calm(&mut self) -> Result<(), String> {
         let cluster = &mut self.cluster;
-        self.clients.is_idle()
-            && self.moving.is_none()
-            && cluster.are_shards_healthy()
-            && (0..cluster.hosts.len()).all(|host| {
-                let leader = cluster.leader_of(cluster.hosts[host].shard()).unwrap();
-                let last = cluster.process(leader).parts.journal.index.lock().last();
-                let parts = &cluster.process(host).parts;
-                let expiry = parts.engine.core.earliest_expiry();
-                parts.log.applied().position == last
-                    && parts.links.is_idle()
-                    && (host != leader || parts.sharding().ledger.lock().is_empty())
-                    && parts.engine.status().open_transactions == 0
-                    && expiry.is_none_or(|it| {
-                        it.passes_in(parts.engine.common.clock.date()).as_secs() > 9
-                    })
-            })
+        require!(self.clients.is_idle(), "a client waits");
+        require!(self.moving.is_none(), "a move is under way");
+        require!(cluster.are_shards_healthy(), "a shard is not healthy");
+        for host in 0..cluster.hosts.len() {
+            let leader = cluster.leader_of(cluster.hosts[host].shard()).unwrap();
+            let last = cluster.process(leader).parts.journal.index.lock().last();
+            let parts = &cluster.process(host).parts;
+            let (date, open) =
+                (parts.engine.common.clock.date(), parts.engine.status().open_transactions);
+            let expiry = parts.engine.core.earliest_expiry();
+            require!(parts.log.applied().position == last, "node {host} is behind");
+            require!(open == 0, "node {host} has {open} open transactions");
+            require!(parts.links.is_idle(), "node {host} has a link in use");
+            require!(
+                host != leader || parts.sharding().ledger.lock().is_empty(),
+                "node {host} has votes or epochs"
+            );
+            require!(
+                expiry.is_none_or(|it| it.passes_in(date).as_secs() > 9),
+                "node {host} has a key to expire"
+            );
+        }
+        Ok(())
     }
 
     fn judge(mut self) -> Result<Tally, String> {
@@ -310,34 +317,23 @@ impl Run {
 }
 
 fn play(seed: u64, omitted: Option<Guard>) -> Result<Tally, String> {
-    let outcome = catch_unwind(AssertUnwindSafe(|| Run::new(seed, omitted).play()));
-    outcome.unwrap_or_else(|_| Err("it panicked".into()))
+    seeds::caught(|| Run::new(seed, omitted).play())
 }
 
-/// `SENNITDB_CLUSTERS` sets the number of runs, and `SENNITDB_SEED` the first seed.
 #[test]
 fn no_fault_at_any_step_leaves_a_transaction_half_applied_lost_or_stuck() {
-    let (first, runs) = (scaled(0, "SENNITDB_SEED"), scaled(150 / thinning(), "SENNITDB_CLUSTERS"));
-    let (mut total, mut failures) = (Tally::default(), Vec::new());
-    for seed in first..first + runs {
-        let Ok(tally) =
-            play(seed, None).map_err(|why| failures.push(format!("seed {seed}: {why}")))
-        else {
-            continue;
-        };
-        tally
-            .steps
-            .into_iter()
-            .for_each(|(step, count)| *total.steps.entry(step).or_default() += count);
+    let tallies = seeds::play_all(150, |seed| play(seed, None));
+    let (runs, mut total) = (tallies.len(), Tally::default());
+    for tally in tallies {
+        for (step, count) in tally.steps {
+            *total.steps.entry(step).or_default() += count;
+        }
         total.commits += tally.commits;
         total.unknown_outcomes += tally.unknown_outcomes;
         total.rolled_back += tally.rolled_back;
         total.moves += tally.moves;
     }
     println!("{runs} runs: {total:?}");
-    let firsts = Vec::from_iter(failures.iter().take(20).map(|why| format!("{why:.100}")));
-    assert!(failures.is_empty(), "{} runs failed: {firsts:#?}\n{}", failures.len(), failures[0]);
-    let runs = runs as usize;
     assert!(
         runs < 100
             || total.commits > 10 * runs && total.moves > runs && total.rolled_back > runs / 4
@@ -349,6 +345,12 @@ fn no_fault_at_any_step_leaves_a_transaction_half_applied_lost_or_stuck() {
 #[test]
 fn a_reply_that_is_only_passed_on_does_not_fall_with_its_homes_epoch() {
     play(1074, None).unwrap();
+}
+
+/// Here two duplicates each wait for an epoch that a vote of the other's keeps open.
+#[test]
+fn duplicates_do_not_hold_up_each_others_epochs() {
+    play(15167, None).unwrap();
 }
 
 #[test]
