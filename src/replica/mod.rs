@@ -50,7 +50,7 @@ mod threads;
 pub(crate) mod wire;
 mod writer;
 
-pub use crate::shard::{MOST_SHARDS, Map, ShardId};
+pub use crate::shard::{FIRST_SHARD, MOST_SHARDS, Map, ShardId, split_keeper};
 pub use crate::watch::{Leg, LegWatcher, Merger, Report, Shards};
 pub use outside::{
     ClusterStatus, CommitMode, Lane, Network, NodeConfig, NodeStatus, Role, Route, ShardConfig,

@@ -44,13 +44,14 @@ pub(crate) use letter::{
 pub(crate) use map::Handover;
 pub use map::{MOST_SHARDS, Map, ShardId};
 pub(crate) use placement::{Placement, View};
+pub use split::split_keeper;
 pub(crate) use split::{Extent, extents, idempotency_key, keeper, merge, merge_sums, split};
 pub(crate) use touched::Touched;
 
 use crate::api::Error;
 
 /// The shard that keeps the map, and rules on the epochs.
-pub(crate) const FIRST_SHARD: ShardId = 0;
+pub const FIRST_SHARD: ShardId = 0;
 
 pub(crate) const RANGE_MOVED: &str = "range-moved";
 pub(crate) const SHARD_LOST: &str = "shard-lost";

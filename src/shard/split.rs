@@ -64,7 +64,14 @@ pub(crate) fn idempotency_key(request: &Request) -> Option<&Blob> {
 /// The shard with the receipt for an idempotency key. It cannot follow from the transaction's keys,
 /// since the next use of the idempotency key may come with others.
 pub(crate) fn keeper(key: &[u8]) -> ShardId {
-    key.strip_prefix(KEPT_BY).and_then(<[u8]>::first).map_or(FIRST_SHARD, |shard| (*shard).into())
+    split_keeper(key).0.last().map_or(FIRST_SHARD, |shard| (*shard).into())
+}
+
+/// The start of an idempotency key that names the shard which keeps it, and the rest. The first is
+/// empty if the key names none.
+pub fn split_keeper(key: &[u8]) -> (&[u8], &[u8]) {
+    let is_named = key.starts_with(KEPT_BY);
+    key.split_at_checked(KEPT_BY.len() + 1).filter(|_| is_named).unwrap_or((&[], key))
 }
 
 /// The pieces of a read or a write, each in the order of the whole.

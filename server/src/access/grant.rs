@@ -1,12 +1,9 @@
 //! What a credential allows: a role, on all keys or on those under some prefixes.
 
-use sennitdb_engine::replica::{Map, ShardId};
+use sennitdb_engine::replica::{Map, ShardId, split_keeper};
 use sennitdb_engine::{Begin, Blob, Error, ErrorKind, Mutation, Request, Watch};
 use sennitdb_proto::v1::Failure;
 use sha2::{Digest, Sha256};
-
-/// With one more byte, this start of an idempotency key names the shard that keeps it.
-const KEPT_BY: &[u8] = b"\0shard";
 
 /// Each role may do all that the ones before it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,8 +50,7 @@ impl Grant {
             _ => &mut [],
         };
         for key in keys {
-            let names_keeper = key.starts_with(KEPT_BY) && key.len() > KEPT_BY.len();
-            let (keeper, rest) = key.split_at(if names_keeper { KEPT_BY.len() + 1 } else { 0 });
+            let (keeper, rest) = split_keeper(key);
             *key = Blob::new(&[keeper, &self.namespace, rest].concat());
         }
         // Any other transaction may be given locks, which would let a reader hold up writers.

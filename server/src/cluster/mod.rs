@@ -23,7 +23,6 @@ use tonic::Status;
 pub(crate) use forward::{Call, Placed};
 pub(crate) use relay::Shape;
 pub(crate) use service::ClusterService;
-pub(crate) use shards::FIRST_SHARD;
 
 use crate::access::shutting_down;
 use crate::blocking::blocking;

@@ -3,15 +3,13 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use sennitdb_engine::replica::{MOST_SHARDS, ShardId};
+use sennitdb_engine::replica::{FIRST_SHARD, MOST_SHARDS, ShardId};
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
 use super::Cluster;
 use crate::access::Caller;
 
-/// The shard that keeps the map and the rules.
-pub(crate) const FIRST_SHARD: ShardId = 0;
 /// How long the news of a new shard may take to get round.
 const NEWS: Duration = Duration::from_millis(1500);
 const PAUSE: Duration = Duration::from_millis(20);

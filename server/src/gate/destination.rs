@@ -2,7 +2,7 @@
 //!
 //! A request that makes no sense here stays on this node's shard, whose leader says what is wrong.
 
-use sennitdb_engine::replica::ShardId;
+use sennitdb_engine::replica::{FIRST_SHARD, ShardId};
 use sennitdb_proto::v1::{LeadRequest, RemoveRequest};
 use tonic::Status;
 use tonic::body::Body;
@@ -11,7 +11,7 @@ use super::framing::{self, TXN_ID_BYTES};
 use super::method::Leader;
 use super::peek::Peeked;
 use crate::access::Caller;
-use crate::cluster::{Cluster, FIRST_SHARD};
+use crate::cluster::Cluster;
 use crate::txn_id;
 
 /// More than any request that names a node.
