@@ -9,7 +9,7 @@ use crate::log::{
 };
 use crate::rules::{self, Table};
 use crate::shard::{Handover, Map};
-use crate::store::Loader;
+use crate::store::Refill;
 use crate::txn::{Receipt, StoredReceipts};
 
 /// How many overdue keys are deleted in one commit.
@@ -21,8 +21,8 @@ pub(crate) type Replicated<'a> =
     &'a mut dyn FnMut(&mut dyn FnMut(Item) -> bool) -> Result<(Arc<dyn Log>, History), Error>;
 
 /// What was stored, with the log that goes on from there. All is empty when durability is off.
-pub(super) struct Loaded<M> {
-    pub loader: Loader<M>,
+pub(super) struct Loaded<'a> {
+    pub loader: &'a mut dyn Refill,
     pub data_bytes: isize,
     pub table: Table,
     /// A single server has no use for it, if its folder was once a shard's.
@@ -35,14 +35,15 @@ pub(super) struct Loaded<M> {
     pub expired_keys: usize,
 }
 
-impl<M: Default> Loaded<M> {
+impl<'a> Loaded<'a> {
     pub(super) fn from(
         config: &Config,
         world: &World,
         replicated: Option<Replicated>,
+        loader: &'a mut dyn Refill,
     ) -> Result<Self, Error> {
         let mut loaded = Self {
-            loader: Loader::new(),
+            loader,
             data_bytes: 0,
             table: Table::default(),
             map: Arc::default(),

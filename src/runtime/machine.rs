@@ -15,7 +15,7 @@ use crate::log::{Disk, Feed, History, RedoLog, Source};
 use crate::protocol::{self, Visitor};
 use crate::rules::{RuleBook, Table};
 use crate::shard::{ShardId, Sharding};
-use crate::store::Timeline;
+use crate::store::{Loader, Refill, Timeline};
 use crate::txn::{
     Classed, Common, Core, Labels, Memory, Mirror, Protocol, Receipts, StoreMirror, WorkerStats,
     check_range,
@@ -147,11 +147,43 @@ impl Machine {
         world: World,
         replicated: Option<Replicated>,
     ) -> Result<Self, Error> {
-        let workers = config.workers.get();
-        let protocol = P::new(&Settings::new(config))?;
-        let Loaded { loader, data_bytes, table, map, receipts, log, replicated, expired_keys } =
-            Loaded::from(config, &world, replicated)?;
-        let ((log, flusher), is_replica) = (log.unzip(), replicated.is_some());
+        let (protocol, is_replica) = (P::new(&Settings::new(config))?, replicated.is_some());
+        let mut loader = Loader::new();
+        let Frame { common, hub, log, settler, watches } =
+            Frame::load(config, world, replicated, &mut loader)?;
+        let store = loader.finish();
+        common.stats[0].keys.add(store.len() as i64);
+        let core = Arc::new(Core { common: common.clone(), protocol, store });
+        let worker = |index| Worker::new(core.clone(), hub.clone(), index, config);
+        let workers = (0..config.workers.get()).map(|index| Box::new(worker(index)) as _).collect();
+        let dispatcher = Dispatcher::new(watches.clone(), core.clone(), config);
+        let mirror = is_replica.then(|| Box::new(StoreMirror::new(core.clone())) as _);
+        let shared = Shared { common, hub, core, log, watches, counters: P::COUNTERS };
+        let janitor = Janitor::new(shared.clone(), config.release_memory);
+        Ok(Self { shared, workers, settler, janitor, dispatcher, mirror })
+    }
+}
+
+/// The parts that are the same under every protocol.
+struct Frame {
+    common: Arc<Common>,
+    hub: Arc<Hub>,
+    log: Option<Arc<RedoLog>>,
+    settler: Option<Settler>,
+    watches: Arc<Watches>,
+}
+
+impl Frame {
+    /// The stored keys go to `loader`.
+    fn load(
+        config: &Config,
+        world: World,
+        replicated: Option<Replicated>,
+        loader: &mut dyn Refill,
+    ) -> Result<Self, Error> {
+        let Loaded { data_bytes, table, map, receipts, log, replicated, expired_keys, .. } =
+            Loaded::from(config, &world, replicated, loader)?;
+        let ((log, flusher), workers) = (log.unzip(), config.workers.get());
         let (any_log, history) = match (replicated, log.clone()) {
             (Some((log, history)), _) => (Some(log), history),
             (None, Some(log)) => {
@@ -180,20 +212,11 @@ impl Machine {
             labels: Labels::new(),
             stats: (0..=workers).map(|_| CachePadded::default()).collect(),
         });
-        let store = loader.finish();
-        common.stats[0].keys.add(store.len() as i64);
         common.stats[0].expired_keys.add(expired_keys as i64);
-        let core = Arc::new(Core { common: common.clone(), protocol, store });
-        let worker = |index| Worker::new(core.clone(), hub.clone(), index, config);
-        let workers = (0..workers).map(|index| Box::new(worker(index)) as _).collect();
         let settler =
             flusher.map(|flusher| Settler::new(flusher, hub.held.clone(), common.clock.clone()));
         let watches = Arc::new(Watches::new(history, config.limits.watches));
-        let dispatcher = Dispatcher::new(watches.clone(), core.clone(), config);
-        let mirror = is_replica.then(|| Box::new(StoreMirror::new(core.clone())) as _);
-        let shared = Shared { common, hub, core, log, watches, counters: P::COUNTERS };
-        let janitor = Janitor::new(shared.clone(), config.release_memory);
-        Ok(Self { shared, workers, settler, janitor, dispatcher, mirror })
+        Ok(Self { common, hub, log, settler, watches })
     }
 }
 

@@ -8,6 +8,15 @@ use super::{Record, Store, data_bytes, key_bytes};
 use crate::base::sync::DashSet;
 use crate::base::{Blob, Date};
 
+/// A [`Loader`] with its protocol's type erased.
+pub(crate) trait Refill {
+    /// Replays one recovered write. Returns how much it grew the data.
+    fn restore(&mut self, key: &[u8], value: Option<Blob>) -> isize;
+
+    /// Once all is replayed, lists the keys that expire later, and returns those that are overdue.
+    fn sort_expiries(&mut self, now: Date) -> Vec<Blob>;
+}
+
 pub(crate) struct Loader<M> {
     store: Store<M>,
     /// The number of records, until a write comes out of order and they are put in the hash index.
@@ -19,8 +28,22 @@ impl<M: Default> Loader<M> {
         Self { store: Store::new(), unhashed: Some(0) }
     }
 
-    /// Replays one recovered write. Returns how much it grew the data.
-    pub(crate) fn restore(&mut self, key: &[u8], value: Option<Blob>) -> isize {
+    pub(crate) fn finish(mut self) -> Store<M> {
+        self.hash_all();
+        self.store
+    }
+
+    fn hash_all(&mut self) {
+        if let Some(records) = self.unhashed.take() {
+            let Store { hashed, hasher, ordered, .. } = &mut self.store;
+            *hashed = DashSet::with_capacity_and_hasher(records, hasher.clone());
+            ordered.for_each(|record| _ = hashed.insert(record.clone()));
+        }
+    }
+}
+
+impl<M: Default> Refill for Loader<M> {
+    fn restore(&mut self, key: &[u8], value: Option<Blob>) -> isize {
         let added = data_bytes(key, value.as_ref());
         if value.as_ref().is_some_and(|value| value.expiry().is_some()) {
             self.store.expiries.note_use();
@@ -51,8 +74,7 @@ impl<M: Default> Loader<M> {
         added - key_bytes(key, replaced)
     }
 
-    /// Once all is replayed, lists the keys that expire later, and returns those that are overdue.
-    pub(crate) fn sort_expiries(&mut self, now: Date) -> Vec<Blob> {
+    fn sort_expiries(&mut self, now: Date) -> Vec<Blob> {
         let (Store { ordered, expiries, .. }, mut overdue) = (&mut self.store, Vec::new());
         if expiries.is_in_use() {
             ordered.for_each(|record| {
@@ -63,19 +85,6 @@ impl<M: Default> Loader<M> {
             });
         }
         overdue
-    }
-
-    pub(crate) fn finish(mut self) -> Store<M> {
-        self.hash_all();
-        self.store
-    }
-
-    fn hash_all(&mut self) {
-        if let Some(records) = self.unhashed.take() {
-            let Store { hashed, hasher, ordered, .. } = &mut self.store;
-            *hashed = DashSet::with_capacity_and_hasher(records, hasher.clone());
-            ordered.for_each(|record| _ = hashed.insert(record.clone()));
-        }
     }
 }
 

@@ -36,7 +36,7 @@ mod versions;
 
 pub(crate) use collector::{Collector, Reach};
 pub(crate) use expiries::Due;
-pub(crate) use loader::Loader;
+pub(crate) use loader::{Loader, Refill};
 pub(crate) use record::Record;
 pub(crate) use sizes::{data_bytes, key_bytes, record_bytes, version_bytes};
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};

@@ -5,6 +5,9 @@
 
 use smallvec::SmallVec;
 
+use crate::api::Mutation;
+use crate::base::Blob;
+
 /// Positions in a call's list. It stays empty for a list that is in order already.
 #[derive(Default)]
 pub(super) struct Order {
@@ -13,9 +16,17 @@ pub(super) struct Order {
 }
 
 impl Order {
+    pub(super) fn settle_keys(&mut self, keys: &[Blob]) {
+        self.settle(keys, |key| Some(key));
+    }
+
+    pub(super) fn settle_mutations(&mut self, mutations: &[Mutation]) {
+        self.settle(mutations, Mutation::key);
+    }
+
     /// Sorts, on the first call. Items with the same key keep their order, and nothing moves past
     /// an item without a key, such as a range.
-    pub(super) fn settle<T>(&mut self, items: &[T], key: impl Fn(&T) -> Option<&[u8]>) {
+    fn settle<T>(&mut self, items: &[T], key: impl Fn(&T) -> Option<&[u8]>) {
         if std::mem::replace(&mut self.is_known, true) || items.is_sorted_by_key(&key) {
             return;
         }

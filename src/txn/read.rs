@@ -13,7 +13,7 @@ impl<P: Protocol> Cx<'_, P> {
         read: &Read,
         progress: &mut Progress,
     ) -> Step<Response, P> {
-        progress.order.settle(&read.keys, |key| Some(key));
+        progress.order.settle_keys(&read.keys);
         // All claims come first: a snapshot taken after them is never too old for these keys.
         if read.for_update {
             self.check_writable()?;

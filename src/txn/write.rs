@@ -18,7 +18,7 @@ impl<P: Protocol> Cx<'_, P> {
         if !mutations.iter().all(Mutation::is_check) {
             self.check_writable()?;
         }
-        progress.order.settle(mutations, Mutation::key);
+        progress.order.settle_mutations(mutations);
         // An add or a check reads, which may take the snapshot. Claiming every key before that keeps
         // the snapshot from being too old for the later ones.
         if self.txn.snapshot.is_none() && mutations.iter().any(|m| m.is_add() || m.is_check()) {

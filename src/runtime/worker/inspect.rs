@@ -12,14 +12,9 @@ impl<P: Protocol> Worker<P> {
     /// The `most` oldest.
     pub(super) fn list(&self, most: usize) -> Vec<OpenTransaction> {
         let (now, workers) = (self.local.now, self.hub.inboxes.len());
-        let mut open: Vec<_> =
-            self.open.values().filter(|open| open.txn.handle.phase() != Phase::Aborted).collect();
-        if most < open.len() {
-            open.select_nth_unstable_by_key(most, |open| open.txn.handle.id.serial);
-            open.truncate(most);
-        }
-        open.sort_unstable_by_key(|open| open.txn.handle.id.serial);
-        let described = open.into_iter().map(|open| OpenTransaction {
+        let open = self.serials().into_iter().map(|serial| &self.open[&serial]);
+        let open = open.filter(|open| open.txn.handle.phase() != Phase::Aborted);
+        let described = open.take(most).map(|open| OpenTransaction {
             id: open.txn.handle.id.number(workers),
             label: open.txn.handle.label.clone(),
             isolation: open.txn.handle.isolation,

@@ -244,8 +244,11 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
-    fn serials(&self) -> BTreeSet<u64> {
-        self.open.keys().copied().collect()
+    /// Oldest first.
+    fn serials(&self) -> Vec<u64> {
+        let mut serials = Vec::from_iter(self.open.keys().copied());
+        serials.sort_unstable();
+        serials
     }
 
     fn end_now(&mut self, serial: u64, error: &Error) {

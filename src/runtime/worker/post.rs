@@ -148,7 +148,7 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
-    /// The serial number and the home of an attempt that is still running.
+    /// The home of an attempt that is still running.
     fn home_of(&mut self, part: PartId) -> Option<&mut Home> {
         let open = self.open.get_mut(&part.serial).filter(|open| open.last_word.is_none())?;
         open.home().filter(|home| home.id() == part)
@@ -172,20 +172,18 @@ impl<P: Protocol> Worker<P> {
         for serial in Vec::from_iter(theirs.map(|(_, serial)| *serial)) {
             self.drop_surrogate(serial);
         }
-        let mut homes = Vec::new();
-        for home in self.open.values_mut().filter_map(|open| open.home()) {
+        for serial in self.serials() {
+            let Some(home) = self.open.get_mut(&serial).and_then(|open| open.home()) else {
+                continue;
+            };
             // One that has had no answer yet does not know the number of its link.
             let used = home.link_to(link.surrogate);
             if used.is_some_and(|used| used == link || used == LinkId { number: 0, ..link }) {
-                homes.push((home.id(), home.outcome_after(shard_lost(link.surrogate))));
+                let (part, error) = (home.id(), home.outcome_after(shard_lost(link.surrogate)));
+                // In case it has gone out on a later link.
+                self.local.letters.push(Letter { link, part, body: Body::Ask(Ask::Abort) });
+                self.take_answer(link, part, Answer::Ended(Err(error), Vec::new()));
             }
-        }
-        homes.sort_by_key(|(part, _)| *part);
-        for (part, error) in homes {
-            // In case it has gone out on a later link.
-            let abort = Body::Ask(Ask::Abort);
-            self.local.letters.push(Letter { link, part, body: abort });
-            self.take_answer(link, part, Answer::Ended(Err(error), Vec::new()));
         }
     }
 
