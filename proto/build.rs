@@ -5,8 +5,12 @@ use std::path::PathBuf;
 
 use prost_build::{Service, ServiceGenerator};
 
-const FILES: [&str; 3] =
-    ["sennitdb/v1/database.proto", "sennitdb/v1/admin.proto", "sennitdb/v1/cluster.proto"];
+const FILES: [&str; 4] = [
+    "sennitdb/v1/database.proto",
+    "sennitdb/v1/admin.proto",
+    "sennitdb/v1/cluster.proto",
+    "sennitdb/v1/graph.proto",
+];
 
 /// Methods have default bodies, so that a new one breaks no implementor of a service's trait.
 struct Services;

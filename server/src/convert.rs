@@ -14,6 +14,7 @@ use sennitdb_proto::v1::{self, call, mutation, reply};
 use tonic::Code;
 
 use crate::access::Grant;
+use crate::reserved::protect;
 
 /// Values at least this long are shared with the store instead of copied.
 const SHARED_BYTES: usize = 256;
@@ -63,7 +64,17 @@ pub(crate) fn request(request: call::Request, grant: &Grant) -> (u64, Request) {
         call::Request::Abort(abort) => (abort.txn_id, Ok(Request::Abort)),
         call::Request::Forget(forget) => (0, self::forget(&forget)),
     };
-    (txn, request.map_or_else(Request::Reject, |request| grant.admit(request)))
+    (txn, request.map_or_else(Request::Reject, |request| protect(grant.admit(request))))
+}
+
+/// Mutations that come with another service's call, if a `Write` could have made them.
+pub(crate) fn admitted(mutations: &[v1::Mutation], grant: &Grant) -> Result<Vec<Mutation>, Error> {
+    let mutations = mutations.iter().map(mutation).collect::<Result<_, _>>()?;
+    match protect(grant.admit(Request::Write(mutations))) {
+        Request::Write(mutations) => Ok(mutations),
+        Request::Reject(error) => Err(error),
+        _ => unreachable!("a write is let through or rejected"),
+    }
 }
 
 fn invalid(message: impl Into<String>) -> Error {

@@ -10,6 +10,7 @@ use sennitdb_engine::replica::Replica;
 use sennitdb_proto::v1::admin_server::AdminServer;
 use sennitdb_proto::v1::cluster_server::ClusterServer;
 use sennitdb_proto::v1::database_server::DatabaseServer;
+use sennitdb_proto::v1::graph_server::GraphServer;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tonic::service::Routes;
@@ -24,6 +25,7 @@ use crate::connection::Connections;
 use crate::database::DatabaseService;
 use crate::error::Error;
 use crate::gate::Gate;
+use crate::graph::GraphService;
 use crate::health::HealthService;
 use crate::listener::bind;
 use crate::metrics::Metrics;
@@ -71,6 +73,7 @@ impl Server {
             connections: connections.clone(),
             cluster: cluster.clone(),
         };
+        let graph = GraphServer::new(GraphService::new(unary.clone(), cluster.clone()));
         // The gate limits the size of requests.
         let routes =
             Routes::new(DatabaseServer::new(database).max_decoding_message_size(usize::MAX))
@@ -79,6 +82,7 @@ impl Server {
                     cluster: cluster.clone(),
                     unary: unary.clone(),
                 }))
+                .add_service(graph.max_decoding_message_size(usize::MAX))
                 .add_service(health);
         let routes = with_reflection(routes).prepare();
         let gate = Gate {

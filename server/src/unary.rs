@@ -67,8 +67,18 @@ impl Unary {
         txn: u64,
         request: Request,
     ) -> Result<Response, Status> {
-        let (reply, _) = self.submit(caller, txn, request, convert::CALL_BYTES).await?;
+        let reply = self.reply(caller, txn, request).await?;
         reply.result.map_err(|error| convert::failure(&error).into())
+    }
+
+    /// [`Unary::run`], with the engine's own reply.
+    pub(crate) async fn reply(
+        &self,
+        caller: &Caller,
+        txn: u64,
+        request: Request,
+    ) -> Result<Reply, Status> {
+        Ok(self.submit(caller, txn, request, convert::CALL_BYTES).await?.0)
     }
 
     /// Returns once all that the engine has done so far is settled, and it is known to have had the
@@ -100,10 +110,14 @@ impl Unary {
         self.waiters.insert(id, (waiter, caller.connection.unanswered.charge(weight)));
         self.session_of(caller).submit_as(&caller.account(), [Call::new(Tag(id, 0), txn, request)]);
 
-        let mut cancellation = AbortOnDrop { unary: self, caller, txn };
+        let cancellation = self.guard(caller, txn);
         let reply = reply.await.map_err(|_| Status::unavailable("the server is shutting down"))?;
-        cancellation.txn = Call::AUTOCOMMIT;
+        cancellation.disarm();
         Ok(reply)
+    }
+
+    pub(crate) fn guard<'a>(&'a self, caller: &'a Caller, txn: u64) -> AbortOnDrop<'a> {
+        AbortOnDrop { unary: self, caller, txn }
     }
 
     /// Aborts a transaction whose call has failed outside the engine.
@@ -116,10 +130,16 @@ impl Unary {
 
 /// A call that is cancelled or runs past its deadline is an error to the client, so it ends the
 /// transaction too. A commit that was already submitted still runs.
-struct AbortOnDrop<'a> {
+pub(crate) struct AbortOnDrop<'a> {
     unary: &'a Unary,
     caller: &'a Caller,
     txn: u64,
+}
+
+impl AbortOnDrop<'_> {
+    pub(crate) fn disarm(mut self) {
+        self.txn = Call::AUTOCOMMIT;
+    }
 }
 
 impl Drop for AbortOnDrop<'_> {

@@ -65,6 +65,16 @@ impl Grant {
         if self.prefixes.is_empty() { Ok(()) } else { self.check_range(&watch.start, &watch.end) }
     }
 
+    /// The prefixes apply to a graph's name.
+    pub(crate) fn admit_graph(&self, name: &str, needed: Role) -> Result<(), String> {
+        if self.role < needed {
+            return Err("the token may only read; changing a graph needs the role write".into());
+        }
+        let name = Blob::from(name);
+        let outside = || format!("the graph {name:?} is outside the token's prefixes");
+        (self.prefixes.is_empty() || self.covers(&name)).then_some(()).ok_or_else(outside)
+    }
+
     fn check(&self, request: &Request) -> Result<(), String> {
         let writes = match request {
             Request::Begin(begin) => begin.idempotency_key.is_some(),

@@ -5,7 +5,7 @@ use prost::encoding::decode_varint;
 use super::parts::Parts;
 use crate::messages;
 
-/// Field 1 as a varint, which is `txn_id` in every unary request of the `Database` service.
+/// Field 1 as a varint, which is `txn_id` in every unary request that has one.
 const TXN_ID_TAG: u8 = 0x08;
 pub(super) const TXN_ID_BYTES: usize = 11;
 /// A message may have this many fields, or one for every `PART_BYTES` if that is more.

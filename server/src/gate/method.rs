@@ -6,6 +6,7 @@ use crate::cluster::Shape;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Service {
     Database,
+    Graph,
     /// `Admin` or `Cluster`.
     Admin,
     Health,
@@ -42,6 +43,7 @@ impl Method {
         let (service, name) = request.uri().path().rsplit_once('/').unwrap_or_default();
         let service = match service {
             "/sennitdb.v1.Database" => Service::Database,
+            "/sennitdb.v1.Graph" => Service::Graph,
             "/sennitdb.v1.Cluster" if name == "GetMap" => Service::Other,
             "/sennitdb.v1.Admin" | "/sennitdb.v1.Cluster" => Service::Admin,
             "/grpc.health.v1.Health" => Service::Health,
@@ -69,7 +71,8 @@ impl Method {
             }
             (Service::Admin, "Lead") => Some(Leader::OfHeir),
             (Service::Admin, "Remove") => Some(Leader::OfRemoved),
-            (Service::Database, "Read" | "Write" | "Scan" | "Commit" | "Abort") => {
+            (Service::Database, "Read" | "Write" | "Scan" | "Commit" | "Abort")
+            | (Service::Graph, "WriteEdges" | "GetEdge" | "ListEdges") => {
                 Some(Leader::OfTransaction)
             }
             _ => Some(Leader::Own),

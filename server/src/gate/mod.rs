@@ -140,13 +140,14 @@ impl Gate {
         Method { service, kind, leader, .. }: Method,
         caller: Result<Caller, OwnedSemaphorePermit>,
     ) -> Result<http::Response<Body>, Status> {
-        let is_large = matches!(service, Service::Database | Service::Admin);
+        let is_large = matches!(service, Service::Database | Service::Graph | Service::Admin);
         let limit = if is_large { self.request_bytes } else { SMALL_REQUEST_BYTES };
         let (mut owner, mut permit) = (None, None);
         let lease = match caller {
             Ok(caller) => {
-                owner = Some((self.unary.clone(), caller.clone()))
-                    .filter(|_| service == Service::Database && kind == Kind::Other);
+                owner = Some((self.unary.clone(), caller.clone())).filter(|_| {
+                    matches!(service, Service::Database | Service::Graph) && kind == Kind::Other
+                });
                 request.extensions_mut().insert(caller.clone());
                 caller.lease
             }

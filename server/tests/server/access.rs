@@ -78,7 +78,7 @@ async fn call_empty(server: &Process, who: &str, path: &str) -> Code {
 #[tokio::test]
 async fn every_method_needs_a_token_and_every_admin_method_an_admins() {
     let ((server, folder), mut paths) = (start_with(TOKENS.as_bytes()), methods());
-    assert_eq!(paths.len(), 24);
+    assert_eq!(paths.len(), 32);
     paths.push("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo".into());
     for path in &paths {
         for who in ["nobody", "stranger", "admin-", "admi"] {

@@ -7,6 +7,7 @@ mod calls;
 mod cluster;
 mod command_line;
 mod crashes;
+mod graph;
 mod harness;
 mod health;
 mod idempotency;
