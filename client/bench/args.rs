@@ -8,6 +8,7 @@ use anyhow::{Result, bail};
 use clap::{ValueEnum, value_parser};
 use sennitdb_client::Isolation;
 
+use crate::common::edge_protocol::{self, EdgeProtocolName};
 use crate::common::shard_flags::ShardFlags;
 
 const LOAD: &str = "Load";
@@ -25,8 +26,8 @@ pub(crate) struct Args {
     /// or etcd:// URL [default: the server at --addr, or local with --compare]
     #[arg(long)]
     pub target: Option<String>,
-    /// The size of the data: customers, accounts, rows, subscribers or items [default: 100000, or
-    /// 100 for sibench]
+    /// The size of the data: customers, accounts, rows, subscribers, items or vertices [default: 100000,
+    /// or 100 for sibench]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=16_000_000))]
     keys: Option<u32>,
     /// The level to ask for
@@ -104,6 +105,18 @@ pub(crate) struct Args {
     /// swap: the watchers, each on a prefix of its own [default: 0]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(0..=10_000), help_heading = WORKLOAD)]
     pub watchers: Option<u32>,
+    /// edges: how the two ends of an edge are written [default: transaction]
+    #[arg(long, value_name = "NAME", help_heading = WORKLOAD)]
+    pub edge_protocol: Option<EdgeProtocolName>,
+    /// edges: the Δ of the protocol delta [default: 50ms]
+    #[arg(long, value_name = "TIME", value_parser = edge_protocol::delta, help_heading = WORKLOAD)]
+    pub delta: Option<Duration>,
+    /// edges: a pause between the two ends of each edge, of at most 1s [default: none]
+    #[arg(long, value_name = "TIME", value_parser = time, help_heading = WORKLOAD)]
+    pub hop_delay: Option<Duration>,
+    /// edges: how many one call writes [default: 2]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=100), help_heading = WORKLOAD)]
+    pub edges_per_write: Option<u32>,
 
     /// The concurrency-control protocol; with --compare, a list with commas [default: adaptive, or all]
     #[arg(long, value_name = "NAME", help_heading = PRIVATE)]
@@ -171,6 +184,8 @@ pub(crate) enum WorkloadName {
     Contention,
     /// Compare-and-swap in one call, with watchers if asked for
     Swap,
+    /// Writes of a graph's edges, whose two ends are on different shards if there are several
+    Edges,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -270,7 +285,21 @@ impl Args {
                  transactions of this workload or mix have no second shard to choose"
             );
         }
+        let is_served =
+            matches!(self.target.as_deref(), None | Some("local")) && self.peers.is_empty();
+        if is(Edges) && !is_served {
+            bail!(
+                "edges needs a SennitDB server: leave --target and --peer out, or make the target local"
+            );
+        }
         let flags = [
+            ("--edge-protocol", self.edge_protocol.is_some(), is(Edges)),
+            ("--delta", self.delta.is_some(), is(Edges)),
+            ("--hop-delay", self.hop_delay.is_some(), is(Edges)),
+            ("--edges-per-write", self.edges_per_write.is_some(), is(Edges)),
+            ("--unary", self.unary, !is(Edges)),
+            ("--connections", self.connections.is_some(), !is(Edges)),
+            ("--isolation", self.isolation != Level::Serializable, !is(Edges)),
             ("--mix", self.mix.is_some(), is(Ycsb) || is(Tpcc) || is(Contention) || is(Swap)),
             ("--theta", self.theta.is_some(), is(Ycsb)),
             ("--update-share", self.update_share.is_some(), is(Sibench) || mix == "waudby"),

@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
-use sennitdb_client::Isolation;
+use sennitdb_client::{Client, Isolation};
 use tonic::async_trait;
 
 /// A key and its value.
@@ -149,6 +149,11 @@ pub(crate) trait Connection: Send {
     /// Returns once the watch is sure to get every later commit.
     async fn watch(&mut self, _prefix: Bytes) -> Result<Feed, Fault> {
         Err(Fault::Fatal(anyhow!("--watchers needs etcd, or a SennitDB server without --unary")))
+    }
+
+    /// For a workload that needs more of SennitDB than transactions.
+    fn client(&self) -> Result<&Client, Fault> {
+        Err(Fault::Fatal(anyhow!("the workload needs a SennitDB server, without --unary")))
     }
 
     /// Present if the target runs the workload's [`Procedure`], which then makes every change.

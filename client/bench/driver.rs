@@ -99,7 +99,7 @@ impl Driver<'_> {
             bar.inc(batch.len() as u64);
             store(&mut *connection, batch).await?;
         }
-        workload.start_watchers(&mut *connection).await?;
+        workload.prepare(&mut *connection).await?;
         target.loaded().await.map(|()| true)
     }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::args::{Args, spelling};
 use super::driver::Tally;
-use super::workload::Audit;
+use super::workload::{Audit, EdgeFaults};
 use crate::common::text::{count, counts, one_line};
 use crate::common::traffic::Costs;
 
@@ -43,6 +43,8 @@ pub(super) struct Report {
     /// How many the data was placed on, if it was.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shards: Option<usize>,
+    #[serde(flatten)]
+    pub edges: Option<EdgeFaults>,
     /// Known only of a private cluster.
     #[serde(flatten)]
     costs: Option<Costs>,
@@ -77,6 +79,18 @@ impl fmt::Display for Latency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { p50, p90, p99, p999, max } = self;
         write!(f, "p50 {p50:.2} ms, p90 {p90:.2}, p99 {p99:.2}, p99.9 {p999:.2}, max {max:.2}")
+    }
+}
+
+impl fmt::Display for EdgeFaults {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (halves, cycles) =
+            (count(self.half_corrupted_edges), count(self.edge_order_violations));
+        write!(
+            f,
+            "under {}, {halves} half-corrupted and {cycles} violations of edge order",
+            self.edge_protocol
+        )
     }
 }
 
@@ -125,6 +139,7 @@ impl Report {
             latency_ms: Latency::of(&tally.latencies),
             watch_delay_ms: None,
             shards: None,
+            edges: None,
             costs: tally.traffic.map(|it| Costs::between(it, tally.commits.values().sum())),
             lag_seconds: tally.lag.as_secs_f64(),
             unfinished_seconds: tally.unfinished.as_secs_f64(),
@@ -195,6 +210,7 @@ impl Report {
         let mut rows = rows.into_iter();
         (rows.next().into_iter().chain(kinds).chain(rows))
             .chain(self.watch_delay_ms.map(|delay| ("to watcher", delay.to_string())))
+            .chain(self.edges.as_ref().map(|it| ("edges", it.to_string())))
             .chain(self.shard_rows())
             .chain(lag)
             .chain(starved)

@@ -48,6 +48,7 @@ async fn on_new_data(login: &Login, args: &Args, stop: &Stop) -> Result<Option<R
         WorkloadName::Sibench => run.measure(SiBench::new(keyspace, args)).await,
         WorkloadName::Contention => run.measure(Contention::new(keyspace, args)?).await,
         WorkloadName::Swap => run.measure(Swap::new(keyspace, args)?).await,
+        WorkloadName::Edges => run.measure(Edges::new(keyspace, args)?).await,
         WorkloadName::AssetEval => run.measure(AssetEval::new(keyspace, args)).await,
     }
 }
@@ -82,11 +83,13 @@ impl Run<'_> {
             let audit = workload.audit(&mut *target.connect().await?).await?;
             let mut report = Report::new(target.describe(), &args, &tally, audit);
             report.watch_delay_ms = workload.watch_delays().as_ref().map(Latency::of);
+            report.edges = workload.edge_faults();
             report.shards = Some(self.keyspace.spread.shards.len()).filter(|count| *count > 0);
             anyhow::Ok(Some(report))
         };
         let measured = measured.await;
-        let removed = target.close().await;
+        let cleaned = async { workload.clean_up(&mut *target.connect().await?).await }.await;
+        let removed = target.close().await.and(cleaned);
         measured.and_then(|report| removed.map(|()| report))
     }
 

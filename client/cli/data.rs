@@ -1,7 +1,6 @@
 //! The commands that read and write keys.
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, Subcommand};
@@ -15,7 +14,7 @@ use serde_json::json;
 use crate::commit::{DUPLICATE, Once};
 use crate::common::print;
 use crate::common::text::{escape, one_line, plural};
-use crate::entries::{PAGE_ROWS, Spelling, json_entry, json_key, time_left};
+use crate::entries::{PAGE_ROWS, Spelling, json_entry, json_key, print_value, time_left};
 use crate::range::Range;
 use crate::watch;
 use crate::writes::{Add, AddArgs, Put, PutArgs};
@@ -250,10 +249,7 @@ async fn get(client: &Client, key: &[u8], spelling: Spelling, as_json: bool) -> 
     match &value {
         _ if as_json => print::line(json_entry(key, value.as_deref(), ttl.flatten())).map(drop)?,
         None => print::aside(format_args!("the key \"{}\" is absent", escape(key))),
-        Some(value) if io::stdout().is_terminal() || spelling.hex => {
-            print::line(spelling.show(value)).map(drop)?
-        }
-        Some(value) => print::bytes(value).map(drop)?,
+        Some(value) => print_value(value, spelling)?,
     }
     Ok(value.is_some())
 }

@@ -1,12 +1,14 @@
 //! How keys and values are typed and printed.
 
 use std::ffi::OsStr;
+use std::io::{self, IsTerminal};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
+use crate::common::print;
 use crate::common::text::{self, escape, unescape};
 
 /// Long scans take small pages, since the server does nothing else on a thread that encodes one.
@@ -36,6 +38,14 @@ impl Spelling {
 
     pub(crate) fn show(self, bytes: &[u8]) -> String {
         if self.hex { hex::encode(bytes) } else { escape(bytes) }
+    }
+}
+
+/// A pipe gets the very bytes.
+pub(crate) fn print_value(value: &[u8], spelling: Spelling) -> io::Result<()> {
+    match io::stdout().is_terminal() || spelling.hex {
+        true => print::line(spelling.show(value)).map(drop),
+        false => print::bytes(value).map(drop),
     }
 }
 

@@ -13,6 +13,7 @@ mod common;
 mod data;
 mod entries;
 mod exchange;
+mod graph;
 mod keyboard;
 mod listing;
 mod range;
@@ -75,6 +76,12 @@ enum Command {
     Import(exchange::import::Args),
     /// Writes one consistent state to a CSV, TSV, JSON or JSON Lines file
     Export(exchange::export::Args),
+    /// Keeps labelled edges between vertices: creates, writes, lists, imports and checks graphs
+    #[command(subcommand)]
+    #[command(
+        after_help = "Examples:\n  sennitdb graph create social\n  sennitdb graph put social ann follows bob\n  sennitdb graph in social bob"
+    )]
+    Graph(graph::Command),
     /// Shows throughput, latency, aborts, hot keys and old transactions as they change
     Top(top::Args),
     /// Exits with 0 if the server takes commits; it needs no token
@@ -124,6 +131,7 @@ impl Command {
             Self::Data(command) if command.writes() => "the write's outcome is unknown",
             Self::Admin(command) if command.writes() => "the change's outcome is unknown",
             Self::Cluster(command) => command.outcome_if_cut_short(),
+            Self::Graph(command) => command.outcome_if_cut_short(),
             Self::Shell(_) => "the outcome of any unanswered write or commit is unknown",
             Self::Import(_) => "the import's outcome is unknown, and it is safe to run it again",
             Self::Export(_) => "the export is not complete",
@@ -192,6 +200,7 @@ async fn dispatch(login: &Login, command: Command) -> Result<bool> {
         Command::Shell(args) => shell::run(&login.connect().await?, &args).await,
         Command::Import(args) => exchange::import::run(&login.connect().await?, &args).await,
         Command::Export(args) => exchange::export::run(&login.connect().await?, &args).await,
+        Command::Graph(command) => graph::run(&login.connect().await?, command).await,
         Command::Top(args) => top::run(&login.connect().await?, &args).await,
         Command::Health { json } => status::health(&login.connect().await?, json).await,
         Command::Completions { shell } => {

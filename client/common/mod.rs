@@ -1,5 +1,6 @@
 //! What the commands, the load generator and the checker share.
 
+pub(crate) mod edge_protocol;
 pub(crate) mod exit;
 pub(crate) mod input;
 pub(crate) mod keyspace;

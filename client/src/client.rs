@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -12,7 +12,7 @@ use sennitdb_proto::v1::call::Request;
 use crate::builder::ClientBuilder;
 use crate::link::Link;
 use crate::map::{FIRST_SHARD, Shard};
-use crate::nodes::Nodes;
+use crate::nodes::{Channel, Nodes};
 use crate::{Error, Outcome, Scan, Transaction, TransactionOptions, Watch, Watcher};
 
 /// A connection to a server or a cluster. It is cheap to clone, and connects again after a failure.
@@ -21,6 +21,9 @@ pub struct Client(Arc<Inner>);
 
 /// A cluster is told of so many spent idempotency keys at once.
 const SPENT_KEYS: usize = 64;
+
+/// After this long the leader is looked for again, which also brings the map up to date.
+const PLACE_KEPT: Duration = Duration::from_secs(5);
 
 struct Inner {
     nodes: Nodes,
@@ -36,6 +39,8 @@ struct Inner {
 struct Lane {
     link: Mutex<Option<Arc<Link>>>,
     spent_keys: Mutex<Vec<Bytes>>,
+    /// The node that takes its unary calls, and when that was found.
+    place: Mutex<Option<(usize, Instant)>>,
 }
 
 impl Client {
@@ -211,6 +216,32 @@ impl Client {
         let open =
             || Arc::new(Link::open(nodes.clone(), is_cluster.then_some(shard), *request_bytes));
         current.get_or_insert_with(open).clone()
+    }
+
+    /// For unary calls that this shard's leader answers soonest.
+    pub(crate) async fn channel_to(&self, shard: Shard) -> Result<Channel, Error> {
+        let (nodes, known) = (self.nodes(), &self.lane(shard).place);
+        // One caller looks, while the others go on with the node that they have.
+        let kept =
+            known.lock().as_mut().and_then(|(place, found)| match found.elapsed() < PLACE_KEPT {
+                true => Some(*place),
+                false => {
+                    *found = Instant::now();
+                    None
+                }
+            });
+        let place = match kept {
+            Some(place) => place,
+            None => {
+                let place = nodes.place_for(shard).await?;
+                known.lock().insert((place, Instant::now())).0
+            }
+        };
+        Ok(nodes.channel(&nodes.all[place]))
+    }
+
+    pub(crate) fn forget_channel(&self, shard: Shard) {
+        *self.lane(shard).place.lock() = None;
     }
 
     fn lane(&self, shard: Shard) -> &Lane {

@@ -41,6 +41,7 @@ mod builder;
 mod client;
 mod cluster;
 mod error;
+mod graph;
 mod link;
 mod lookout;
 mod map;
@@ -56,11 +57,14 @@ pub use builder::ClientBuilder;
 pub use bytes::Bytes;
 pub use client::Client;
 pub use error::{Error, ErrorKind};
+pub use graph::{EdgeWrites, Edges, Graph, GraphOptions};
 pub use options::TransactionOptions;
 pub use scan::{Entry, Scan, prefix_end};
 pub use sennitdb_proto::v1::{
-    Change, Conflict, Histogram, HotKey, Isolation, KeyClass, ListNodesResponse, Node, NodeRole,
-    OpenTransaction, OwnedRange, Refusal, RefusalReason, Rule, Shard, StatusResponse, WaitsFor,
+    Change, CheckGraphResponse, Conflict, Edge, EdgeEnd, EdgeProtocol, GraphInfo, GraphSettings,
+    HalfCorruptedEdge, Histogram, HotKey, Isolation, KeyClass, ListEdgesResponse,
+    ListNodesResponse, Node, NodeRole, OpenTransaction, OwnedRange, Refusal, RefusalReason, Rule,
+    Shard, StatusResponse, WaitsFor,
 };
 pub use transaction::{Outcome, Transaction};
 pub use watch::{Changes, Watch, Watcher};

@@ -229,6 +229,15 @@ impl Transaction {
         }
     }
 
+    /// The writes of a one-call transaction, for a call of another kind to carry.
+    pub(crate) fn into_mutations(mut self) -> Vec<Mutation> {
+        if let Some(Request::Write(write)) = self.unsent.pop() {
+            write.mutations
+        } else {
+            Vec::new()
+        }
+    }
+
     /// Sends the writes made so far and waits for the server to accept them.
     pub async fn flush(&mut self) -> Result<(), Error> {
         self.send_writes().await.map(drop)

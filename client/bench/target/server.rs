@@ -152,6 +152,10 @@ impl Connection for Streamed {
         self.txn = Some(self.client.begin_with(&options));
     }
 
+    fn client(&self) -> Result<&Client, Fault> {
+        Ok(&self.client)
+    }
+
     fn retry_with(&mut self, token: Bytes) {
         self.retry_token = token;
     }

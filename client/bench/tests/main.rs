@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod edges;
 mod shards;
 #[path = "../../tests/support/mod.rs"]
 mod support;

@@ -4,7 +4,7 @@ use hdrhistogram::Histogram;
 use rand::prelude::*;
 use sennitdb_client::Rule;
 
-use super::findings::Audit;
+use super::findings::{Audit, EdgeFaults};
 use crate::bench::connection::{Connection, Fault, Procedure, Row};
 use crate::common::keyspace::Cut;
 
@@ -51,8 +51,18 @@ pub(crate) trait Workload: Send + Sync + 'static {
     fn rows(&self) -> impl Iterator<Item = Row>;
 
     /// Called once the data is loaded.
-    async fn start_watchers(&self, _: &mut dyn Connection) -> Result<(), Fault> {
+    async fn prepare(&self, _: &mut dyn Connection) -> Result<(), Fault> {
         Ok(())
+    }
+
+    /// Removes whatever it has made outside the run's prefix.
+    async fn clean_up(&self, _: &mut dyn Connection) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// What the audit has counted, if the workload is of a graph.
+    fn edge_faults(&self) -> Option<EdgeFaults> {
+        None
     }
 
     /// How many microseconds each change took to reach its watcher, if any are watched.

@@ -5,6 +5,14 @@ use crate::common::text::count;
 /// What the closing audit found: `Ok` if the invariants hold.
 pub(crate) type Audit = Result<String, String>;
 
+/// What has gone wrong in a graph, whether or not its protocol allows that.
+#[derive(Clone, serde::Serialize)]
+pub(crate) struct EdgeFaults {
+    pub edge_protocol: String,
+    pub half_corrupted_edges: u64,
+    pub edge_order_violations: u64,
+}
+
 /// The faults that an audit finds.
 #[derive(Default)]
 pub(super) struct Findings {

@@ -3,6 +3,7 @@
 mod asset_eval;
 mod contention;
 mod contract;
+mod edges;
 mod findings;
 mod hot_counter;
 mod ledger;
@@ -21,7 +22,8 @@ mod ycsb;
 pub(super) use asset_eval::AssetEval;
 pub(super) use contention::Contention;
 pub(super) use contract::{Ending, Turn, Workload};
-pub(super) use findings::Audit;
+pub(super) use edges::Edges;
+pub(super) use findings::{Audit, EdgeFaults};
 pub(super) use hot_counter::HotCounter;
 pub(super) use sibench::SiBench;
 pub(super) use smallbank::SmallBank;

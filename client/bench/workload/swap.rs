@@ -125,7 +125,7 @@ impl Workload for Swap {
         (0..self.len()).map(|index| (self.key(index), encode_number(0)))
     }
 
-    async fn start_watchers(&self, connection: &mut dyn Connection) -> Result<(), Fault> {
+    async fn prepare(&self, connection: &mut dyn Connection) -> Result<(), Fault> {
         for watcher in 0..self.watchers {
             let parts: &[u32] =
                 if self.is_watched() { &[watcher] } else { &[watcher, LARGEST_PART] };

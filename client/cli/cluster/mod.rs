@@ -1,6 +1,6 @@
 //! `sennitdb cluster`.
 
-mod moving;
+pub(crate) mod moving;
 mod status;
 
 use std::path::PathBuf;

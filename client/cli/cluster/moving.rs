@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use sennitdb_client::Client;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -13,7 +14,7 @@ use crate::common::text::plural;
 use crate::entries::Spelling;
 
 /// What has become of a move that is cut short.
-pub(super) const UNFINISHED: &str =
+pub(crate) const UNFINISHED: &str =
     "a part of the range may have moved, and running the command again finishes the move";
 
 #[derive(clap::Args)]
@@ -44,7 +45,16 @@ pub(super) async fn run(
 ) -> Result<()> {
     let (start, end) = (spelling.read(&start)?, spelling.read(&end.unwrap_or_default())?);
     ensure!(end.is_empty() || start < end, "the range is empty: --start must come before --end");
-    let client = login.connect().await?;
+    carry_out(&login.connect().await?, (&start, &end), to, json).await
+}
+
+/// Moves the range, and reports that.
+pub(crate) async fn carry_out(
+    client: &Client,
+    (start, end): (&[u8], &[u8]),
+    to: u32,
+    json: bool,
+) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let progress = progress_count("moving", "{human_pos} keys");

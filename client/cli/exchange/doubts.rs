@@ -36,14 +36,21 @@ impl Doubts {
         }
     }
 
-    pub(super) fn weigh_row(&mut self, key: &Cell, value: &Cell, line: u64, notes: &mut Notes) {
+    /// `value` is given if it may be meant for a number.
+    pub(super) fn weigh_row(
+        &mut self,
+        key: &Cell,
+        value: Option<&Cell>,
+        line: u64,
+        notes: &mut Notes,
+    ) {
         let word = key.text.trim().trim_end_matches(':');
         let is_total = TOTALS.iter().any(|total| word.eq_ignore_ascii_case(total));
         self.total = is_total.then(|| (line, word.into()));
         if !key.is_quoted && key.text.starts_with("# ") {
             notes.add("comment", || format!("line {line} starts with #, and is taken for data"));
         }
-        if is_formatted_integer(&value.text) {
+        if let Some(value) = value.filter(|value| is_formatted_integer(&value.text)) {
             notes.add("number", || {
                 format!(
                     "line {line} has the value \"{}\", which is stored as it is spelled; add and \

@@ -121,9 +121,14 @@ async fn write(
         Format::Jsonl => (String::new(), ""),
         Format::Json => ("[".into(), "\n]\n"),
     };
-    let mut entries = txn.scan_with_expiry(scan);
+    let (mut entries, mut has_graphs) = (txn.scan_with_expiry(scan), false);
     while let Some((entry, expiry)) = entries.try_next().await? {
         stop.check("the export is not complete")?;
+        // An import could not write them.
+        if entry.key.starts_with(sennitdb_graph::RESERVED) {
+            has_graphs = true;
+            continue;
+        }
         let expiry = expiry.map(expiry::show);
         let row = match format {
             Format::Jsonl | Format::Json => {
@@ -153,6 +158,9 @@ async fn write(
     drop(entries);
     txn.commit().await?;
     out.append((held + end).as_bytes())?;
+    if has_graphs {
+        print::note("graphs are left out; a backup has them, and sennitdb graph edges lists one");
+    }
     Ok(keys)
 }
 

@@ -3,11 +3,11 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::Seek;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
 use sennitdb_client::{Client, Error, ErrorKind, TransactionOptions};
 use serde_json::json;
@@ -15,6 +15,7 @@ use serde_json::json;
 use super::json::Objects;
 use super::layout::Layout;
 use super::lines::Lines;
+use super::source::{self, REMEMBERED_KEYS};
 use super::table::Table;
 use super::{Format, Notes, Row};
 use crate::common::progress::progress_bar;
@@ -25,8 +26,6 @@ use crate::entries::time_left;
 
 const BATCH_ROWS: usize = 2000;
 const BATCH_BYTES: usize = 512 << 10;
-/// Repeats are looked for among this many keys, so that the memory stays bounded.
-const REMEMBERED_KEYS: usize = 1_000_000;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -44,7 +43,7 @@ pub(crate) struct Args {
     #[arg(long)]
     format: Option<Format>,
     /// The file's code page, such as windows-1251 or macintosh [default: found from its bytes]
-    #[arg(long, value_name = "NAME", value_parser = encoding)]
+    #[arg(long, value_name = "NAME", value_parser = source::encoding)]
     encoding: Option<&'static Encoding>,
     /// Goes in front of every key
     #[arg(long, default_value = "", hide_default_value = true)]
@@ -59,15 +58,10 @@ pub(crate) struct Args {
     layout: Layout,
 }
 
-fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(name.as_bytes())
-        .ok_or("expected a name from the WHATWG Encoding Standard, such as utf-8, windows-1250 or shift_jis")
-}
-
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     let in_file = || input::name(&args.file);
-    let (mut file, encoding, mut notes) =
-        open(args).with_context(|| format!("cannot import {}", in_file()))?;
+    let (mut file, encoding, mut notes) = source::open(&args.file, args.encoding)
+        .with_context(|| format!("cannot import {}", in_file()))?;
     let stop = Stop::on_signal()?;
     let mut pass = Pass { client, args, stop: &stop, commits: false, rows: 0 };
     let checked = pass.read(&mut file, encoding, &mut notes).await;
@@ -94,31 +88,6 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     };
     print::report(report);
     Ok(true)
-}
-
-fn open(args: &Args) -> Result<(File, &'static Encoding, Notes)> {
-    let mut file = input::open_seekable(&args.file)?;
-    let mut start = Vec::new();
-    (&file).take(8).read_to_end(&mut start)?;
-    file.rewind()?;
-    match start[..] {
-        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-            bail!("it is a workbook or an archive; save the sheet as CSV")
-        }
-        [0x1f, 0x8b, ..] => bail!("it is compressed; pipe it through gunzip"),
-        _ => ensure!(start != b"SENNITBK", "it is a backup; use sennitdb restore"),
-    }
-    let form = match sennitdb_text::examine(&mut file, args.encoding) {
-        Err(why) if why.kind() == io::ErrorKind::InvalidData => {
-            bail!("{why}; save it as UTF-8, or pass --encoding")
-        }
-        form => form?,
-    };
-    let mut notes = Notes::default();
-    form.note.inspect(|note| {
-        notes.add("encoding", || format!("{note}; if that is wrong, pass --encoding"))
-    });
-    Ok((file, form.encoding, notes))
 }
 
 /// A table's title may start with a bracket too.
@@ -199,12 +168,10 @@ impl Pass<'_> {
     }
 
     fn format(&self, lines: &mut Lines) -> Result<Format> {
-        while lines.peek(0)?.is_some_and(|line| line.trim().is_empty()) {
-            lines.next()?;
-        }
+        lines.skip_blank()?;
         Ok(match (self.args.format, lines.peek(0)?.map(str::trim_start)) {
             (Some(format), _) => format,
-            (None, Some(first)) if starts_json(first) && !self.args.layout.no_header => {
+            (None, Some(first)) if starts_json(first) && !self.args.layout.dialect.no_header => {
                 Format::Json
             }
             (None, first) => Format::by_name(&self.args.file)

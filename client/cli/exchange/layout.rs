@@ -17,6 +17,17 @@ pub(super) struct Layout {
     /// Stores the whole row as a JSON object, with a field for each column
     #[arg(long, conflicts_with_all = ["value_column", "no_header"])]
     pub row_as_json: bool,
+    #[command(flatten)]
+    pub dialect: Dialect,
+    /// The keys are the sources of edges, and the values their targets.
+    #[arg(skip)]
+    pub is_edge_list: bool,
+}
+
+/// How any table is written.
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Layout")]
+pub(super) struct Dialect {
     /// The first row is data
     #[arg(long)]
     pub no_header: bool,
@@ -46,16 +57,30 @@ pub(super) enum Quotes {
 }
 
 impl Layout {
+    pub(super) fn of_edges([source, target]: [&Option<String>; 2], dialect: &Dialect) -> Self {
+        Self {
+            key_column: source.clone(),
+            value_column: target.clone(),
+            expiry_column: None,
+            row_as_json: false,
+            dialect: dialect.clone(),
+            is_edge_list: true,
+        }
+    }
+
+    /// What the two columns are called unless the user names them.
+    pub(super) fn usual_names(&self) -> [&'static str; 2] {
+        if self.is_edge_list { ["source", "target"] } else { ["key", "value"] }
+    }
+
     pub(super) fn expiry_name(&self) -> &str {
         self.expiry_column.as_deref().unwrap_or(super::expiry::NAME).trim()
     }
 
     /// Those of the key's column and the value's.
     pub(super) fn names(&self) -> [&str; 2] {
-        [
-            self.key_column.as_deref().unwrap_or("key"),
-            self.value_column.as_deref().unwrap_or("value"),
-        ]
+        let [key, value] = self.usual_names();
+        [self.key_column.as_deref().unwrap_or(key), self.value_column.as_deref().unwrap_or(value)]
     }
 }
 

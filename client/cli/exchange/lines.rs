@@ -30,6 +30,13 @@ impl<'a> Lines<'a> {
         Ok(self.ahead.pop_front().inspect(|_| self.number += 1))
     }
 
+    pub(super) fn skip_blank(&mut self) -> Result<()> {
+        while self.peek(0)?.is_some_and(|line| line.trim().is_empty()) {
+            self.next()?;
+        }
+        Ok(())
+    }
+
     /// The line that comes after `skipped` others.
     pub(super) fn peek(&mut self, skipped: usize) -> Result<Option<&str>> {
         while self.ahead.len() <= skipped

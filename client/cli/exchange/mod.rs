@@ -1,7 +1,9 @@
-//! `sennitdb import` and `sennitdb export`: keys and values as tables or as JSON.
+//! `sennitdb import` and `sennitdb export`: keys and values as tables or as JSON. Lists of edges
+//! are read as such tables too.
 
 mod cells;
 mod doubts;
+pub(crate) mod edge_list;
 mod expiry;
 pub(crate) mod export;
 mod formulas;
@@ -10,6 +12,7 @@ mod json;
 mod layout;
 mod lines;
 mod shape;
+mod source;
 mod table;
 
 use std::collections::BTreeMap;

@@ -13,7 +13,8 @@ use crate::common::text::{escape, plural};
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// How far down the header may be.
 const TITLE_LINES: usize = 50;
-const COLUMN_TWICE: &str = "the header has a column twice, so it is not clear which is meant";
+pub(super) const COLUMN_TWICE: &str =
+    "the header has a column twice, so it is not clear which is meant";
 pub(super) const PLAIN_TSV: &str =
     "; if this is plain TSV, whose quotes are text, pass --quotes keep";
 
@@ -32,20 +33,27 @@ pub(super) fn name(text: &str) -> String {
     text.trim_start_matches('\u{feff}').trim().trim_matches('"').to_lowercase()
 }
 
+/// The position of a column in a table without a header.
+pub(super) fn numbered(number: &str) -> Result<usize> {
+    let position = number.parse::<usize>().ok().and_then(|n| n.checked_sub(1));
+    position.context("with --no-header, a column is a number from 1")
+}
+
 pub(super) fn is_named(cell: &[u8], wanted: &str) -> bool {
     str::from_utf8(cell).is_ok_and(|text| name(text) == wanted)
 }
 
 pub(super) fn new_row(layout: &Layout, delimiter: char) -> Cells {
-    Cells::new(delimiter).with_quoting(layout.quotes != Some(Quotes::Keep))
+    Cells::new(delimiter).with_quoting(layout.dialect.quotes != Some(Quotes::Keep))
 }
 
 impl Shape {
     /// Moves `lines` from the first that is not blank to the first row of data.
     pub(super) fn find(lines: &mut Lines, layout: &Layout, notes: &mut Notes) -> Result<Self> {
         ensure!(lines.peek(0)?.is_some(), "it is empty");
-        let delimiters = layout.delimiter.map_or(DELIMITERS.into(), |delimiter| vec![delimiter]);
-        if layout.no_header {
+        let delimiters =
+            layout.dialect.delimiter.map_or(DELIMITERS.into(), |delimiter| vec![delimiter]);
+        if layout.dialect.no_header {
             return Self::without_header(lines, layout, &delimiters, notes);
         }
         let shape = Self::with_header(lines, layout, &delimiters, notes)?;
@@ -102,10 +110,12 @@ impl Shape {
             "no header with the column {key:?} and another was found; line {number} is \"{first}\". \
              Name the column of the keys with --key-column"
         );
+        let [left, right] = layout.usual_names();
+        let or_json = if layout.is_edge_list { "" } else { "--row-as-json or " };
         bail!(
             "no header with the columns {key:?} and {value:?} was found; line {number} is \
-             \"{first}\". Name the columns with --key-column and --value-column, or pass \
-             --row-as-json or --no-header"
+             \"{first}\". Name the columns with --{left}-column and --{right}-column, or pass \
+             {or_json}--no-header"
         )
     }
 
@@ -143,11 +153,7 @@ impl Shape {
     ) -> Result<Self> {
         let position = |given: &Option<String>, usual| match given {
             None => Ok(usual),
-            Some(number) => number
-                .parse::<usize>()
-                .ok()
-                .and_then(|n| n.checked_sub(1))
-                .context("with --no-header, a column is a number from 1"),
+            Some(number) => numbered(number),
         };
         let columns = [position(&layout.key_column, 0)?, position(&layout.value_column, 1)?];
         let (number, first) = (lines.number + 1, lines.peek(0)?.unwrap_or_default());

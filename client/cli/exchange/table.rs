@@ -8,9 +8,9 @@ use super::doubts::Doubts;
 use super::formulas::rearm;
 use super::layout::{Layout, Quotes, Spaces};
 use super::lines::{Lines, ROW_BYTES};
-use super::shape::{PLAIN_TSV, Shape, name, new_row};
+use super::shape::{COLUMN_TWICE, PLAIN_TSV, Shape, name, new_row, numbered};
 use super::{Notes, Row, expiry};
-use crate::common::text::plural;
+use crate::common::text::{escape, plural};
 
 pub(super) struct Table<'a> {
     layout: &'a Layout,
@@ -23,6 +23,7 @@ impl<'a> Table<'a> {
     pub(super) fn find(lines: &mut Lines, layout: &'a Layout, notes: &mut Notes) -> Result<Self> {
         let (shape, wanted) = (Shape::find(lines, layout, notes)?, layout.expiry_name());
         let expiry_column = shape.header.iter().position(|cell| name(&cell.text) == name(wanted));
+        let expiry_column = expiry_column.filter(|_| !layout.is_edge_list);
         ensure!(
             expiry_column.is_some() || layout.expiry_column.is_none(),
             "the header has no column {wanted:?}"
@@ -30,7 +31,59 @@ impl<'a> Table<'a> {
         Ok(Self { layout, shape, expiry_column, doubts: Doubts::default() })
     }
 
+    /// The position of a column that the user has `given`, or else of one with the `usual` name, if any.
+    pub(super) fn further_column(&self, given: Option<&str>, usual: &str) -> Result<Option<usize>> {
+        if self.layout.dialect.no_header {
+            return given.map(numbered).transpose();
+        }
+        let (header, wanted) = (&self.shape.header, given.unwrap_or(usual));
+        let found = (0..header.len()).filter(|at| name(&header[*at].text) == name(wanted));
+        let found =
+            Vec::from_iter(found.filter(|at| given.is_some() || !self.shape.columns.contains(at)));
+        ensure!(found.len() < 2, COLUMN_TWICE);
+        ensure!(given.is_none() || !found.is_empty(), "the header has no column {wanted:?}");
+        Ok(found.first().copied())
+    }
+
     pub(super) fn next(&mut self, lines: &mut Lines, notes: &mut Notes) -> Result<Option<Row>> {
+        Ok(self.next_cells(lines, notes)?.map(|(row, _)| row))
+    }
+
+    /// The next row, with the text in some further columns. It is empty for one that is `None`.
+    pub(super) fn next_with<const N: usize>(
+        &mut self,
+        further: [Option<usize>; N],
+        lines: &mut Lines,
+        notes: &mut Notes,
+    ) -> Result<Option<(Row, [String; N])>> {
+        let Some((row @ Row { line, .. }, cells)) = self.next_cells(lines, notes)? else {
+            return Ok(None);
+        };
+        if further.iter().flatten().any(|column| *column >= cells.len()) {
+            notes.add("short", || format!("line {line} lacks cells, which are taken as empty"));
+        }
+        let used = further.iter().flatten().filter_map(|column| cells.get(*column));
+        self.note_padding(used, line, notes);
+        let is_used = |column: &usize| {
+            self.shape.columns.contains(column) || further.contains(&Some(*column))
+        };
+        if let Some(column) = (0..cells.len()).find(|it| !is_used(it) && !cells[*it].is_blank()) {
+            let title =
+                self.shape.header.get(column).map(|cell| escape(cell.text.trim().as_bytes()));
+            let title = title.map_or((column + 1).to_string(), |title| format!("\"{title}\""));
+            notes.add("unused", || {
+                format!("column {title} is left out; see --help for the columns that are read")
+            });
+        }
+        let text = |column: Option<usize>| cells.get(column?).map(|cell| self.text(cell));
+        Ok(Some((row, further.map(|column| text(column).unwrap_or_default()))))
+    }
+
+    fn next_cells(
+        &mut self,
+        lines: &mut Lines,
+        notes: &mut Notes,
+    ) -> Result<Option<(Row, Vec<Cell>)>> {
         loop {
             let line = lines.number + 1;
             let cells = self.read_cells(lines).map_err(|error| {
@@ -44,7 +97,7 @@ impl<'a> Table<'a> {
             if cells.iter().any(|cell| !cell.is_blank() || cell.is_quoted && !cell.text.is_empty())
             {
                 let row = self.row(&cells, line, notes);
-                return row.with_context(|| format!("line {line}")).map(Some);
+                return Ok(Some((row.with_context(|| format!("line {line}"))?, cells)));
             }
         }
     }
@@ -52,7 +105,7 @@ impl<'a> Table<'a> {
     /// Whether it is in doubt that quotes enclose cells.
     fn may_be_plain(&self) -> bool {
         self.shape.delimiter == '\t'
-            && self.layout.quotes.is_none()
+            && self.layout.dialect.quotes.is_none()
             && !self.shape.header.iter().any(|cell| cell.is_quoted)
     }
 
@@ -92,7 +145,9 @@ impl<'a> Table<'a> {
             !self.repeats_header(cells),
             "it repeats the header; remove it, or if it is data, quote its key and not the header"
         );
-        if self.layout.no_header && name(&key.text) == "key" && name(&value.text) == "value" {
+        if self.layout.dialect.no_header
+            && [key, value].map(|it| name(&it.text)) == self.layout.usual_names()
+        {
             notes.add("header", || {
                 format!("line {line} looks like a header, and is taken for data")
             });
@@ -104,8 +159,24 @@ impl<'a> Table<'a> {
         if self.may_be_plain() {
             self.doubts.weigh_quotes(cells, line);
         }
-        self.doubts.weigh_row(key, value, line, notes);
-        if self.layout.spaces.is_none() && used.into_iter().any(Cell::is_padded) {
+        self.doubts.weigh_row(key, Some(value).filter(|_| !self.layout.is_edge_list), line, notes);
+        self.note_padding(used, line, notes);
+        let value = match self.layout.row_as_json {
+            true => self.object(cells, line, notes)?,
+            false => self.text(value),
+        };
+        let expiry = self.expiry_column.and_then(|column| cells.get(column));
+        let expiry = expiry::read(expiry.map_or("", |cell| &cell.text))?;
+        Ok(Row { line, key: self.text(key).into(), value: value.into(), expiry })
+    }
+
+    fn note_padding<'c>(
+        &self,
+        used: impl IntoIterator<Item = &'c Cell>,
+        line: u64,
+        notes: &mut Notes,
+    ) {
+        if self.layout.dialect.spaces.is_none() && used.into_iter().any(Cell::is_padded) {
             let (done, other) = if self.trims() {
                 ("dropped, as the header has them too", "keep")
             } else {
@@ -117,13 +188,6 @@ impl<'a> Table<'a> {
                 )
             });
         }
-        let value = match self.layout.row_as_json {
-            true => self.object(cells, line, notes)?,
-            false => self.text(value),
-        };
-        let expiry = self.expiry_column.and_then(|column| cells.get(column));
-        let expiry = expiry::read(expiry.map_or("", |cell| &cell.text))?;
-        Ok(Row { line, key: self.text(key).into(), value: value.into(), expiry })
     }
 
     fn repeats_header(&self, cells: &[Cell]) -> bool {
@@ -141,13 +205,13 @@ impl<'a> Table<'a> {
 
     fn trims(&self) -> bool {
         let is_header_padded = || self.shape.header.iter().any(Cell::is_padded);
-        self.layout.spaces.map_or_else(is_header_padded, |spaces| spaces == Spaces::Trim)
+        self.layout.dialect.spaces.map_or_else(is_header_padded, |spaces| spaces == Spaces::Trim)
     }
 
     fn text(&self, cell: &Cell) -> String {
         let text = if cell.is_padded() && self.trims() { cell.text.trim() } else { &cell.text };
         // An export has quotes that enclose, so a file that has none is not one.
-        if self.layout.quotes == Some(Quotes::Keep) { text.into() } else { rearm(text) }
+        if self.layout.dialect.quotes == Some(Quotes::Keep) { text.into() } else { rearm(text) }
     }
 
     /// The row as JSON, in the order of its columns. Every field is a string, since nothing tells

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. `main.rs` is above them all, so none may use what it defines.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 19] = [
     "common", "commit", "entries", "keyboard", "listing", "timeout", "usage", "admin", "backup",
-    "cluster", "range", "writes", "watch", "data", "exchange", "status", "shell", "top",
+    "cluster", "range", "writes", "watch", "data", "exchange", "graph", "status", "shell", "top",
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {

@@ -9,6 +9,7 @@ mod desk;
 mod expiry;
 mod files;
 mod formats;
+mod graph;
 mod layers;
 mod outcomes;
 mod pipes;

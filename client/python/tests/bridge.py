@@ -26,7 +26,12 @@ class Loop:
             return await result if inspect.isawaitable(result) else result
 
         result = asyncio.run_coroutine_threadsafe(run(), self._loop).result()
-        kinds = (sennitdb.AsyncClient, sennitdb.AsyncTransaction, sennitdb.AsyncWatch)
+        kinds = (
+            sennitdb.AsyncClient,
+            sennitdb.AsyncTransaction,
+            sennitdb.AsyncWatch,
+            sennitdb.AsyncGraph,
+        )
         is_async = isinstance(result, kinds) or inspect.isasyncgen(result)
         return Bridged(self, result) if is_async else result
 

@@ -47,10 +47,10 @@ class Shards:
         (line,) = [line for line in lines if 'shard_packets_total{kind="transaction"}' in line]
         return line
 
-    def is_direct(self, db, key):
+    def is_direct(self, db, key, work=None):
         """Whether work on the key troubles no other shard."""
         before = list(map(self._packets, self._metrics))
-        work_on(db, key)
+        (work or work_on)(db, key)
         return list(map(self._packets, self._metrics)) == before
 
 
@@ -123,3 +123,15 @@ def test_a_client_follows_the_map_through_moves_and_the_loss_of_shards(serve, re
         return "needs shard 0" in str(lost.value)
 
     eventually(names_the_shard)
+
+
+def test_a_call_on_a_graph_goes_to_the_shard_of_its_vertex(serve, reserve, connect):
+    shards = Shards(serve, reserve)
+    db = connect(shards.addresses)
+    db.create_graph("g")
+    graph = db.graph("g")
+    graph.put("a", "", "z")
+    assert db.move_range(*graph.key_range("m"), 1) == 1
+    assert [it.source for it in graph.edges(target="z")] == [b"a"]
+    # Shard 1 asks for the definition now and then.
+    eventually(lambda: shards.is_direct(graph, "y", lambda graph, it: graph.put(it, "", "z")))

@@ -21,7 +21,7 @@ TOOLS = Path(__file__).resolve().parent
 PROTO = TOOLS.parents[2] / "proto"
 PACKAGE = TOOLS.parent / "src" / "sennitdb"
 FILES = [
-    *(f"sennitdb/v1/{name}.proto" for name in ["database", "admin", "cluster"]),
+    *(f"sennitdb/v1/{name}.proto" for name in ["database", "admin", "cluster", "graph"]),
     "status.proto",
 ]
 

@@ -7,6 +7,7 @@ mod answers;
 mod cluster;
 mod counters;
 mod failures;
+mod graph;
 mod idempotency;
 mod library;
 mod shards;

@@ -77,6 +77,12 @@ impl Shards {
         total
     }
 
+    /// How many transactions have committed on several shards.
+    pub(crate) fn crossing_commits(&self) -> u64 {
+        let replicas = self.servers.iter().flatten().filter_map(Server::replica);
+        replicas.map(|replica| replica.traffic().crossing_commits).sum()
+    }
+
     pub(crate) async fn stop(&mut self, shard: usize) {
         self.servers[shard].take().unwrap().shut_down().await.unwrap();
     }

@@ -14,7 +14,7 @@ one stream to the server, or to each shard, and calls made at the same time trav
 """
 
 from ._admin import KeyClass, Rule
-from ._blocking import Client, Transaction, Watch
+from ._blocking import Client, Graph, Transaction, Watch
 from ._client import AsyncClient
 from ._errors import (
     Aborted,
@@ -33,6 +33,19 @@ from ._errors import (
     Unavailable,
 )
 from ._follower import Batch, Change
+from ._graph import (
+    AsyncGraph,
+    DeleteEdge,
+    Edge,
+    EdgeEnd,
+    EdgePage,
+    EdgeProtocol,
+    EdgeWrite,
+    GraphInfo,
+    HalfCorruptedEdge,
+    PutEdge,
+    UpdateEdge,
+)
 from ._reads import Filter
 from ._shards import OwnedRange
 from ._transaction import AsyncTransaction, Isolation, Outcome
@@ -43,6 +56,7 @@ __all__ = [
     "Aborted",
     "Add",
     "AsyncClient",
+    "AsyncGraph",
     "AsyncTransaction",
     "AsyncWatch",
     "Batch",
@@ -52,10 +66,19 @@ __all__ = [
     "Closed",
     "Conflict",
     "Delete",
+    "DeleteEdge",
     "DeleteRange",
+    "Edge",
+    "EdgeEnd",
+    "EdgePage",
+    "EdgeProtocol",
+    "EdgeWrite",
     "Error",
     "FailedPrecondition",
     "Filter",
+    "Graph",
+    "GraphInfo",
+    "HalfCorruptedEdge",
     "InvalidArgument",
     "Isolation",
     "KeyClass",
@@ -67,11 +90,13 @@ __all__ = [
     "OwnedRange",
     "PermissionDenied",
     "Put",
+    "PutEdge",
     "Refusal",
     "ResourceExhausted",
     "Rule",
     "Transaction",
     "Unauthenticated",
     "Unavailable",
+    "UpdateEdge",
     "Watch",
 ]

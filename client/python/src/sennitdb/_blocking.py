@@ -1,4 +1,4 @@
-"""`Client`, `Transaction` and `Watch`: the async classes on a runtime that blocks.
+"""`Client`, `Transaction`, `Watch` and `Graph`: the async classes on a runtime that blocks.
 
 Each holds its async twin as `_inner`, and borrows that one's methods with their documentation.
 """
@@ -11,6 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from ._arguments import Data, Duration
 from ._client import AsyncClient
 from ._follower import Change
+from ._graph import AsyncGraph
 from ._on_threads import OnThreads, finish
 from ._settings import Pem
 from ._transaction import AsyncTransaction, Isolation, Outcome
@@ -127,6 +128,23 @@ class Watch:
         self.close()
 
 
+class Graph:
+    """A handle on one graph, for any number of threads. Its methods are those of `AsyncGraph`."""
+
+    def __init__(self, inner: AsyncGraph) -> None:
+        self._inner = inner
+
+    write = _blocking(AsyncGraph.write)
+    put = _blocking(AsyncGraph.put)
+    update = _blocking(AsyncGraph.update)
+    delete = _blocking(AsyncGraph.delete)
+    get = _blocking(AsyncGraph.get)
+    page = _blocking(AsyncGraph.page)
+    edges = _iterating(AsyncGraph.edges)
+    check = _blocking(AsyncGraph.check)
+    key_range = _blocking(AsyncGraph.key_range)
+
+
 class _ClientOnThreads(AsyncClient):
     _make_runtime = OnThreads
 
@@ -215,6 +233,11 @@ class Client:
     shard_map = _blocking(AsyncClient.shard_map)
     move_range = _blocking(AsyncClient.move_range)
     remove_shard = _blocking(AsyncClient.remove_shard)
+
+    graph = _borrow(AsyncClient.graph, Graph)
+    create_graph = _blocking(AsyncClient.create_graph)
+    drop_graph = _blocking(AsyncClient.drop_graph)
+    graphs = _blocking(AsyncClient.graphs)
 
     def transact(
         self,

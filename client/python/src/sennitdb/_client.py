@@ -9,6 +9,7 @@ from ._admin import Admin
 from ._arguments import Data, Duration, Fields, to_bytes, to_idempotency_key, to_range, to_seconds
 from ._channels import Channels
 from ._errors import Error, FailedPrecondition, InvalidArgument
+from ._graph import Graphs
 from ._link import Connection
 from ._on_asyncio import OnAsyncio
 from ._reads import Reads
@@ -23,7 +24,7 @@ from ._writes import Add, Check, Delete, DeleteRange, Mutation, Put, encode, pre
 T = TypeVar("T")
 
 
-class AsyncClient(Reads, Admin, Shards):
+class AsyncClient(Reads, Admin, Shards, Graphs):
     """A connection to a server, for the tasks of one event loop. It reconnects after a failure.
 
     `async with` connects, and fails if nothing listens at `address` or the two sides disagree

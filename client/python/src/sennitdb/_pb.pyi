@@ -440,6 +440,129 @@ class GetMapResponse(Message):
     leads: bool
     def __init__(self, *, version: int | None = ..., ranges: Iterable[OwnedRange] | None = ..., shard: int | None = ..., leads: bool | None = ...) -> None: ...
 
+EdgeProtocol: EnumDescriptor
+
+EdgeEnd: EnumDescriptor
+
+class GraphSettings(Message):
+    name: str
+    protocol: int
+    delta_ms: int
+    hop_delay_us: int
+    def __init__(self, *, name: str | None = ..., protocol: int | None = ..., delta_ms: int | None = ..., hop_delay_us: int | None = ...) -> None: ...
+
+class GraphInfo(Message):
+    settings: GraphSettings
+    warning: str
+    is_dropping: bool
+    def __init__(self, *, settings: GraphSettings | None = ..., warning: str | None = ..., is_dropping: bool | None = ...) -> None: ...
+
+class Edge(Message):
+    source: bytes
+    label: bytes
+    target: bytes
+    value: bytes
+    def __init__(self, *, source: bytes | None = ..., label: bytes | None = ..., target: bytes | None = ..., value: bytes | None = ...) -> None: ...
+
+class EdgeWrite(Message):
+    put: Edge
+    update: Edge
+    delete: Edge
+    def __init__(self, *, put: Edge | None = ..., update: Edge | None = ..., delete: Edge | None = ...) -> None: ...
+
+class CreateGraphRequest(Message):
+    settings: GraphSettings
+    def __init__(self, *, settings: GraphSettings | None = ...) -> None: ...
+
+class CreateGraphResponse(Message):
+    graph: GraphInfo
+    def __init__(self, *, graph: GraphInfo | None = ...) -> None: ...
+
+class DropGraphRequest(Message):
+    graph: str
+    def __init__(self, *, graph: str | None = ...) -> None: ...
+
+class DropGraphResponse(Message):
+    def __init__(self) -> None: ...
+
+class ListGraphsRequest(Message):
+    cursor: str
+    def __init__(self, *, cursor: str | None = ...) -> None: ...
+
+class ListGraphsResponse(Message):
+    graphs: _Messages[GraphInfo]
+    cursor: str
+    def __init__(self, *, graphs: Iterable[GraphInfo] | None = ..., cursor: str | None = ...) -> None: ...
+
+class DescribeGraphRequest(Message):
+    graph: str
+    start_vertex: bytes
+    end_vertex: bytes
+    def __init__(self, *, graph: str | None = ..., start_vertex: bytes | None = ..., end_vertex: bytes | None = ...) -> None: ...
+
+class DescribeGraphResponse(Message):
+    graph: GraphInfo
+    start_key: bytes
+    end_key: bytes
+    def __init__(self, *, graph: GraphInfo | None = ..., start_key: bytes | None = ..., end_key: bytes | None = ...) -> None: ...
+
+class WriteEdgesRequest(Message):
+    txn_id: int
+    graph: str
+    writes: _Messages[EdgeWrite]
+    mutations: _Messages[Mutation]
+    def __init__(self, *, txn_id: int | None = ..., graph: str | None = ..., writes: Iterable[EdgeWrite] | None = ..., mutations: Iterable[Mutation] | None = ...) -> None: ...
+
+class WriteEdgesResponse(Message):
+    def __init__(self) -> None: ...
+
+class GetEdgeRequest(Message):
+    txn_id: int
+    graph: str
+    edge: Edge
+    end: int
+    def __init__(self, *, txn_id: int | None = ..., graph: str | None = ..., edge: Edge | None = ..., end: int | None = ...) -> None: ...
+
+class GetEdgeResponse(Message):
+    value: bytes
+    def __init__(self, *, value: bytes | None = ...) -> None: ...
+
+class ListEdgesRequest(Message):
+    txn_id: int
+    graph: str
+    vertex: bytes
+    end: int
+    label: bytes
+    limit: int
+    cursor: bytes
+    all_vertices: bool
+    def __init__(self, *, txn_id: int | None = ..., graph: str | None = ..., vertex: bytes | None = ..., end: int | None = ..., label: bytes | None = ..., limit: int | None = ..., cursor: bytes | None = ..., all_vertices: bool | None = ...) -> None: ...
+
+class ListEdgesResponse(Message):
+    edges: _Messages[Edge]
+    cursor: bytes
+    def __init__(self, *, edges: Iterable[Edge] | None = ..., cursor: bytes | None = ...) -> None: ...
+
+class CheckGraphRequest(Message):
+    graph: str
+    repair_from: int
+    cursor: bytes
+    def __init__(self, *, graph: str | None = ..., repair_from: int | None = ..., cursor: bytes | None = ...) -> None: ...
+
+class CheckGraphResponse(Message):
+    edges: int
+    busy_edges: int
+    settled_writes: int
+    half_corrupted: _Messages[HalfCorruptedEdge]
+    cursor: bytes
+    def __init__(self, *, edges: int | None = ..., busy_edges: int | None = ..., settled_writes: int | None = ..., half_corrupted: Iterable[HalfCorruptedEdge] | None = ..., cursor: bytes | None = ...) -> None: ...
+
+class HalfCorruptedEdge(Message):
+    edge: Edge
+    at_source: bytes
+    at_target: bytes
+    def __init__(self, *, edge: Edge | None = ..., at_source: bytes | None = ..., at_target: bytes | None = ...) -> None: ...
+
 class RpcStatus(Message):
     details: _Messages[RpcDetail]
     def __init__(self, *, details: Iterable[RpcDetail] | None = ...) -> None: ...
