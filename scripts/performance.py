@@ -11,7 +11,19 @@ PROFILE=release measures the ordinary build instead.
 import argparse
 import os
 
-from figures import drivers, papers, peers, protocols, replicas, scale, shards, targets, watches
+from figures import (
+    drivers,
+    graphs,
+    models,
+    papers,
+    peers,
+    protocols,
+    replicas,
+    scale,
+    shards,
+    targets,
+    watches,
+)
 
 WITH_PEERS = [peers.servers, peers.one_session, watches.swaps, watches.watch_delay, drivers.drivers]
 SECTIONS = [
@@ -22,7 +34,8 @@ SECTIONS = [
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[replicas.replicas, replicas.failover, replicas.joining],
     *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
-    *[shards.crossing, shards.moving],
+    *[shards.crossing, shards.crossing_by_load, shards.moving],
+    *[graphs.edges, models.epochs],
     # Last, since a miss ends the script.
     shards.one_shard,
     drivers.drivers,

@@ -60,6 +60,7 @@ pub(super) struct Report {
 
 #[derive(Clone, Copy, Serialize)]
 pub(super) struct Latency {
+    pub mean: f64,
     pub p50: f64,
     pub p90: f64,
     pub p99: f64,
@@ -71,13 +72,13 @@ impl Latency {
     pub(super) fn of(microseconds: &Histogram<u64>) -> Self {
         let [p50, p90, p99, p999, max] =
             [0.5, 0.9, 0.99, 0.999, 1.0].map(|q| microseconds.value_at_quantile(q) as f64 / 1000.0);
-        Self { p50, p90, p99, p999, max }
+        Self { mean: microseconds.mean() / 1000.0, p50, p90, p99, p999, max }
     }
 }
 
 impl fmt::Display for Latency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { p50, p90, p99, p999, max } = self;
+        let Self { p50, p90, p99, p999, max, .. } = self;
         write!(f, "p50 {p50:.2} ms, p90 {p90:.2}, p99 {p99:.2}, p99.9 {p999:.2}, max {max:.2}")
     }
 }

@@ -16,6 +16,7 @@ mod exchange;
 mod graph;
 mod keyboard;
 mod listing;
+mod model;
 mod range;
 mod shell;
 mod status;
@@ -82,6 +83,12 @@ enum Command {
         after_help = "Examples:\n  sennitdb graph create social\n  sennitdb graph put social ann follows bob\n  sennitdb graph in social bob"
     )]
     Graph(graph::Command),
+    /// Works out a good epoch length or Δ, or an arbiter's limit; it needs no server
+    #[command(
+        subcommand,
+        after_help = "Example:\n  sennitdb model epoch --nodes 3 --arrivals 2000"
+    )]
+    Model(model::Command),
     /// Shows throughput, latency, aborts, hot keys and old transactions as they change
     Top(top::Args),
     /// Exits with 0 if the server takes commits; it needs no token
@@ -201,6 +208,7 @@ async fn dispatch(login: &Login, command: Command) -> Result<bool> {
         Command::Import(args) => exchange::import::run(&login.connect().await?, &args).await,
         Command::Export(args) => exchange::export::run(&login.connect().await?, &args).await,
         Command::Graph(command) => graph::run(&login.connect().await?, command).await,
+        Command::Model(command) => model::run(command),
         Command::Top(args) => top::run(&login.connect().await?, &args).await,
         Command::Health { json } => status::health(&login.connect().await?, json).await,
         Command::Completions { shell } => {

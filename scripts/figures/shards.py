@@ -15,7 +15,9 @@ BENCH = "~bench/"
 PACKETS = ["transaction", "epoch", "upkeep"]
 
 
-def transfers(count: int, crossing: float | None = None, owner: int = 0) -> Callable[[], Report]:
+def transfers(
+    count: int, crossing: float | None = None, owner: int = 0, sessions: int = SESSIONS
+) -> Callable[[], Report]:
     """With a share of crossings the accounts are on all shards, and otherwise on their `owner`."""
     flags = [] if crossing is None else ["--spread", f"--crossing={crossing}"]
 
@@ -23,7 +25,7 @@ def transfers(count: int, crossing: float | None = None, owner: int = 0) -> Call
         with shards(count) as cluster:
             if owner:
                 cluster.move(BENCH, owner)
-            with cluster.transferring(KEYS, f"--sessions={SESSIONS}", *flags):
+            with cluster.transferring(KEYS, f"--sessions={sessions}", *flags):
                 time.sleep(WARM_UP_SECONDS)
                 return cluster.during(lambda: time.sleep(SECONDS)) | {"workload": "transfer"}
 
@@ -74,6 +76,17 @@ def crossing() -> None:
     header = ["`transfer` on", "commits/s", "ratio", "commits that crossed"]
     header += ["packets a commit: transactions", "epochs", "upkeep", "flushes a commit"]
     print_table("Crossing", header, table)
+
+
+def crossing_by_load() -> None:
+    def pair(sessions: int) -> list[str]:
+        contenders = {"one": transfers(1, sessions=sessions)}
+        contenders["three"] = transfers(3, crossing=0.1, sessions=sessions)
+        one, three = interleave(contenders, ROUNDS).values()
+        return [f"{sessions:,}", one.shown(), three.shown(), f"{three.rate / one.rate:.2f}"]
+
+    header = ["sessions", "commits/s on one shard", "on three, 10% crossing", "ratio"]
+    print_table("Crossing under more load", header, [pair(it) for it in [256, 1000]])
 
 
 def there_and_back(cluster: Shards, prefix: str) -> Callable[[], Report]:

@@ -167,6 +167,8 @@ async fn smallbank_runs_on_every_kind_of_target_and_touches_nothing_else() {
         assert_eq!(report["invariants_hold"], true);
         assert!(number(&report["commits_per_second"]) > 0.0 && number(&report["abort_rate"]) < 1.0);
         assert!(number(&report["latency_ms"]["p50"]) <= number(&report["latency_ms"]["p99"]));
+        let (mean, max) = (&report["latency_ms"]["mean"], &report["latency_ms"]["max"]);
+        assert!(0.0 < number(mean) && number(mean) <= number(max), "{report}");
     }
     assert_eq!(client.status().await.unwrap().keys, 1);
 }

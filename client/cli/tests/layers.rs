@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. `main.rs` is above them all, so none may use what it defines.
-const LAYERS: [&str; 19] = [
+const LAYERS: [&str; 20] = [
     "common", "commit", "entries", "keyboard", "listing", "timeout", "usage", "admin", "backup",
     "cluster", "range", "writes", "watch", "data", "exchange", "graph", "status", "shell", "top",
+    "model",
 ];
 
 fn sources(path: &Path) -> Vec<PathBuf> {

@@ -11,6 +11,7 @@ mod files;
 mod formats;
 mod graph;
 mod layers;
+mod model;
 mod outcomes;
 mod pipes;
 mod shards;
