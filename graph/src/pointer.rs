@@ -98,6 +98,12 @@ impl Pointer {
         self.provisional.is_empty()
     }
 
+    /// Whether the edge is there, or `None` if that depends on who commits.
+    pub(crate) fn exists(&self) -> Option<bool> {
+        let exists = self.value.is_some();
+        self.provisional.iter().all(|update| update.value.is_some() == exists).then_some(exists)
+    }
+
     pub(crate) fn is_crowded(&self) -> bool {
         self.provisional.len() >= MOST_PROVISIONAL
     }

@@ -1,6 +1,7 @@
 //! A call that writes edges: its checks, and the two protocols that need no provisional updates.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -11,6 +12,7 @@ use crate::{Action, Change, Edge, End, Error, Graph, Leftovers, Protocol, Store}
 const MOST_IN_A_TRANSACTION: usize = 10_000;
 /// Each takes four steps in a row, and all must be over before the writer is taken for dead.
 const MOST_IN_STEPS: usize = 100;
+const LONGEST_HOPS: Duration = Duration::from_secs(2);
 
 /// A call's actions, with one for each edge.
 struct Plan {
@@ -67,13 +69,14 @@ impl<S: Store> Graph<'_, S> {
         if protocol == Protocol::Transaction {
             return self.write_in_one_transaction(&plan).await;
         }
-        for edge in plan.required {
-            self.get(&edge, self.first_end(&edge)).await?.ok_or(Error::NoEdge(edge))?;
-        }
         match protocol {
             _ if plan.updates.is_empty() => Ok(()),
-            Protocol::None => self.write_unprotected(&plan.updates).await,
-            _ => self.write_in_steps(&plan.updates, leftovers).await,
+            Protocol::None => self.write_unprotected(&plan).await,
+            _ if self.definition.hop_delay * plan.updates.len() as u32 > LONGEST_HOPS => {
+                let why = format!("the hop delays of one call may add up to {LONGEST_HOPS:?}");
+                Err(Error::Invalid(why))
+            }
+            _ => self.write_in_steps(&plan.updates, &plan.required, leftovers).await,
         }
     }
 
@@ -102,7 +105,11 @@ impl<S: Store> Graph<'_, S> {
         self.store.update(&keys, decide).await
     }
 
-    async fn write_unprotected(&self, updates: &[Update]) -> Result<(), Error> {
+    async fn write_unprotected(&self, Plan { updates, required }: &Plan) -> Result<(), Error> {
+        for edge in required {
+            let found = self.get(edge, self.first_end(edge)).await?;
+            found.ok_or_else(|| Error::NoEdge(edge.clone()))?;
+        }
         for update in updates {
             let first = self.first_end(&update.0);
             self.store.write(vec![self.change(update, first)]).await?;

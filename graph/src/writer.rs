@@ -34,6 +34,7 @@ struct Writer<'a, S> {
     graph: &'a Graph<'a, S>,
     id: WriterId,
     updates: &'a [Update],
+    required: &'a [Edge],
     /// The pointers at which it may have a provisional update. Its outcome is beside the first.
     visited: Vec<(Edge, End)>,
     predecessors: Vec<WriterId>,
@@ -41,17 +42,19 @@ struct Writer<'a, S> {
 }
 
 impl<S: Store> Graph<'_, S> {
-    /// No edge may be there twice, and there must be one.
+    /// No edge may be there twice, and there must be one. Those that are `required` must exist.
     pub(crate) async fn write_in_steps(
         &self,
         updates: &[Update],
+        required: &[Edge],
         leftovers: &mut Leftovers,
     ) -> Result<(), Error> {
         let ends = Vec::from_iter(updates.iter().map(|(edge, _)| self.first_end(edge)));
         let vertex = updates[0].0.vertex(ends[0]).clone();
         let id = WriterId { number: self.store.random(), vertex, began_ms: self.store.now_ms() };
         let (visited, predecessors) = Default::default();
-        let mut writer = Writer { graph: self, id, updates, visited, predecessors, leftovers };
+        let mut writer =
+            Writer { graph: self, id, updates, required, visited, predecessors, leftovers };
         match writer.run(&ends).await {
             Ok(()) => {
                 // The commit has made the first permanent.
@@ -108,8 +111,14 @@ impl<S: Store> Writer<'_, S> {
         let (writer, is_alone) = (self.id.clone(), self.updates.len() == 1);
         let (number, value) = (writer.number, value.clone());
         let record = Provisional { writer, value, is_alone, ..Provisional::default() };
+        let is_required = self.required.contains(edge);
+        let aborted = |rule| Error::Aborted { rule, edge: edge.clone() };
 
         let part_1 = |site: &mut Site| {
+            // Whoever comes before this update and survives has been to this end by now.
+            if is_required && !site.pointer.exists().ok_or_else(|| aborted(Rule::Collision))? {
+                return Err(Error::NoEdge(edge.clone()));
+            }
             let observed = Observed::at(&site.pointer);
             let ticket = is_delta.then(|| delta::start(&mut site.pointer, number));
             let ssn = ticket.map_or(0, |ticket| ticket.ssn);
@@ -122,9 +131,9 @@ impl<S: Store> Writer<'_, S> {
 
         let part_2 = |site: &mut Site| {
             match ticket {
-                Some(ticket) => delta::finish(site, ticket)?,
+                Some(ticket) => delta::finish(site, ticket).map_err(aborted)?,
                 None if is_cancelled(&observed, &Observed::at(&site.pointer)) => {
-                    return Err(Rule::Collision);
+                    return Err(aborted(Rule::Collision));
                 }
                 None => {}
             }
@@ -139,23 +148,23 @@ impl<S: Store> Writer<'_, S> {
         &mut self,
         edge: &Edge,
         end: End,
-        mut part: impl FnMut(&mut Site) -> Result<T, Rule>,
+        mut part: impl FnMut(&mut Site) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let outcome = self.visited.is_empty().then(|| self.open_outcome());
         self.visited.push((edge.clone(), end));
         let act = |site: &mut Site| {
             let found = site.pointer.clone();
-            let result = if found.is_crowded() { Err(Rule::Crowded) } else { part(site) };
+            let result = match found.is_crowded() {
+                true => Err(Error::Aborted { rule: Rule::Crowded, edge: edge.clone() }),
+                false => part(site),
+            };
             site.outcome = outcome.clone().filter(|_| result.is_ok());
             (found, result)
         };
         let home_of = outcome.as_ref().map(|_| &self.id);
         let (found, result) = self.graph.step((edge, end), home_of, act).await?;
         self.meet(edge, found);
-        result.map_err(|rule| {
-            self.visited.pop();
-            Error::Aborted { rule, edge: edge.clone() }
-        })
+        result.inspect_err(|_| _ = self.visited.pop())
     }
 
     fn open_outcome(&self) -> Outcome {

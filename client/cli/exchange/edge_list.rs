@@ -127,11 +127,14 @@ impl Pass<'_> {
         lines.skip_blank()?;
         let layout = Layout::of_edges([&args.source_column, &args.target_column], &args.dialect);
         let mut table = Table::find(&mut lines, &layout, notes)?;
-        let label = table.further_column(args.label_column.as_deref(), "label")?;
-        let further = [
-            label.filter(|_| args.label.is_none()),
-            table.further_column(args.value_column.as_deref(), "value")?,
-        ];
+        let mut label = table.further_column(args.label_column.as_deref(), "label")?;
+        let mut value = table.further_column(args.value_column.as_deref(), "value")?;
+        // A column that the user has named for one of them is not also the other's by its title.
+        label.take_if(|it| {
+            args.label.is_some() || args.label_column.is_none() && value == Some(*it)
+        });
+        value.take_if(|it| args.value_column.is_none() && label == Some(*it));
+        let further = [label, value];
         let (mut batch, mut rows, mut bytes) = (BTreeMap::new(), 0, 0);
         let (mut seen, hasher) = (HashSet::new(), ahash::RandomState::new());
         while let Some((row, [label, value])) = table.next_with(further, &mut lines, notes)? {

@@ -68,6 +68,11 @@ impl<'a> Table<'a> {
             self.shape.columns.contains(column) || further.contains(&Some(*column))
         };
         if let Some(column) = (0..cells.len()).find(|it| !is_used(it) && !cells[*it].is_blank()) {
+            ensure!(
+                !self.layout.dialect.no_header || self.layout.value_column.is_some(),
+                "line {line} has {} cells and the file has no header, so pass --target-column",
+                cells.len()
+            );
             let title =
                 self.shape.header.get(column).map(|cell| escape(cell.text.trim().as_bytes()));
             let title = title.map_or((column + 1).to_string(), |title| format!("\"{title}\""));

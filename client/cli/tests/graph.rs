@@ -104,6 +104,9 @@ async fn an_edge_list_is_read_however_it_was_saved() {
         ("source,target,label\na,b\n", "", "a||b|\n", "line 2 lacks cells"),
         ("source,target,label\na,b, c\n", "", "a| c|b|\n", "spaces around a cell"),
         ("source,target\na,b\n", "--check", "", ""),
+        ("source,target,label\na,b,c\n", "--value-column label", "a||b|c\n", ""),
+        ("source,target,value\na,b,c\n", "--label-column value", "a|c|b|\n", ""),
+        ("a,b,c\n", "--no-header --target-column 3", "a||c|\n", "column 2 is left out"),
     ] {
         let (code, found, errors) = desk.import_edges(text.as_bytes(), flags).await;
         assert!(code == 0 && found == edges && errors.contains(note), "{text}: {found}{errors}");
@@ -115,6 +118,7 @@ async fn an_edge_list_is_read_however_it_was_saved() {
         ("source,target\na,b,c\n", "", "line 2: it has 3 cells"),
         ("a,b\n", "", "--source-column and --target-column, or pass --no-header"),
         ("source,target\na,b\n", "--value-column weight", "no column \"weight\""),
+        ("ann\tfollows\tbob\n", "--no-header", "line 1 has 3 cells and the file has no header"),
         ("source,target,label,Label\na,b,c,d\n", "", "a column twice"),
     ] {
         let (code, found, errors) = desk.import_edges(text.as_bytes(), flags).await;

@@ -57,18 +57,26 @@ impl<S: Store> Graph<'_, S> {
         .await
     }
 
-    /// Drops the hits on those of these writers that are past caring.
+    /// Drops the hits on those of these writers that are past caring. One whose shard is down stays.
     pub(crate) async fn review_hits(&self, writers: &[WriterId]) -> Result<(), Error> {
-        let mut decided = Vec::new();
+        let (mut decided, mut failure) = (Vec::new(), Ok(()));
         for writer in writers {
-            if writer.seems_dead(self.store.now_ms()) {
-                self.settle(writer, None).await?;
-            } else if self.outcome(writer).await?.is_some_and(|outcome| !outcome.is_committed) {
-                continue;
+            match self.is_decided(writer).await {
+                Ok(is_decided) => decided.extend(is_decided.then(|| writer.clone())),
+                Err(error) => failure = Err(error),
             }
-            decided.push(writer.clone());
         }
-        if decided.is_empty() { Ok(()) } else { self.drop_hits(&decided).await }
+        if !decided.is_empty() {
+            self.drop_hits(&decided).await?;
+        }
+        failure
+    }
+
+    async fn is_decided(&self, writer: &WriterId) -> Result<bool, Error> {
+        if writer.seems_dead(self.store.now_ms()) {
+            return self.settle(writer, None).await.map(|()| true);
+        }
+        Ok(self.outcome(writer).await?.is_none_or(|outcome| outcome.is_committed))
     }
 
     /// For writers that have committed or never will.

@@ -7,8 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::store::{Delivery, Port, World};
-use super::{Case, DELTA, Fate, Run, Touch, definition, edge, now};
+use super::{Case, DELTA, Fate, Run, Touch, Verb, definition, edge, now};
 use crate::keys::Keys;
+use crate::pointer::WriterId;
 use crate::{Action, Edge, End, Error, Graph, Leftovers, Listing, Protocol, Rule, catalog};
 
 const PROTOCOLS: [Protocol; 5] = {
@@ -164,7 +165,7 @@ fn a_dropped_graph_leaves_nothing_and_spares_the_others() {
 }
 
 fn on_one_edge(protocol: Protocol, writers: usize) -> Run {
-    let writers = vec![vec![Touch { edge: 0, first: End::Source, deletes: false }]; writers];
+    let writers = vec![vec![Touch { edge: 0, first: End::Source, verb: Verb::Put }]; writers];
     Run::new(&Rc::new(Case { protocol, are_present: false, writers, takes_shortcut: false }))
 }
 
@@ -192,6 +193,54 @@ fn a_writer_that_dies_between_the_ends_holds_up_others_only_for_a_while() {
         assert_eq!(finish(&mut run, 0), Some(Fate::Aborted(Rule::Abandoned)));
         assert_eq!((run.judge(), run.world.borrow().rows.len()), (None, 2));
     }
+}
+
+#[test]
+fn a_reader_gets_a_value_that_held_while_it_read_whatever_comes_between_its_lookups() {
+    for (schedule, end) in (0..1 << 9).flat_map(|it| End::BOTH.map(|end| (it, end))) {
+        let mut run = on_one_edge(Protocol::Reciprocal, 2);
+        let (port, (tell, told)) = (run.port(Some(1)), std::sync::mpsc::channel());
+        run.tasks[1] = Some(Box::pin(async move {
+            let found =
+                Graph::new(&port, &definition(Protocol::Reciprocal)).get(&edge(0), end).await;
+            tell.send(found.unwrap()).unwrap();
+        }));
+        let mut held = Vec::new();
+        for who in (0..9).map(|turn| schedule >> turn & 1).chain([1; 3]) {
+            if run.tasks[1].is_some() && run.tasks[who].is_some() {
+                held.extend((who == 1).then(|| run.read(0, end)));
+                run.step(who, Delivery::Sound);
+            }
+        }
+        assert!(held.contains(&told.try_recv().unwrap()), "{schedule:b}, {end:?}");
+    }
+}
+
+#[test]
+fn a_call_whose_hop_delays_would_have_it_taken_for_dead_is_refused() {
+    let hop_delay = Duration::from_secs(1);
+    let (port, slow) = (port(), crate::Definition { hop_delay, ..definition(Protocol::Ordered) });
+    let puts = [0, 1, 2].map(|number| (edge(number), put("1")));
+    write(&Graph::new(&port, &slow), &puts[..2]).unwrap();
+    let refusal = write(&Graph::new(&port, &slow), &puts).unwrap_err();
+    assert_eq!(refusal.to_string(), "the hop delays of one call may add up to 2s");
+}
+
+#[test]
+fn a_hit_that_cannot_be_reviewed_keeps_no_other_on_the_list() {
+    let mut run = on_one_edge(Protocol::Ordered, 1);
+    let writers = [1, 2, 3].map(|number| WriterId { number, vertex: "a".into(), began_ms: 0 });
+    let (port, ordered) = (run.port(None), definition(Protocol::Ordered));
+    let graph = Graph::new(&port, &ordered);
+    let hits = now(graph.arbitrate(&writers[2], &writers[..2])).unwrap().unwrap();
+    let reviewer = run.port(Some(0));
+    run.tasks[0] = Some(Box::pin(async move {
+        let ordered = definition(Protocol::Ordered);
+        Graph::new(&reviewer, &ordered).review_hits(&hits).await.unwrap_err();
+    }));
+    run.step(0, Delivery::Lost);
+    finish(&mut run, 0);
+    assert_eq!(now(graph.hits()).unwrap(), writers[..1]);
 }
 
 #[test]

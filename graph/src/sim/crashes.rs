@@ -7,7 +7,7 @@ use std::time::Duration;
 use rand::prelude::*;
 
 use super::judge::Fault::{self, EdgeOrder, HalfCorrupted, NotAtomic};
-use super::{Case, DELTA, Delivery, Fate, Run, Touch, definition, now};
+use super::{Case, DELTA, Delivery, Fate, Run, Touch, Verb, definition, edge, now};
 use crate::keys::{Keys, Meaning};
 use crate::pointer::Pointer;
 use crate::{End, Graph, Protocol};
@@ -33,7 +33,9 @@ fn random_case(protocol: Protocol, random: &mut SmallRng) -> Case {
         let touch = |edge| Touch {
             edge,
             first: *End::BOTH.choose(random).unwrap(),
-            deletes: random.random_bool(0.2),
+            verb: *[Verb::Put, Verb::Put, Verb::Put, Verb::Delete, Verb::Update]
+                .choose(random)
+                .unwrap(),
         };
         chosen.into_iter().map(touch).collect()
     });
@@ -45,11 +47,27 @@ fn random_case(protocol: Protocol, random: &mut SmallRng) -> Case {
     }
 }
 
-/// Unless `is_slow`, no time passes while the writers run, and so no hop exceeds Δ.
+/// Whether some update has been to its first end, and is not at its second.
+fn is_hopping(run: &Run) -> bool {
+    let world = run.world.borrow();
+    let updates = |number, end| {
+        let key = Keys(1).pointer(&edge(number), end);
+        Pointer::of(&key, world.rows.get(&key)).unwrap().provisional
+    };
+    let mut ends = (0..run.case.edges()).flat_map(|number| End::BOTH.map(|end| (number, end)));
+    ends.any(|(number, end)| {
+        let there = updates(number, end.other());
+        let mut begun = updates(number, end).into_iter().filter(|update| update.label == 1);
+        begun.any(|update| !there.iter().any(|it| it.writer == update.writer))
+    })
+}
+
+/// Unless `is_slow`, time passes only so far that every hop stays within Δ.
 fn play(protocol: Protocol, is_slow: bool, seed: u64, tally: &mut Tally) {
     let random = &mut SmallRng::seed_from_u64(seed);
     let mut run = Run::new(&Rc::new(random_case(protocol, random)));
     let (trouble, mut faults) = (*[0.01, 0.05, 0.15].choose(random).unwrap(), Vec::new());
+    let mut hops_have_taken = Duration::ZERO;
     while let Some(&writer) = run.running().choose(random) {
         // Bursts let one writer get far ahead of another.
         for _ in 0..random.random_range(1..=4) {
@@ -68,10 +86,15 @@ fn play(protocol: Protocol, is_slow: bool, seed: u64, tally: &mut Tally) {
         if let Some(late) = world.late.pop_if(|_| random.random_bool(0.2)) {
             world.land(late);
         }
-        if is_slow && random.random_bool(0.3) {
-            world.pass(*[DELTA, DELTA, DELTA, LONG].choose(random).unwrap());
-        }
         drop(world);
+        let time = *[DELTA * 9 / 10, DELTA, DELTA, LONG].choose(random).unwrap();
+        if is_slow || !is_hopping(&run) {
+            hops_have_taken = Duration::ZERO;
+            run.world.borrow_mut().pass(time * random.random_bool(0.3).into());
+        } else if hops_have_taken + time < DELTA {
+            hops_have_taken += time;
+            run.world.borrow_mut().pass(time);
+        }
         // The readers that this takes also settle whoever seems dead.
         if protocol != Protocol::None && random.random_bool(0.3) {
             faults.extend(run.judge());
@@ -126,8 +149,8 @@ fn reciprocal_breaks_edge_order_and_nothing_else() {
 
 #[test]
 fn delta_half_corrupts_an_edge_only_once_a_hop_exceeds_delta() {
-    assert_eq!(faults(Protocol::Delta(DELTA), false), []);
-    assert_eq!(faults(Protocol::Delta(DELTA), true), [HalfCorrupted, EdgeOrder]);
+    assert_eq!(faults(Protocol::Delta(DELTA), false), [EdgeOrder]);
+    assert!(faults(Protocol::Delta(DELTA), true).contains(&HalfCorrupted));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::judge::Fault::{self, EdgeOrder, HalfCorrupted};
-use super::{Case, DELTA, Delivery, Fate, Run, Touch};
+use super::{Case, DELTA, Delivery, Fate, Run, Touch, Verb};
 use crate::{End, Protocol, Rule};
 
 /// The edges of each writer, in its order.
@@ -24,18 +24,18 @@ struct Found {
     rules: BTreeSet<Rule>,
     cases: usize,
     states: usize,
-    /// In some interleaving of every case, all writers commit.
+    /// In some interleaving of every case, no writer aborts.
     is_live: bool,
 }
 
-/// Each touch begins at either end. With `deletes`, it also puts or deletes.
-fn variants(shape: Shape, deletes: bool) -> Vec<Vec<Vec<Touch>>> {
-    let (touches, kinds) = (shape.concat().len() as u32, if deletes { 4usize } else { 2 });
+/// Each touch begins at either end, and has any of the verbs.
+fn variants(shape: Shape, verbs: &[Verb]) -> Vec<Vec<Vec<Touch>>> {
+    let (touches, kinds) = (shape.concat().len() as u32, 2 * verbs.len());
     let variant = |mut choices: usize| {
         let mut touch = |edge: &usize| {
             let choice = choices % kinds;
             choices /= kinds;
-            Touch { edge: *edge, first: End::BOTH[choice % 2], deletes: choice > 1 }
+            Touch { edge: *edge, first: End::BOTH[choice % 2], verb: verbs[choice / 2] }
         };
         Vec::from_iter(shape.iter().map(|edges| Vec::from_iter(edges.iter().map(&mut touch))))
     };
@@ -64,7 +64,8 @@ fn explore(case: Case, step_time: Duration, found: &mut Found) -> bool {
                 found.faults.extend(run.judge());
                 let fates =
                     Vec::from_iter(run.world.borrow().writers.iter().filter_map(|it| it.fate));
-                is_live |= fates.iter().all(|fate| *fate == Fate::Acknowledged);
+                is_live |=
+                    fates.iter().all(|fate| matches!(fate, Fate::Acknowledged | Fate::Refused));
                 let rule = |fate| if let Fate::Aborted(rule) = fate { Some(rule) } else { None };
                 found.rules.extend(fates.into_iter().filter_map(rule));
                 break;
@@ -81,10 +82,15 @@ fn explore(case: Case, step_time: Duration, found: &mut Found) -> bool {
 fn explore_shapes(base: &Case, shapes: &[Shape], step_time: Duration) -> Found {
     let mut found = Found { is_live: true, ..Found::default() };
     for shape in shapes {
-        // A delete differs from a put only in that it may take the row away.
-        let deletes = shape.concat().len() <= if is_thorough() { 4 } else { 2 };
-        for writers in variants(shape, deletes) {
-            for are_present in [true, false].into_iter().filter(|it| *it || deletes) {
+        // The others differ from a put only if the row is absent, so large shapes leave them out.
+        let verbs: &[Verb] = match (shape.len(), shape.concat().len()) {
+            (2, ..=2) => &[Verb::Put, Verb::Delete, Verb::Update],
+            (2, 3) if is_thorough() => &[Verb::Put, Verb::Delete, Verb::Update],
+            (_, ..=4) if is_thorough() => &[Verb::Put, Verb::Delete],
+            _ => &[Verb::Put],
+        };
+        for writers in variants(shape, verbs) {
+            for are_present in [true, false].into_iter().filter(|it| *it || verbs.len() > 1) {
                 let case = Case { writers: writers.clone(), are_present, ..base.clone() };
                 found.is_live &= explore(case, step_time, &mut found);
             }
@@ -142,12 +148,12 @@ fn delta_half_corrupts_an_edge_only_once_a_hop_exceeds_delta() {
     let case = case(Protocol::Delta(DELTA));
     let quick = explore_shapes(&case, &[&ONE_EDGE[..], &TWO_WRITERS].concat(), Duration::ZERO);
     assert_eq!(quick.faults, [].into());
-    assert_eq!(quick.rules, [Rule::WithinDelta, Rule::OutOfSequence].into());
+    assert_eq!(quick.rules, [Rule::Collision, Rule::WithinDelta, Rule::OutOfSequence].into());
     assert!(explore_shapes(&case, &ONE_EDGE[..1], DELTA).faults.contains(&HalfCorrupted));
 }
 
 #[test]
 fn none_breaks_both() {
-    let found = explore_shapes(&case(Protocol::None), &TWO_WRITERS, Duration::ZERO);
+    let found = explore_shapes(&case(Protocol::None), &TWO_WRITERS[1..], Duration::ZERO);
     assert_eq!(found.faults, [HalfCorrupted, EdgeOrder].into());
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Fate, Run};
+use super::{Fate, Run, Verb};
 use crate::End;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -10,7 +10,7 @@ pub(super) enum Fault {
     /// The two ends of an edge disagree.
     HalfCorrupted,
     /// No choice of the writers that may have committed explains each edge: a write is lost, is there in
-    /// part, or is there although it aborted.
+    /// part, or is there although it aborted, or an update has brought back an edge that was deleted.
     NotAtomic,
     /// Each edge can be explained, but not all by one order.
     EdgeOrder,
@@ -41,11 +41,16 @@ impl Run {
             return Some(Fault::HalfCorrupted);
         }
         let explains = |order: &Vec<usize>, edge: usize| {
-            let touch = |writer: &usize| {
-                let touch = self.case.writers[*writer].iter().find(|touch| touch.edge == edge)?;
-                Some(touch.value(*writer))
-            };
-            order.iter().rev().find_map(touch).unwrap_or(self.case.initial()) == state[edge][0]
+            let mut value = self.case.initial();
+            for writer in order {
+                for touch in self.case.writers[*writer].iter().filter(|touch| touch.edge == edge) {
+                    if touch.verb == Verb::Update && value.is_none() {
+                        return false;
+                    }
+                    value = touch.value(*writer);
+                }
+            }
+            value == state[edge][0]
         };
         // On one edge, a writer comes after those that were acknowledged before it began.
         let must_follow = |writer: usize, other: usize| {
@@ -62,7 +67,7 @@ impl Run {
             let is_chosen = |writer: &usize| chosen & 1 << writer != 0;
             let fits = |writer: usize| match records[writer].fate {
                 Some(Fate::Acknowledged) => is_chosen(&writer),
-                Some(Fate::Aborted(_)) => !is_chosen(&writer),
+                Some(Fate::Aborted(_) | Fate::Refused) => !is_chosen(&writer),
                 Some(Fate::Unknown) | None => true,
             };
             if !(0..records.len()).all(fits) {

@@ -26,7 +26,14 @@ const INITIAL: &str = "initial";
 struct Touch {
     edge: usize,
     first: End,
-    deletes: bool,
+    verb: Verb,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Verb {
+    Put,
+    Delete,
+    Update,
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +49,8 @@ struct Case {
 enum Fate {
     Acknowledged,
     Aborted(crate::Rule),
+    /// An edge that it was to update was not there.
+    Refused,
     Unknown,
 }
 
@@ -77,7 +86,12 @@ fn now<T>(future: impl Future<Output = T>) -> T {
 
 impl Touch {
     fn value(self, writer: usize) -> Option<Bytes> {
-        (!self.deletes).then(|| writer.to_string().into())
+        (self.verb != Verb::Delete).then(|| writer.to_string().into())
+    }
+
+    fn action(self, writer: usize) -> Action {
+        let action = if self.verb == Verb::Update { Action::Update } else { Action::Put };
+        self.value(writer).map_or(Action::Delete, action)
     }
 }
 
@@ -94,12 +108,13 @@ impl Case {
 async fn write(case: Rc<Case>, port: Port, writer: usize) {
     let (definition, touches) = (definition(case.protocol), &case.writers[writer]);
     let graph = Graph { takes_shortcut: case.takes_shortcut, ..Graph::new(&port, &definition) };
-    let action = |it: &Touch| (edge(it.edge), it.value(writer).map_or(Action::Delete, Action::Put));
+    let action = |it: &Touch| (edge(it.edge), it.action(writer));
     let mut leftovers = Leftovers::default();
     let fate = match graph.write(&Vec::from_iter(touches.iter().map(action)), &mut leftovers).await
     {
         Ok(()) => Fate::Acknowledged,
         Err(Error::Aborted { rule, .. }) => Fate::Aborted(rule),
+        Err(Error::NoEdge(_)) => Fate::Refused,
         Err(Error::Store(_)) => Fate::Unknown,
         Err(other) => panic!("{other}"),
     };

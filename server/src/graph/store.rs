@@ -110,11 +110,14 @@ impl EngineStore {
         Ok(values.into_iter().map(|value| value.map(convert::bytes)).collect())
     }
 
-    /// It takes one request for each stretch between two pauses.
+    /// It takes one request for each stretch between two pauses. A caller's transaction gets no pause,
+    /// since the caller could commit it meanwhile.
     async fn write_in(&self, txn: u64, changes: Vec<Change>) -> Result<(), Failure> {
         let mut mutations = self.plain_writes.clone();
         for change in changes {
-            if let Change::Pause(time) = change {
+            if let Change::Pause(time) = change
+                && self.txn == Call::AUTOCOMMIT
+            {
                 self.run(txn, Request::Write(std::mem::take(&mut mutations))).await?;
                 sleep(time).await;
             }
