@@ -108,3 +108,17 @@ def test_single_servers_are_not_taken_for_a_cluster(serve, connect):
         connect([serve().address, serve().address])
     with pytest.raises(sennitdb.InvalidArgument, match="not HOST:PORT"):
         connect([])
+
+
+def test_a_write_of_an_edge_that_finds_no_node_has_a_known_outcome(cluster, connect):
+    db = connect(cluster.addresses, connect_timeout=1)
+    db.create_graph("g")
+    graph = db.graph("g", retry_for=0.1)
+    graph.put("ann", "follows", "bob")
+    for node in cluster.nodes.values():
+        node.kill()
+    # This one may still go out on the old connection.
+    with pytest.raises((sennitdb.Unavailable, sennitdb.OutcomeUnknown)):
+        graph.put("ann", "follows", "cy")
+    with pytest.raises(sennitdb.Unavailable):
+        graph.put("ann", "follows", "cy")

@@ -105,7 +105,8 @@ class Channels:
         """Has the next call for the shard look for a node again."""
         await self._leave(await self._enter(_Lane(shard)), _Lane(shard), has_failed=True)
 
-    async def _address(self, shard: int) -> str:
+    async def address(self, shard: int) -> str:
+        """That of the node that takes the calls for this shard, which may need a search."""
         self.runtime.check_caller()
         await self._leave(await self._enter(_Lane(shard)), _Lane(shard), has_failed=False)
         return self._addresses[_Lane(shard)]
@@ -115,10 +116,10 @@ class Channels:
         if self._is_cluster and not self.has_choice:
             # There was no search, which would have told.
             await self.refresh_map(shard)
-        return self.map.shards.get(await self._address(shard), shard)
+        return self.map.shards.get(await self.address(shard), shard)
 
     async def ask_for_map(self, shard: int, timeout: float | None = None) -> pb.GetMapResponse:
-        address = await self._address(shard)
+        address = await self.address(shard)
         try:
             heard = pb.GetMapResponse.FromString(await self.unary(GET_MAP, b"", timeout, shard))
         except Error as refusal:
@@ -128,7 +129,7 @@ class Channels:
         return heard
 
     async def refresh_map(self, shard: int) -> None:
-        if await self._address(shard) not in self.map.old:
+        if await self.address(shard) not in self.map.old:
             await self.ask_for_map(shard, ASKING_SECONDS)
 
     async def unary(

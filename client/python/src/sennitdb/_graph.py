@@ -138,10 +138,13 @@ async def _call(
     channels, path = connection.channels, f"/sennitdb.v1.Graph/{method}"
     backoff, encoded = Backoff(channels.runtime, retry_for), request.SerializeToString()
     while True:
+        may_have_written = False
         try:
+            await channels.address(shard)
+            may_have_written = writes
             return response.FromString(await channels.unary(path, encoded, None, shard))
         except Error as error:
-            if writes and isinstance(error, Unavailable) and not error._has_answered_all:
+            if may_have_written and isinstance(error, Unavailable) and not error._has_answered_all:
                 raise outcome_unknown(error) from None
             if not (error.retryable and await backoff.pause()):
                 raise
