@@ -218,7 +218,10 @@ pub(crate) fn doomed_prefix(typed: OsString, spelling: Spelling) -> Result<Vec<u
 /// Returns the number of keys.
 pub(crate) async fn delete_prefix(txn: &mut Transaction, prefix: &[u8]) -> Result<u64, Error> {
     let entries = txn.scan(Scan::prefix(prefix).keys_only().page_size(PAGE_ROWS));
-    let keys = entries.try_fold(0, async |keys, _| Ok(keys + 1)).await?;
+    // The server spares the keys of graphs.
+    let is_doomed = |key: &[u8]| !key.starts_with(sennitdb_graph::RESERVED);
+    let keys =
+        entries.try_fold(0, async |keys, it| Ok(keys + u64::from(is_doomed(&it.key)))).await?;
     txn.delete_prefix(prefix);
     Ok(keys)
 }

@@ -14,8 +14,8 @@ use crate::pointer::decode;
 use crate::{Change, Error, Store};
 
 const NAME_BYTES: usize = 256;
-/// Both are well below the time after which a writer is taken for dead.
-const LONGEST_DELTA: Duration = Duration::from_secs(2);
+/// It is well below the time after which a writer is taken for dead.
+pub const LONGEST_DELTA: Duration = Duration::from_secs(2);
 const LONGEST_HOP_DELAY: Duration = Duration::from_secs(1);
 /// How many rows are listed or deleted in one transaction.
 const PAGE_ROWS: usize = 1000;

@@ -26,7 +26,9 @@ pub(crate) use require;
 
 pub(crate) fn number(name: &str, value: f64, range: RangeInclusive<f64>) -> Result<()> {
     let (least, most) = (range.start(), range.end());
-    require!(range.contains(&value), "{name} must be from {least} to {most}, not {value:?}");
+    let shown = format!("{value:?}");
+    let shown = shown.trim_end_matches(".0");
+    require!(range.contains(&value), "{name} must be from {least} to {most}, not {shown}");
     Ok(())
 }
 

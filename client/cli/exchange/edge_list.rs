@@ -1,6 +1,4 @@
 //! `sennitdb graph import`. It reads the file twice: once to check every row, and once to write them.
-//!
-//! The [table](super::table) takes the source for its key and the target for its value.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
@@ -16,10 +14,9 @@ use sennitdb_graph::{Action, Edge};
 use serde_json::json;
 
 use super::Notes;
-use super::layout::{Dialect, Layout};
+use super::edge_rows::{Columns, Reader};
 use super::lines::Lines;
 use super::source::{self, REMEMBERED_KEYS};
-use super::table::Table;
 use crate::common::progress::progress_bar;
 use crate::common::stop::Stop;
 use crate::common::text::plural;
@@ -33,6 +30,7 @@ const STEPWISE_ROWS: usize = 10;
 #[derive(clap::Args)]
 #[command(after_help = "\
 The header names the columns source and target, and may name label and value.
+JSON objects have those fields, as graph edges --json prints them.
 Existing edges get the file's values. Nothing is written if any row has a fault.
 
 Examples:
@@ -47,29 +45,14 @@ pub(crate) struct Args {
     /// The file's code page, such as windows-1251 or macintosh [default: found from its bytes]
     #[arg(long, value_name = "NAME", value_parser = source::encoding)]
     encoding: Option<&'static Encoding>,
-    /// The label of every edge, in place of a column [default: the column label, or else empty]
-    #[arg(long, conflicts_with = "label_column")]
-    label: Option<String>,
     /// Only checks the file
     #[arg(long)]
     check: bool,
     /// Reports in one JSON object
     #[arg(long)]
     json: bool,
-    /// The column of the vertices that the edges leave; with --no-header, its number [default: source, or 1]
-    #[arg(long, value_name = "NAME", help_heading = "Layout")]
-    source_column: Option<String>,
-    /// That of the vertices that they reach [default: target, or 2]
-    #[arg(long, value_name = "NAME", help_heading = "Layout")]
-    target_column: Option<String>,
-    /// That of their labels [default: label, if it is there]
-    #[arg(long, value_name = "NAME", help_heading = "Layout")]
-    label_column: Option<String>,
-    /// That of their values [default: value, if it is there]
-    #[arg(long, value_name = "NAME", help_heading = "Layout")]
-    value_column: Option<String>,
     #[command(flatten)]
-    dialect: Dialect,
+    columns: Columns,
 }
 
 /// One reading of the file.
@@ -124,34 +107,22 @@ impl Pass<'_> {
         let doing = if self.graph.is_some() { "importing" } else { "checking" };
         let progress = progress_bar(doing, file.metadata()?.len());
         let mut lines = Lines::new(progress.wrap_read(&*file), encoding);
-        lines.skip_blank()?;
-        let layout = Layout::of_edges([&args.source_column, &args.target_column], &args.dialect);
-        let mut table = Table::find(&mut lines, &layout, notes)?;
-        let mut label = table.further_column(args.label_column.as_deref(), "label")?;
-        let mut value = table.further_column(args.value_column.as_deref(), "value")?;
-        // A column that the user has named for one of them is not also the other's by its title.
-        label.take_if(|it| {
-            args.label.is_some() || args.label_column.is_none() && value == Some(*it)
-        });
-        value.take_if(|it| args.value_column.is_none() && label == Some(*it));
-        let further = [label, value];
+        let layout = args.columns.layout();
+        let mut edges = Reader::new(&mut lines, &layout, &args.columns, notes)?;
         let (mut batch, mut rows, mut bytes) = (BTreeMap::new(), 0, 0);
         let (mut seen, hasher) = (HashSet::new(), ahash::RandomState::new());
-        while let Some((row, [label, value])) = table.next_with(further, &mut lines, notes)? {
+        while let Some((line, edge, value)) = edges.next(&mut lines, notes)? {
             self.stop.check("the import is not complete")?;
-            let (label, value) = (args.label.clone().unwrap_or(label), Bytes::from(value));
-            let edge =
-                Edge { source: row.key.into(), label: label.into(), target: row.value.into() };
-            ensure!(!edge.source.is_empty(), "line {}: the source is empty", row.line);
-            ensure!(!edge.target.is_empty(), "line {}: the target is empty", row.line);
+            ensure!(!edge.source.is_empty(), "line {line}: the source is empty");
+            ensure!(!edge.target.is_empty(), "line {line}: the target is empty");
             let checked = edge.check().and_then(|()| Action::Put(value.clone()).check());
-            checked.with_context(|| format!("line {}", row.line))?;
+            checked.with_context(|| format!("line {line}"))?;
             if self.graph.is_none()
                 && seen.len() < REMEMBERED_KEYS
                 && !seen.insert(hasher.hash_one(&edge))
             {
                 notes.add("repeat", || {
-                    format!("line {} repeats the edge {edge}; the last value wins", row.line)
+                    format!("line {line} repeats the edge {edge}; the last value wins")
                 });
             }
             (rows, bytes) = (

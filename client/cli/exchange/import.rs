@@ -12,7 +12,7 @@ use encoding_rs::Encoding;
 use sennitdb_client::{Client, Error, ErrorKind, TransactionOptions};
 use serde_json::json;
 
-use super::json::Objects;
+use super::json::{Objects, starts_json};
 use super::layout::Layout;
 use super::lines::Lines;
 use super::source::{self, REMEMBERED_KEYS};
@@ -88,13 +88,6 @@ pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
     };
     print::report(report);
     Ok(true)
-}
-
-/// A table's title may start with a bracket too.
-fn starts_json(line: &str) -> bool {
-    let inside = line.strip_prefix('[').map(str::trim_start);
-    line.starts_with('{')
-        || inside.is_some_and(|rest| rest.is_empty() || rest.starts_with(['{', ']']))
 }
 
 /// One reading of the file.

@@ -53,6 +53,27 @@ impl Objects {
         layout: &Layout,
         notes: &mut Notes,
     ) -> Result<Option<Row>> {
+        self.next_text(lines)?.map(|(line, text)| parse(&text, line, layout, notes)).transpose()
+    }
+
+    /// The line of the next object, and its fields of these names. Each comes with whether it may be absent.
+    pub(super) fn next_fields<const N: usize>(
+        &mut self,
+        lines: &mut Lines,
+        names: [(&str, bool); N],
+    ) -> Result<Option<(u64, [Vec<u8>; N])>> {
+        let Some((line, text)) = self.next_text(lines)? else { return Ok(None) };
+        let (object, mut fields) = (object(&text, line)?, names.map(|_| Vec::new()));
+        for ((name, is_optional), bytes) in names.into_iter().zip(&mut fields) {
+            match field(&object, name).with_context(|| format!("line {line}"))? {
+                Some(found) => *bytes = found,
+                None => ensure!(is_optional, "line {line}: it has no field {name:?}"),
+            }
+        }
+        Ok(Some((line, fields)))
+    }
+
+    fn next_text(&mut self, lines: &mut Lines) -> Result<Option<(u64, String)>> {
         use Place::*;
         while let Some(next) = self.peek(lines)? {
             let line = lines.number;
@@ -64,7 +85,7 @@ impl Objects {
                 (AfterComma, ']') => bail!("line {line}: the array ends with a comma"),
                 (place, '{') => {
                     self.place = if place == Outside { Outside } else { AfterObject };
-                    return parse(&self.take_object(lines)?, line, layout, notes).map(Some);
+                    return Ok(Some((line, self.take_object(lines)?)));
                 }
                 _ => bail!(
                     "line {line}: it is not one JSON object: it starts with {next:?}, and a row \
@@ -119,9 +140,15 @@ impl Objects {
     }
 }
 
-/// The row in an object that starts on `line`.
-fn parse(text: &str, line: u64, layout: &Layout, notes: &mut Notes) -> Result<Row> {
-    let object = serde_json::from_str(text.trim_end()).map_err(|error| {
+/// Whether a file with this first line is JSON. A table's title may start with a bracket too.
+pub(super) fn starts_json(line: &str) -> bool {
+    let inside = line.strip_prefix('[').map(str::trim_start);
+    line.starts_with('{')
+        || inside.is_some_and(|rest| rest.is_empty() || rest.starts_with(['{', ']']))
+}
+
+fn object(text: &str, line: u64) -> Result<BTreeMap<String, &RawValue>> {
+    serde_json::from_str(text.trim_end()).map_err(|error| {
         let why = error.to_string();
         let why = why.rsplit_once(" at line ").map_or(&*why, |(why, _)| why);
         let place = match error.line() as u64 {
@@ -130,8 +157,17 @@ fn parse(text: &str, line: u64, layout: &Layout, notes: &mut Notes) -> Result<Ro
             within => format!(" on line {}", line + within - 1),
         };
         anyhow!("line {line}: it is not one JSON object: {why}{place}")
-    })?;
-    let field = |name| field(&object, name).with_context(|| format!("line {line}"));
+    })
+}
+
+/// The row in an object that starts on `line`.
+fn parse(text: &str, line: u64, layout: &Layout, notes: &mut Notes) -> Result<Row> {
+    let object = object(text, line)?;
+    let field = |name| {
+        let advice = "name others with --key-column and --value-column";
+        let found = field(&object, name).with_context(|| format!("line {line}"))?;
+        found.with_context(|| format!("line {line}: it has no field {name:?}; {advice}"))
+    };
     let [key, value] = layout.names();
     let key = field(key)?;
     let value = if layout.row_as_json { compact(text).into() } else { field(value)? };
@@ -158,7 +194,7 @@ fn compact(text: &str) -> String {
 }
 
 /// The bytes of a field. A number, an array or an object is taken as it is spelled.
-fn field(object: &BTreeMap<String, &RawValue>, name: &str) -> Result<Vec<u8>> {
+fn field(object: &BTreeMap<String, &RawValue>, name: &str) -> Result<Option<Vec<u8>>> {
     let text = |raw: &RawValue| match raw.get() {
         "null" => bail!("its {name} is null"),
         string if string.starts_with('"') => serde_json::from_str(string)
@@ -167,13 +203,12 @@ fn field(object: &BTreeMap<String, &RawValue>, name: &str) -> Result<Vec<u8>> {
         other => Ok(String::from(other)),
     };
     match (find(object, name), find(object, &format!("{name}_base64"))) {
-        (Some(raw), None) => text(raw).map(String::into_bytes),
+        (Some(raw), None) => Ok(Some(text(raw)?.into_bytes())),
         (None, Some(raw)) => BASE64_STANDARD
             .decode(text(raw)?)
+            .map(Some)
             .with_context(|| format!("its {name}_base64 is not Base64")),
         (Some(_), Some(_)) => bail!("it has both {name} and {name}_base64"),
-        (None, None) => {
-            bail!("it has no field {name:?}; name others with --key-column and --value-column")
-        }
+        (None, None) => Ok(None),
     }
 }

@@ -1,9 +1,10 @@
 //! `sennitdb import` and `sennitdb export`: keys and values as tables or as JSON. Lists of edges
-//! are read as such tables too.
+//! are read from such files too.
 
 mod cells;
 mod doubts;
 pub(crate) mod edge_list;
+mod edge_rows;
 mod expiry;
 pub(crate) mod export;
 mod formulas;

@@ -67,17 +67,24 @@ impl<'a> Table<'a> {
         let is_used = |column: &usize| {
             self.shape.columns.contains(column) || further.contains(&Some(*column))
         };
-        if let Some(column) = (0..cells.len()).find(|it| !is_used(it) && !cells[*it].is_blank()) {
+        if (0..cells.len()).any(|it| !is_used(&it) && !cells[it].is_blank()) {
             ensure!(
                 !self.layout.dialect.no_header || self.layout.value_column.is_some(),
                 "line {line} has {} cells and the file has no header, so pass --target-column",
                 cells.len()
             );
-            let title =
-                self.shape.header.get(column).map(|cell| escape(cell.text.trim().as_bytes()));
-            let title = title.map_or((column + 1).to_string(), |title| format!("\"{title}\""));
+            let title = |column: usize| match self.shape.header.get(column) {
+                Some(cell) => format!("\"{}\"", escape(cell.text.trim().as_bytes())),
+                None => (column + 1).to_string(),
+            };
             notes.add("unused", || {
-                format!("column {title} is left out; see --help for the columns that are read")
+                let unused =
+                    (0..cells.len().max(self.shape.header.len())).filter(|it| !is_used(it));
+                let left_out = match &Vec::from_iter(unused.map(title))[..] {
+                    [one] => format!("column {one} is"),
+                    several => format!("columns {} are", several.join(", ")),
+                };
+                format!("{left_out} left out; see --help for the columns that are read")
             });
         }
         let text = |column: Option<usize>| cells.get(column?).map(|cell| self.text(cell));

@@ -15,14 +15,14 @@ use crate::entries::{PAGE_ROWS, Spelling, json_field, print_value};
 pub(crate) struct Named {
     /// The graph
     graph: String,
-    /// The vertex that the edge leaves
-    #[arg(allow_hyphen_values = true)]
+    /// The vertex that the edge leaves; put -- before names that may start with a dash
+    #[arg(allow_negative_numbers = true)]
     source: OsString,
     /// Its label, which may be ''
-    #[arg(allow_hyphen_values = true)]
+    #[arg(allow_negative_numbers = true)]
     label: OsString,
     /// The vertex that it reaches
-    #[arg(allow_hyphen_values = true)]
+    #[arg(allow_negative_numbers = true)]
     target: OsString,
     #[command(flatten)]
     spelling: Spelling,

@@ -1,6 +1,7 @@
 //! `sennitdb graph`.
 
 mod check;
+mod dropping;
 mod edges;
 
 use std::ffi::OsString;
@@ -32,7 +33,7 @@ pub(crate) enum Command {
         /// How the two ends of an edge are written; it cannot be changed later
         #[arg(long, value_name = "NAME", default_value = "transaction")]
         edge_protocol: EdgeProtocolName,
-        /// For the protocol delta: the longest that a write may take between the two ends [default: 50ms]
+        /// For the protocol delta: the longest that a write may take between the two ends, from 1ms to 2s [default: 50ms]
         #[arg(long, value_name = "TIME", value_parser = edge_protocol::delta)]
         delta: Option<Duration>,
     },
@@ -73,7 +74,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         listing: Listing,
         /// The vertex
-        #[arg(allow_hyphen_values = true)]
+        #[arg(allow_negative_numbers = true)]
         vertex: OsString,
     },
     /// Lists the edges that reach a vertex
@@ -82,13 +83,13 @@ pub(crate) enum Command {
         #[command(flatten)]
         listing: Listing,
         /// The vertex
-        #[arg(allow_hyphen_values = true)]
+        #[arg(allow_negative_numbers = true)]
         vertex: OsString,
     },
     /// Lists all edges of a graph
     #[command(after_help = "Example:\n  sennitdb graph edges social --json")]
     Edges(Listing),
-    /// Puts the edges of a CSV or TSV file into a graph
+    /// Puts the edges of a CSV, TSV or JSON file into a graph
     Import(edge_list::Args),
     /// Looks for edges whose two ends disagree, and exits with 1 if any are left
     Check(check::Args),
@@ -138,9 +139,9 @@ pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
             let created = client.create_graph(&graph, &edge_protocol.options(delta)?).await?;
             edge_protocol::warn(&created);
         }
-        Command::Drop { graph } => client.drop_graph(&graph).await?,
+        Command::Drop { graph } => dropping::run(client, &graph).await?,
         Command::List { json } => {
-            let rows = Vec::from_iter(client.graphs().await?.into_iter().map(row));
+            let rows = Vec::from_iter(client.graphs().await?.into_iter().map(|it| row(it, json)));
             let text = if json { text::json(&to_json(&rows)) + "\n" } else { to_text(&rows) };
             print::bytes(text.as_bytes())?;
         }
@@ -170,10 +171,11 @@ pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
     Ok(true)
 }
 
-fn row(graph: GraphInfo) -> Row {
+fn row(graph: GraphInfo, is_json: bool) -> Row {
     let settings = graph.settings.unwrap_or_default();
+    let name = if is_json { settings.name.clone() } else { text::escape(settings.name.as_bytes()) };
     vec![
-        ("name", json!(settings.name)),
+        ("name", json!(name)),
         ("edge_protocol", word(settings.protocol().as_str_name(), "EDGE_PROTOCOL_")),
         ("delta_ms", json!(Some(settings.delta_ms).filter(|ms| *ms > 0))),
         ("state", json!(if graph.is_dropping { "dropping" } else { "ready" })),

@@ -1,6 +1,7 @@
 //! `sennitdb model delta`: which Δ?
 
 use anyhow::Result;
+use sennitdb_graph::catalog::LONGEST_DELTA;
 use sennitdb_model::EdgeType;
 use sennitdb_model::delta::{Model, Parameters};
 use serde_json::Value;
@@ -69,7 +70,8 @@ pub(super) fn report(args: &Args) -> Result<Report> {
         hop: args.hop,
         corrupt_share: args.corrupt_share,
     })?;
-    let lasts = model.time_to_corruption(args.delta)?.map_or("never".into(), in_words);
+    let lasts =
+        model.time_to_corruption(args.delta)?.map_or("never".into(), in_words);
     let least = model.least_delta(args.lifetime)?;
     let mut deltas = vec![0.0, args.delta, least];
     deltas.sort_by(f64::total_cmp);
@@ -85,6 +87,12 @@ pub(super) fn report(args: &Args) -> Result<Report> {
             answers.extend(point.to_json(&LAYOUT));
         }
         points.push(point);
+    }
+    if least > LONGEST_DELTA.as_secs_f64() {
+        notes.add(
+            &place(least),
+            format_args!("no graph can be made: the most is {LONGEST_DELTA:?}"),
+        );
     }
     let widest = 1.25 * args.delta.max(least).max(args.hop);
     let curve = curve_settings(|share| share * widest)
@@ -118,7 +126,7 @@ fn place(delta: f64) -> String {
 fn compute(model: &Model, delta: f64, notes: &mut Notes) -> Result<Point> {
     let lasts = model.time_to_corruption(delta)?;
     if lasts.is_none() {
-        notes.add(&place(delta), "the graph is never corrupted: the time is too long to compute");
+        notes.add(&place(delta), "the time to corruption is too long to compute, and counts as never");
     }
     let formula = vec![
         ("days_to_corruption", days(lasts)),

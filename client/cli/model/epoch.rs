@@ -1,6 +1,6 @@
 //! `sennitdb model epoch`: which epoch length?
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::ValueEnum;
 use sennitdb_model::epoch::{self, Model, Parameters, Simulation};
 
@@ -100,8 +100,9 @@ pub(super) fn report(args: &Args) -> Result<Report> {
         crossing: args.crossing,
         arrivals: args.arrivals,
     })?;
-    let (for_latency, for_throughput) =
-        (model.best_latency_epoch()?, model.best_throughput_epoch());
+    let for_latency =
+        model.best_latency_epoch().map_err(|why| anyhow!("{why}; lower --arrivals"))?;
+    let for_throughput = model.best_throughput_epoch();
     let (most, bounds) = (model.throughput(for_throughput)?, model.response_time(for_latency)?);
     let epochs = match args.epoch.is_empty() {
         true => from_to(for_latency.min(for_throughput), for_latency.max(for_throughput)),

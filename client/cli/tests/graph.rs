@@ -52,6 +52,13 @@ async fn edges_are_written_read_and_listed() {
         first,
         json!({"source": "a\0", "label": "follows", "target": "bob", "value_base64": "/wo="})
     );
+    desk.refuses("graph put g ann follows --json", 2, "unexpected argument").await;
+    desk.refuses("graph out g --jsno", 2, "unexpected argument").await;
+    desk.prints(r"delete -e --prefix \xff", "deleted 0 keys\n").await;
+    let (_, exported, _) = desk.run("graph edges g --json").await;
+    let (_, copied, _) = desk.import_edges(exported.as_bytes(), "").await;
+    assert_eq!(copied, desk.run("graph edges g").await.1.replace('\t', "|"));
+    desk.prints("graph drop g1", "").await;
     desk.prints("graph delete g ann follows bob", "").await;
     desk.refuses("graph get g ann follows bob", 1, "no such edge").await;
     desk.refuses("graph update g ann follows bob 3", 1, "no edge \"follows\" from \"ann\"").await;
@@ -106,6 +113,9 @@ async fn an_edge_list_is_read_however_it_was_saved() {
         ("source,target\na,b\n", "--check", "", ""),
         ("source,target,label\na,b,c\n", "--value-column label", "a||b|c\n", ""),
         ("source,target,value\na,b,c\n", "--label-column value", "a|c|b|\n", ""),
+        ("source,target,Type,Weight\na,b,c,\n", "", "a||b|\n", "\"Type\", \"Weight\" are left out"),
+        (r#"[{"from":"a","target":7,"label":"c"}]"#, "--source-column from", "a|c|7|\n", ""),
+        (r#"{"source":"a","target":"b","label":"c"}"#, "--value-column label", "a||b|c\n", ""),
         ("a,b,c\n", "--no-header --target-column 3", "a||c|\n", "column 2 is left out"),
     ] {
         let (code, found, errors) = desk.import_edges(text.as_bytes(), flags).await;
@@ -118,6 +128,7 @@ async fn an_edge_list_is_read_however_it_was_saved() {
         ("source,target\na,b,c\n", "", "line 2: it has 3 cells"),
         ("a,b\n", "", "--source-column and --target-column, or pass --no-header"),
         ("source,target\na,b\n", "--value-column weight", "no column \"weight\""),
+        (r#"{"source":"a","to":"b"}"#, "", "line 1: it has no field \"target\""),
         ("ann\tfollows\tbob\n", "--no-header", "line 1 has 3 cells and the file has no header"),
         ("source,target,label,Label\na,b,c,d\n", "", "a column twice"),
     ] {
@@ -170,4 +181,9 @@ async fn a_graph_is_imported_moved_checked_and_repaired_on_two_shards() {
     );
     assert_eq!(succeed(&all, "graph out bare a").await, "a\tl\tz\tv\n");
     assert!(succeed(&all, "graph check bare --json").await.contains("\"half_corrupted_edges\":0"));
+
+    for graph in ["g", "bare"] {
+        succeed(&all, &format!("graph drop {graph}")).await;
+    }
+    eventually(async || client.shard_map().await.unwrap().iter().all(|it| it.shard == 0)).await;
 }

@@ -104,6 +104,7 @@ async fn each_model_is_plotted_and_listed_beside_its_simulation() {
 async fn what_never_happens_is_said_in_words() {
     assert!(run("delta --delta 10s").await.1.contains("10000 ms: never"));
     assert_eq!(answer("delta --delta 10s").await["days_to_corruption"], Value::Null);
+    assert!(run("delta --hop 1s").await.2.contains("no graph can be made: the most is 2s"));
     assert!(run("arbiter --updates 1").await.1.starts_with("the arbiter never saturates"));
 }
 
