@@ -80,6 +80,8 @@ pub(crate) enum Guard {
     VotesStand,
     /// An epoch commits only if no part of its transactions is missing.
     Tallies,
+    /// Where deadlocks are likely, parts vote in the order of their shards.
+    VotesInOrder,
 }
 
 impl Sharding {

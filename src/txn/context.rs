@@ -35,6 +35,8 @@ pub(crate) struct Local<P: Protocol> {
     pub usage: Usage,
     /// What its transactions have to say to other shards.
     pub letters: Vec<Letter>,
+    /// When it last sent or took a wound, which is the sign of a deadlock across shards.
+    pub last_wound: Option<Moment>,
     pub view: View,
     pub(super) rules: Rules,
     pub(super) snapshots: Snapshots,
@@ -53,6 +55,7 @@ impl<P: Protocol> Local<P> {
             logged: false,
             usage: Usage::default(),
             letters: Vec::new(),
+            last_wound: None,
             view: View::default(),
             rules: Rules::default(),
             snapshots: Snapshots::new(worker),

@@ -65,6 +65,9 @@ pub(crate) trait Protocol: Sized + Send + Sync + 'static {
     /// Whether its transactions can have parts on several shards. From the end of `validate` until
     /// `finish`, no transaction that conflicts with such a part may take a timestamp.
     const SPANS_SHARDS: bool = false;
+    /// Whether two writers of a key may first meet when they stage it. If so, the parts of a transaction
+    /// vote in order where deadlocks are likely.
+    const WRITERS_MEET_AT_COMMIT: bool = false;
 
     /// Per transaction, seen only by its worker.
     type State: Default + Send;

@@ -182,6 +182,7 @@ impl Protocol for Adaptive {
     ];
     const AGES: bool = true;
     const SPANS_SHARDS: bool = true;
+    const WRITERS_MEET_AT_COMMIT: bool = true;
 
     type State = State;
     type Shared = Shared;

@@ -5,6 +5,13 @@
 //! | has used one shard       | there, like any other; it needs no epoch, even away from home  |
 //! | has read one snapshot    | on each shard by itself, since there is nothing to agree on    |
 //! | is any other             | by a vote of all its parts, on which the home decides          |
+//!
+//! A part that has voted keeps its keys staged. So two transactions whose parts all vote at once can each
+//! hold a key that the other needs, and on hot keys such deadlocks form faster than wounds break them.
+//! Where that is likely, the parts vote one after the other, in the order of their shards. That takes
+//! more round trips, but like the order of keys on one shard it rules out a cycle.
+
+use std::time::Duration;
 
 use super::Turn;
 use super::home::{Home, as_answer_to, only_checks};
@@ -12,8 +19,11 @@ use super::jobs::first_refusal;
 use super::parts::{as_loss, unfitting};
 use crate::api::{Error, ErrorKind, Request, Response};
 use crate::base::sync::Relaxed;
-use crate::shard::{Answer, Ask, Decision, ShardId, Vote, merge_sums};
+use crate::shard::{Answer, Ask, Decision, Guard, ShardId, Vote, merge_sums};
 use crate::txn::{Cx, Manner, Protocol, Step};
+
+/// For how long after a wound a worker's transactions vote in order.
+const WARINESS: Duration = Duration::from_secs(1);
 
 pub(super) struct Ending {
     stage: Stage,
@@ -61,7 +71,7 @@ impl Home {
         turn: &mut Turn<P>,
         result: Result<Response, Error>,
     ) {
-        let withdraws = matches!(result, Err(_) | Ok(Response::Aborted));
+        let withdraws = withdraws(&result);
         let is_away = matches!(result, Ok(Response::Committed)) && self.could_finish_alone(turn);
         let cx = &mut turn.cx;
         if withdraws {
@@ -75,8 +85,10 @@ impl Home {
             let has_part = self.parts.others.iter().any(|part| part.is_finishing);
             if is_away && has_part { Stage::Away { writes: true } } else { Stage::Finishing }
         } else {
-            self.ask_others_to_vote(cx, withdraws);
-            self.parts.ask(cx, self.parts.home, Ask::Validate { withdraws });
+            if !votes_in_order(cx) {
+                self.ask_others_to_vote(cx, withdraws);
+                self.parts.ask(cx, self.parts.home, Ask::Validate { withdraws });
+            }
             Stage::Voting
         };
         self.ending = Some(Ending { stage, result });
@@ -115,7 +127,10 @@ impl Home {
                     turn.cx.commit(turn.state)?;
                     return Ok(result?);
                 }
-                Stage::Voting => Stage::Decided(self.count_votes(turn, request)?),
+                Stage::Voting => {
+                    self.collect_votes(turn, withdraws(&result))?;
+                    Stage::Decided(self.count_votes(turn, request))
+                }
                 Stage::Decided(decision) => {
                     let decided = turn.cx.decide(turn.state, decision);
                     // Only now, so that no part commits unless the home's has.
@@ -164,13 +179,22 @@ impl Home {
         Ok(Stage::Alone)
     }
 
-    fn count_votes<P: Protocol>(
-        &mut self,
-        turn: &mut Turn<P>,
-        request: &Request,
-    ) -> Step<Decision, P> {
-        self.parts.gather(turn)?;
-        self.parts.wait_while(turn, |part| part.vote.is_none())?;
+    /// Waits for the parts that have been asked to vote, and then asks any others, one at a time.
+    fn collect_votes<P: Protocol>(&mut self, turn: &mut Turn<P>, withdraws: bool) -> Step<(), P> {
+        let parts = &mut self.parts;
+        loop {
+            parts.gather(turn)?;
+            parts.wait_while(turn, |part| part.is_voting && part.vote.is_none())?;
+            let others = parts.others.iter().filter(|part| !part.is_voting);
+            let home = parts.own_vote.is_none().then_some(parts.home);
+            let Some(next) = others.map(|part| part.link.surrogate).chain(home).min() else {
+                return Ok(());
+            };
+            parts.ask(&mut turn.cx, next, Ask::Validate { withdraws });
+        }
+    }
+
+    fn count_votes<P: Protocol>(&mut self, turn: &mut Turn<P>, request: &Request) -> Decision {
         let (cx, parts) = (&mut turn.cx, &mut self.parts);
         cx.span().links = parts.others.iter().map(|part| part.link).collect();
         let others = parts.others.iter_mut().map(|part| (part.link.surrogate, part.vote.take()));
@@ -193,7 +217,7 @@ impl Home {
             let sums = votes.into_iter().map(|(shard, vote)| (shard, vote.sums)).collect();
             cx.txn.sums.replace(merge_sums(request, map, sums).unwrap_or_default());
         }
-        Ok(decision)
+        decision
     }
 
     fn announce<P: Protocol>(&mut self, cx: &mut Cx<P>, decision: Decision) {
@@ -202,6 +226,19 @@ impl Home {
             self.parts.ask(cx, shard, Ask::Commit(decision));
         }
     }
+}
+
+/// Whether the transaction is a retry, or there has been a deadlock across shards just now.
+pub(super) fn votes_in_order<P: Protocol>(cx: &mut Cx<P>) -> bool {
+    let is_recent = |wound| cx.local.now.since(wound) < WARINESS;
+    P::WRITERS_MEET_AT_COMMIT
+        && (cx.txn.handle.age.losses > 0 || cx.local.last_wound.is_some_and(is_recent))
+        && cx.shard().has(Guard::VotesInOrder)
+}
+
+/// Whether a transaction that ends so commits only its reads.
+fn withdraws(result: &Result<Response, Error>) -> bool {
+    matches!(result, Err(_) | Ok(Response::Aborted))
 }
 
 /// Whether the error is one that a transaction gives after its reads have committed.

@@ -1,6 +1,7 @@
 //! How far a call on several shards has come, and what a read or a write asks of them.
 
 use super::Turn;
+use super::ending::votes_in_order;
 use super::home::Home;
 use super::parts::unfitting;
 use super::scans::Scanning;
@@ -142,6 +143,7 @@ impl Home {
                 turn.cx.txn.is_autocommit || self.key.is_none() && next.is_some_and(commits);
             if is_last
                 && !turn.cx.reads_snapshot()
+                && !votes_in_order(&mut turn.cx)
                 && (turn.cx.txn.is_autocommit || !self.could_finish_alone(turn))
             {
                 self.ask_others_to_vote(&mut turn.cx, false);

@@ -102,6 +102,7 @@ impl<P: Protocol> Worker<P> {
         open.waited = Some(Box::new(Waited {
             key: wait.key.clone(),
             since,
+            parked: self.local.now,
             patience: wait.patience,
             blocker: first.id,
             blocker_label: first.label.clone(),

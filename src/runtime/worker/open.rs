@@ -72,6 +72,8 @@ pub(super) enum Activity {
 pub(super) struct Waited {
     pub key: Blob,
     pub since: Moment,
+    /// When it began to wait for this blocker, which may not be the first at the key.
+    pub parked: Moment,
     pub patience: Patience,
     pub blocker: TxnId,
     pub blocker_label: Option<Arc<str>>,
@@ -329,8 +331,8 @@ impl<P: Protocol> Open<P> {
         if let (Activity::Parked, Some(waited)) = (self.activity, &self.waited)
             && self.txn.handle.rank.get().is_some()
         {
-            let pause = self.looked_at.since(waited.since).clamp(STUCK, LONGEST_PAUSE);
-            return self.expiry(limits).min(waited.since.max(self.looked_at).after(pause));
+            let pause = self.looked_at.since(waited.parked).clamp(STUCK, LONGEST_PAUSE);
+            return self.expiry(limits).min(waited.parked.max(self.looked_at).after(pause));
         }
         let (Activity::Idle(since), false) = (self.activity, self.txn.has_ended()) else {
             return self.expiry(limits);

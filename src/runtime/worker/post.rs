@@ -195,6 +195,7 @@ impl<P: Protocol> Worker<P> {
         let younger =
             awaited.into_iter().filter(|other| me.is_some_and(|me| me.is_older_than(other)));
         for Rank { link, part, .. } in Vec::from_iter(younger) {
+            self.local.last_wound = Some(self.local.now);
             let wound = Letter { link, part, body: Body::Answer(Answer::Wound) };
             match link.home == link.surrogate {
                 true => self.hub.deliver(vec![wound], true),
@@ -206,6 +207,7 @@ impl<P: Protocol> Worker<P> {
 
     fn take_wound(&mut self, part: PartId) {
         let now = self.local.now;
+        self.local.last_wound = Some(now);
         let Some(home) = self.home_of(part).filter(|home| !home.has_let_go()) else { return };
         let (away, open) = (home.waited(now), &self.open[&part.serial]);
         let waited = open.waited.as_ref().filter(|_| open.activity == Activity::Parked);

@@ -7,7 +7,7 @@ use rand::prelude::*;
 
 use super::Cluster;
 use crate::replica::{CommitMode, Traffic};
-use crate::shard::EPOCH_ROLLED_BACK;
+use crate::shard::{EPOCH_ROLLED_BACK, Guard};
 use crate::sim::scaled;
 use crate::{Blob, Call, Config, Mutation, Request};
 
@@ -30,9 +30,14 @@ fn spread(shards: u32, commit: CommitMode, seed: u64) -> Cluster {
 }
 
 impl Cluster {
+    fn transfer(&mut self, each: u64, shares: (f64, f64), outcomes: &mut BTreeMap<&str, u64>) {
+        self.transfer_among(KEYS_PER_SHARD, each, shares, outcomes);
+    }
+
     /// Has each running shard begin so many transfers, and lets a beat pass. Counts the outcomes so far.
-    fn transfer(
+    fn transfer_among(
         &mut self,
+        keys_per_shard: u32,
         each: u64,
         (crossing, paired): (f64, f64),
         outcomes: &mut BTreeMap<&str, u64>,
@@ -47,7 +52,7 @@ impl Cluster {
                     (true, false) => (home + random.random_range(1..shards)) % shards,
                 };
                 let add = |(shard, delta)| {
-                    let key = format!("{shard:03}/{}", random.random_range(0..KEYS_PER_SHARD));
+                    let key = format!("{shard:03}/{}", random.random_range(0..keys_per_shard));
                     Mutation::Add { key: Blob::from(&*key), delta }
                 };
                 process.sim.submit(
@@ -94,6 +99,21 @@ fn costs_per_commit(shards: u32, crossing: f64) -> [f64; 4] {
 #[test]
 fn a_transaction_on_one_shard_sends_nothing_to_another() {
     assert_eq!(costs_per_commit(3, 0.0)[..2], [0.0, 0.0]);
+}
+
+#[test]
+fn transfers_in_both_directions_between_hot_keys_do_not_keep_deadlocking() {
+    let committed = |omitted| {
+        let (mut cluster, mut outcomes) = (spread(2, CommitMode::Multi, 1), BTreeMap::new());
+        for process in cluster.hosts.iter().filter_map(|host| host.process.as_ref()) {
+            *process.parts.sharding().omitted.lock() = omitted;
+        }
+        (0..40).for_each(|_| cluster.transfer_among(8, 4, (1.0, 1.0), &mut outcomes));
+        (0..10).for_each(|_| cluster.transfer(0, (0.0, 0.0), &mut outcomes));
+        outcomes["committed"]
+    };
+    let (usual, unordered) = (committed(None), committed(Some(Guard::VotesInOrder)));
+    assert!(usual > 5 * unordered, "{usual} have committed, and {unordered} without the order");
 }
 
 #[test]
