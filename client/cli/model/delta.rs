@@ -70,8 +70,7 @@ pub(super) fn report(args: &Args) -> Result<Report> {
         hop: args.hop,
         corrupt_share: args.corrupt_share,
     })?;
-    let lasts =
-        model.time_to_corruption(args.delta)?.map_or("never".into(), in_words);
+    let lasts = model.time_to_corruption(args.delta)?.map_or("never".into(), in_words);
     let least = model.least_delta(args.lifetime)?;
     let mut deltas = vec![0.0, args.delta, least];
     deltas.sort_by(f64::total_cmp);
@@ -126,7 +125,10 @@ fn place(delta: f64) -> String {
 fn compute(model: &Model, delta: f64, notes: &mut Notes) -> Result<Point> {
     let lasts = model.time_to_corruption(delta)?;
     if lasts.is_none() {
-        notes.add(&place(delta), "the time to corruption is too long to compute, and counts as never");
+        notes.add(
+            &place(delta),
+            "the time to corruption is too long to compute, and counts as never",
+        );
     }
     let formula = vec![
         ("days_to_corruption", days(lasts)),
