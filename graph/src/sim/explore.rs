@@ -110,10 +110,10 @@ fn is_thorough() -> bool {
 }
 
 /// Three writers of several edges take minutes under the thesis's protocols, so those shapes run only if
-/// `SENNITDB_LONG_EDGES` is set.
+/// `SENNITDB_LONG_EDGES` is set. The last would take far longer, and is left to the crash runs.
 fn shapes() -> Vec<Shape> {
     let is_long = std::env::var_os("SENNITDB_LONG_EDGES").is_some();
-    [&ONE_EDGE[..], &TWO_WRITERS, if is_long { &THREE_WRITERS } else { &[] }].concat()
+    [&ONE_EDGE[..], &TWO_WRITERS, if is_long { &THREE_WRITERS[..2] } else { &[] }].concat()
 }
 
 #[test]
