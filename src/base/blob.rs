@@ -119,7 +119,13 @@ impl From<&str> for Blob {
 
 impl PartialEq for Blob {
     fn eq(&self, other: &Self) -> bool {
-        **self == **other
+        match (&self.0, &other.0) {
+            // The unused bytes are zero, and a comparison of a fixed size needs no call.
+            (Repr::Inline { len, bytes }, Repr::Inline { len: other_len, bytes: other }) => {
+                (len, bytes) == (other_len, other)
+            }
+            _ => **self == **other,
+        }
     }
 }
 

@@ -14,14 +14,17 @@ const WAYS: usize = 8;
 const SETS: usize = if cfg!(test) { 4 } else { 512 };
 
 pub(crate) struct HotTable<T> {
+    /// The hash of each entry's key, or 0. They stand apart, so that look-ups which miss stay within
+    /// a few cache lines.
+    hashes: Box<[Hashes]>,
     sets: Box<[Set<T>]>,
 }
 
-struct Set<T> {
-    /// The hash of each entry's key, or 0.
-    hashes: [AtomicU64; WAYS],
-    entries: Mutex<[Option<Entry<T>>; WAYS]>,
-}
+#[derive(Default)]
+#[repr(align(64))]
+struct Hashes([AtomicU64; WAYS]);
+
+type Set<T> = Mutex<[Option<Entry<T>>; WAYS]>;
 
 struct Entry<T> {
     key: Blob,
@@ -31,14 +34,14 @@ struct Entry<T> {
 
 impl<T> HotTable<T> {
     pub(crate) fn new() -> Self {
-        let set = |_| Set { hashes: Default::default(), entries: Mutex::default() };
-        Self { sets: (0..SETS).map(set).collect() }
+        let hashes = (0..SETS).map(|_| Hashes::default()).collect();
+        Self { hashes, sets: (0..SETS).map(|_| Set::default()).collect() }
     }
 
     /// The seeds are fixed so that tests repeat. Keys that collide only push each other out.
-    fn locate(&self, key: &[u8]) -> (&Set<T>, u64) {
+    fn locate(&self, key: &[u8]) -> (usize, u64) {
         let hash = ahash::RandomState::with_seeds(1, 2, 3, 4).hash_one(key);
-        (&self.sets[(hash >> 32) as usize % SETS], hash | 1)
+        ((hash >> 32) as usize % SETS, hash | 1)
     }
 
     /// Visits the key's entry, if it has one. `now` marks it as used.
@@ -49,8 +52,8 @@ impl<T> HotTable<T> {
         visit: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
         let (set, hash) = self.locate(key);
-        let way = set.hashes.iter().position(|known| known.load(Relaxed) == hash)?;
-        let mut entries = set.entries.lock();
+        let way = self.hashes[set].0.iter().position(|known| known.load(Relaxed) == hash)?;
+        let mut entries = self.sets[set].lock();
         let entry = entries[way].as_mut().filter(|entry| *entry.key == *key)?;
         entry.used = entry.used.max(now);
         Some(visit(&mut entry.value))
@@ -62,7 +65,7 @@ impl<T> HotTable<T> {
         T: Default,
     {
         let (set, hash) = self.locate(key);
-        let mut entries = set.entries.lock();
+        let mut entries = self.sets[set].lock();
         let own =
             entries.iter().position(|entry| entry.as_ref().is_some_and(|entry| *entry.key == *key));
         let way = own.unwrap_or_else(|| {
@@ -70,7 +73,7 @@ impl<T> HotTable<T> {
                 .min_by_key(|way| entries[*way].as_ref().map(|entry| entry.used))
                 .unwrap_or(0);
             entries[quietest] = None;
-            set.hashes[quietest].store(hash, Relaxed);
+            self.hashes[set].0[quietest].store(hash, Relaxed);
             quietest
         });
         let entry = entries[way].get_or_insert_with(|| Entry {
@@ -84,7 +87,7 @@ impl<T> HotTable<T> {
 
     pub(crate) fn for_each(&self, mut visit: impl FnMut(&Blob, &T)) {
         for set in &self.sets {
-            set.entries.lock().iter().flatten().for_each(|entry| visit(&entry.key, &entry.value));
+            set.lock().iter().flatten().for_each(|entry| visit(&entry.key, &entry.value));
         }
     }
 }

@@ -72,6 +72,10 @@ pub(crate) struct Ssi {
 impl Certifier for Ssi {
     type Extra = ();
     const EVERY_NEWER_VERSION: bool = true;
+
+    fn usual_note(_: Timestamp) -> Timestamp {
+        Timestamp::MAX
+    }
 }
 
 impl Ssi {

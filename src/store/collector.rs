@@ -51,9 +51,9 @@ fn logged<M>(record: &Record<M>) -> (Timestamp, Lsn) {
 pub(crate) struct Collector<M> {
     /// Roughly in the order in which they fall due.
     queue: VecDeque<Watched<M>>,
-    /// Versions were retired since the last [`Collector::rest`].
-    retired: bool,
-    /// Their size, since the last [`Collector::hand_over`].
+    /// How many records have been trimmed since the last [`Collector::rest`].
+    retired: usize,
+    /// The size of what was cut off, since the last [`Collector::hand_over`].
     retired_bytes: isize,
     /// The size of the records that it was given when they were made, less all that it has freed.
     pub stored_bytes: isize,
@@ -61,7 +61,7 @@ pub(crate) struct Collector<M> {
 
 impl<M: Default> Collector<M> {
     pub(crate) fn new() -> Self {
-        Self { queue: VecDeque::new(), retired: false, retired_bytes: 0, stored_bytes: 0 }
+        Self { queue: VecDeque::new(), retired: 0, retired_bytes: 0, stored_bytes: 0 }
     }
 
     /// Looks at `record` once the horizon has reached its version of `committed`.
@@ -92,14 +92,20 @@ impl<M: Default> Collector<M> {
         forget: impl Fn(&Record<M>) -> bool,
     ) -> usize {
         let Reach { horizon, latest, settled, is_final } = reach;
-        let mut done = 0;
+        if !self.has_due(reach) {
+            return 0;
+        }
+        let (mut done, mut pinned) = (0, versions::pin());
         for _ in 0..most.min(self.queue.len()) {
             let Some(Watched { record, logged: earlier, .. }) =
                 self.queue.pop_front_if(|watched| watched.is_due(reach))
             else {
                 break;
             };
-            self.retired = true;
+            self.retired += 1;
+            if self.retired.is_multiple_of(versions::Pin::PACE) {
+                pinned.free_some();
+            }
             let newest = logged(&record);
             let durable = [newest, earlier].into_iter().find(|(_, lsn)| *lsn <= settled);
             let trimmed = durable.map_or(0, |(time, _)| record.versions().trim(horizon.min(time)));
@@ -138,7 +144,7 @@ impl<M: Default> Collector<M> {
 
     /// Gives memory back before the worker goes to sleep with nothing left to collect.
     pub(crate) fn rest(&mut self) {
-        if std::mem::take(&mut self.retired) {
+        if std::mem::take(&mut self.retired) > 0 {
             versions::reclaim();
             self.queue.shrink_to(1024);
         }

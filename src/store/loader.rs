@@ -5,7 +5,6 @@
 //! size: growing it step by step would visit every record again at each step.
 
 use super::{Record, Store, data_bytes, key_bytes};
-use crate::base::sync::DashSet;
 use crate::base::{Blob, Date};
 
 /// A [`Loader`] with its protocol's type erased.
@@ -35,9 +34,7 @@ impl<M: Default> Loader<M> {
 
     fn hash_all(&mut self) {
         if let Some(records) = self.unhashed.take() {
-            let Store { hashed, hasher, ordered, .. } = &mut self.store;
-            *hashed = DashSet::with_capacity_and_hasher(records, hasher.clone());
-            ordered.for_each(|record| _ = hashed.insert(record.clone()));
+            self.store.hash_ordered(records);
         }
     }
 }
@@ -77,10 +74,12 @@ impl<M: Default> Refill for Loader<M> {
     fn sort_expiries(&mut self, now: Date) -> Vec<Blob> {
         let (Store { ordered, expiries, .. }, mut overdue) = (&mut self.store, Vec::new());
         if expiries.is_in_use() {
-            ordered.for_each(|record| {
-                match record.versions().newest().value.and_then(|value| value.expires()) {
-                    Some(date) if date.has_passed_by(now) => overdue.push(record.key().into()),
-                    date => _ = expiries.replace(record, None, date),
+            ordered.for_each_leaf(&mut |leaf| {
+                for record in leaf {
+                    match record.versions().newest().value.and_then(|value| value.expires()) {
+                        Some(date) if date.has_passed_by(now) => overdue.push(record.key().into()),
+                        date => _ = expiries.replace(record, None, date),
+                    }
                 }
             });
         }

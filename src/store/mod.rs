@@ -23,8 +23,10 @@
 //! # Lock order
 //!
 //! Hash shard, then the ordered index's directory, then a leaf, then a record's latch. The locks
-//! of the expiries, of protocols and of the log come after all of these.
+//! of the expiries, of protocols and of the log come after all of these. No lock is taken under that
+//! of a record's newest version.
 
+mod block;
 mod collector;
 mod expiries;
 mod loader;
@@ -40,7 +42,7 @@ pub(crate) use loader::{Loader, Refill};
 pub(crate) use record::Record;
 pub(crate) use sizes::{data_bytes, key_bytes, record_bytes, version_bytes};
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
-pub(crate) use versions::{Version, pin};
+pub(crate) use versions::{Note, Version, pin};
 
 use crate::base::sync::DashSet;
 use expiries::Expiries;
@@ -49,6 +51,7 @@ use ordered::OrderedIndex;
 /// All records. `M` is what the layer above keeps under each record's latch.
 pub(crate) struct Store<M> {
     hashed: DashSet<Record<M>, ahash::RandomState>,
+    #[cfg_attr(all(test, feature = "race-tests"), expect(dead_code))]
     hasher: ahash::RandomState,
     pub ordered: OrderedIndex<M>,
     pub expiries: Expiries<M>,
@@ -69,9 +72,9 @@ impl<M: Default> Store<M> {
         self.hashed.get(key).as_deref().cloned()
     }
 
-    /// Brings the records of `keys`, and their newest versions, into the processor's cache.
+    /// Brings the records of `keys` into the processor's cache.
     ///
-    /// A look-up is a chain of four cache misses, and the locks between two look-ups keep them from
+    /// A look-up is a chain of three cache misses, and the locks between two look-ups keep them from
     /// overlapping. Here the locks are taken first, so the chains run side by side. No key is
     /// compared, since warming the wrong record does no harm.
     #[cfg(not(all(test, feature = "race-tests")))]
@@ -79,8 +82,6 @@ impl<M: Default> Store<M> {
         use smallvec::SmallVec;
 
         const AT_ONCE: usize = 32;
-        // Pinning may free garbage, which must not happen under the locks. Nested pins do not.
-        let _pinned = pin();
         loop {
             let hashes: SmallVec<[u64; AT_ONCE]> =
                 keys.by_ref().take(AT_ONCE).map(|key| self.hasher.hash_one(key)).collect();
@@ -101,6 +102,32 @@ impl<M: Default> Store<M> {
 
     #[cfg(all(test, feature = "race-tests"))]
     pub(crate) fn warm<'k>(&self, _: impl Iterator<Item = &'k [u8]>) {}
+
+    /// Puts the records of the ordered index into a new hash index with room for so many.
+    ///
+    /// Each insert misses the cache. No lock or count is touched between those of a leaf, so their
+    /// misses overlap.
+    #[cfg(not(all(test, feature = "race-tests")))]
+    fn hash_ordered(&mut self, records: usize) {
+        self.hashed = DashSet::with_capacity_and_hasher(records, self.hasher.clone());
+        let Self { hashed, hasher, ordered, .. } = self;
+        let mut shards = Vec::from_iter(hashed.shards().iter().map(|shard| shard.write()));
+        let mut batch = Vec::new();
+        ordered.for_each_leaf(&mut |leaf| {
+            batch.extend(leaf.iter().map(|record| (hasher.hash_one(record), record.clone())));
+            for (hash, record) in batch.drain(..) {
+                let entry = (record, dashmap::SharedValue::new(()));
+                let shard = &mut shards[hashed.determine_shard(hash as usize)];
+                shard.insert(hash, entry, |(record, _)| hasher.hash_one(record));
+            }
+        });
+    }
+
+    #[cfg(all(test, feature = "race-tests"))]
+    fn hash_ordered(&mut self, _: usize) {
+        let hash = |record: &Record<M>| _ = self.hashed.insert(record.clone());
+        self.ordered.for_each_leaf(&mut |leaf| leaf.iter().for_each(hash));
+    }
 
     /// Makes the key's record, unless another thread just has. `collector` removes it if it stays
     /// empty.
@@ -151,12 +178,9 @@ impl<M: Default> Store<M> {
     }
 }
 
-/// Brings the keys and the newest versions of records into the processor's cache, all at once.
+/// Brings records into the processor's cache, all at once.
 pub(crate) fn warm_records<'r, M: 'r>(records: impl Iterator<Item = &'r Record<M>>) {
-    versions::warm(records.map(|record| {
-        std::hint::black_box(record.key().first().copied());
-        record.versions()
-    }));
+    records.for_each(Record::warm);
 }
 
 #[cfg(all(test, not(feature = "race-tests")))]

@@ -70,8 +70,8 @@ impl<M> OrderedIndex<M> {
         true
     }
 
-    pub(super) fn for_each(&mut self, mut visit: impl FnMut(&Record<M>)) {
-        self.directory.read().values().for_each(|leaf| leaf.read().iter().for_each(&mut visit));
+    pub(super) fn for_each_leaf(&mut self, visit: &mut dyn FnMut(&[Record<M>])) {
+        self.directory.read().values().for_each(|leaf| visit(&leaf.read()));
     }
 
     /// How many records the leaves have room for.

@@ -3,15 +3,16 @@
 use std::borrow::Borrow;
 use std::hash::{Hash, Hasher};
 
-use triomphe::ThinArc;
-
-use super::versions::Versions;
+use super::block::{Block, Guarded};
+use super::versions::{Link, Version, Versions};
 use crate::base::Lsn;
-use crate::base::sync::{Acquire, AtomicU64, Mutex, SeqCst};
+use crate::base::sync::{Acquire, Relaxed, SeqCst};
 
-/// A counted reference to the record of one key. The key's bytes follow the header in the same
-/// allocation, so finding a record and comparing its key is one cache miss.
-pub(crate) struct Record<M>(ThinArc<Header<M>, u8>);
+/// A counted reference to the record of one key. The key and its newest version are in the same
+/// allocation, so once a record is found, reading it takes no further cache miss.
+///
+/// The block's word has the log position of the newest version, above the flags.
+pub(crate) struct Record<M>(Block<M, Version, Link>);
 
 #[derive(Clone, Copy)]
 pub(super) enum Flag {
@@ -27,50 +28,43 @@ pub(super) enum Flag {
 
 const FLAG_BITS: u32 = 4;
 
-struct Header<M> {
-    versions: Versions,
-    /// The log record of the newest version, above the flags. Apart they would take a word more.
-    word: AtomicU64,
-    latch: Mutex<M>,
-}
-
 impl<M: Default> Record<M> {
     pub(super) fn new(key: &[u8]) -> Self {
-        let header = Header {
-            versions: Versions::default(),
-            word: AtomicU64::new(0),
-            latch: Mutex::default(),
-        };
-        Self(ThinArc::from_header_and_slice(header, key))
+        Self(Block::new(key))
     }
 }
 
 impl<M> Record<M> {
-    fn header(&self) -> &Header<M> {
-        &self.0.header.header
-    }
+    /// What it takes beside its key.
+    #[cfg(all(test, not(feature = "race-tests")))]
+    pub(crate) const HEADER_BYTES: usize = Block::<M, Version, Link>::KEY_OFFSET;
 
     pub(crate) fn key(&self) -> &[u8] {
-        &self.0.slice
+        self.0.key()
     }
 
-    pub(crate) fn versions(&self) -> &Versions {
-        &self.header().versions
+    pub(crate) fn versions(&self) -> Versions<'_> {
+        Versions::new(self.0.newest(), self.0.link())
     }
 
     /// Guards `M`. It is held for a few instructions at a time and never across a wait.
-    pub(crate) fn latch(&self) -> &Mutex<M> {
-        &self.header().latch
+    pub(crate) fn latch(&self) -> Guarded<'_, M> {
+        self.0.state()
+    }
+
+    /// Brings both its ends into the processor's cache.
+    pub(super) fn warm(&self) {
+        std::hint::black_box((self.0.word().load(Relaxed), self.key().len()));
     }
 
     /// A log position at or after every version read from this record so far.
     pub(crate) fn lsn(&self) -> Lsn {
-        Lsn(self.header().word.load(Acquire) >> FLAG_BITS)
+        Lsn(self.0.word().load(Acquire) >> FLAG_BITS)
     }
 
     /// That position, and whether the record there was provisional.
     pub(crate) fn logged(&self) -> (Lsn, bool) {
-        let word = self.header().word.load(Acquire);
+        let word = self.0.word().load(Acquire);
         (Lsn(word >> FLAG_BITS), word & Flag::Provisional as u64 != 0)
     }
 
@@ -80,7 +74,7 @@ impl<M> Record<M> {
             lsn.0 << FLAG_BITS | if flag { Flag::Provisional as u64 } else { 0 }
         };
         let change = bits((lsn, is_provisional)).wrapping_sub(bits(self.logged()));
-        self.header().word.fetch_add(change, SeqCst);
+        self.0.word().fetch_add(change, SeqCst);
     }
 
     /// Whether a commit that may already have its timestamp has yet to add its version.
@@ -93,12 +87,12 @@ impl<M> Record<M> {
     }
 
     pub(super) fn has(&self, flag: Flag) -> bool {
-        self.header().word.load(SeqCst) & flag as u64 != 0
+        self.0.word().load(SeqCst) & flag as u64 != 0
     }
 
     /// Returns whether the flag was set.
     pub(super) fn set(&self, flag: Flag, value: bool) -> bool {
-        let (word, flag) = (&self.header().word, flag as u64);
+        let (word, flag) = (self.0.word(), flag as u64);
         let before =
             if value { word.fetch_or(flag, SeqCst) } else { word.fetch_and(!flag, SeqCst) };
         before & flag != 0
@@ -107,9 +101,7 @@ impl<M> Record<M> {
     /// The number of references to this record, the indexes' included. Whatever was done through
     /// a reference that is gone is visible afterwards.
     pub(super) fn holders(&self) -> usize {
-        let holders = ThinArc::strong_count(&self.0);
-        std::sync::atomic::fence(Acquire);
-        holders
+        self.0.holders()
     }
 }
 

@@ -45,7 +45,7 @@ impl Delta {
         });
         let refuse =
             |why| rules.refuse(format_args!("cannot add to key {}", Quoted(key)), key, why);
-        let sum = Blob::from(sum.map_err(refuse)?.to_string().as_str());
+        let sum = Blob::from(itoa::Buffer::new().format(sum.map_err(refuse)?));
         Ok(sum.with_expiry(value.map_or_else(|| expiry_after(self.ttl_ms), Blob::expiry)))
     }
 }

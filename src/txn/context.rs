@@ -7,7 +7,7 @@ use crate::api::{Account, Error};
 use crate::base::{Blob, Moment};
 use crate::rules::Rules;
 use crate::shard::{Letter, View};
-use crate::store::{Collector, Snapshots, Timestamp, Version, record_bytes};
+use crate::store::{Collector, Note, Snapshots, Timestamp, Version, record_bytes, version_bytes};
 
 /// How many keys a transaction may touch before others get their turn. Tests make it so few
 /// that their short requests yield too.
@@ -109,7 +109,9 @@ impl<P: Protocol> Cx<'_, P> {
             key.len() > TRACKED_KEY_BYTES && record.versions().newest_bytes().is_none()
         };
         if found.as_ref().is_none_or(is_dear) {
-            self.txn.charge.extra_bytes += record_bytes(key).cast_unsigned();
+            // A record has room for a version, even while it has none.
+            self.txn.charge.extra_bytes +=
+                (record_bytes(key) + version_bytes(None)).cast_unsigned();
         }
         found.unwrap_or_else(|| {
             self.txn.created_bytes += key.len();
@@ -117,13 +119,18 @@ impl<P: Protocol> Cx<'_, P> {
         })
     }
 
-    /// Reads a settled record as of `time`; `skipped` sees the newer versions, newest first.
-    /// Protocols read through here, so that no reply runs ahead of the log.
-    pub(crate) fn version(
+    /// Reads a settled record as of `time`. Protocols read through here, so that no reply runs ahead
+    /// of the log.
+    pub(crate) fn version(&mut self, record: &Rec<P>, time: Timestamp) -> Version {
+        self.version_after(record, time, |_, _| {})
+    }
+
+    /// The same, and `skipped` sees the newer versions, newest first.
+    pub(crate) fn version_after(
         &mut self,
         record: &Rec<P>,
         time: Timestamp,
-        skipped: impl FnMut(&Version),
+        skipped: impl FnMut(&Version, Note),
     ) -> Version {
         let version = record.versions().as_of(time, skipped);
         self.rest_on(record);
@@ -170,9 +177,9 @@ impl<P: Protocol> Cx<'_, P> {
         record.settle()?;
         if let Some(failure) = self.core.common.failure() {
             let survives = |at| at <= time && !failure.has_lost(at);
-            return Ok(record.versions().value_where(|version| survives(version.committed)));
+            return Ok(record.versions().find(&mut |version, _| survives(version.committed)).value);
         }
-        Ok(self.version(record, time, |_| {}).value)
+        Ok(self.version(record, time).value)
     }
 
     /// The key's value as of `time`, with no conflict detection.

@@ -48,7 +48,7 @@ impl<P: Protocol> Cx<'_, P> {
         self.each_write(|cx, record, value| {
             record.set_lsn(lsn, cx.txn.epoch > 0);
             let replaced =
-                record.versions().push(Version { value: value.clone(), committed, note });
+                record.versions().push(Version { value: value.clone(), committed }, note);
             let new_keys = i64::from(value.is_some()) - i64::from(replaced.is_some());
             common.stats[cx.local.worker].keys.add(new_keys);
             let (key, value) = (record.key(), value.as_ref());

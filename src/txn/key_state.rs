@@ -44,20 +44,20 @@ pub(crate) struct Key<'a, P: Protocol> {
 impl<P: Protocol> Rec<P> {
     /// Runs `visit` under the latch.
     pub(crate) fn with<T>(&self, visit: impl FnOnce(Key<P>) -> T) -> T {
-        let mut state = self.latch().lock();
-        let KeyState { stamps, busy } = &mut *state;
-        let mut blank = None;
-        let Busy { committer, marks } = match busy {
-            Some(busy) => &mut **busy,
-            None => blank.insert(Busy { committer: None, marks: P::Marks::default() }),
-        };
-        let result = visit(Key { stamps, marks, committer });
-        if committer.is_none() && marks.is_empty() {
-            *busy = None;
-        } else if let Some(filled) = blank {
-            *busy = Some(Box::new(filled));
-        }
-        result
+        self.latch().with(|KeyState { stamps, busy }| {
+            let mut blank = None;
+            let Busy { committer, marks } = match busy {
+                Some(busy) => &mut **busy,
+                None => blank.insert(Busy { committer: None, marks: P::Marks::default() }),
+            };
+            let result = visit(Key { stamps, marks, committer });
+            if committer.is_none() && marks.is_empty() {
+                *busy = None;
+            } else if let Some(filled) = blank {
+                *busy = Some(Box::new(filled));
+            }
+            result
+        })
     }
 
     /// The transaction that is about to add a version, if there is one.

@@ -68,7 +68,7 @@ impl<P: Protocol> StoreMirror<P> {
         self.usage.stored += version_bytes(value.as_ref());
         // It is settled, so nobody who reads it has a flush to wait for.
         record.set_lsn(Lsn::default(), false);
-        let replaced = record.versions().push(Version { value, committed, note: Timestamp::MAX });
+        let replaced = record.versions().push(Version { value, committed }, Timestamp::MAX);
         store.expiries.replace(record, replaced.and_then(|old| old.expires), expires);
         let new_keys = i64::from(has_value) - i64::from(replaced.is_some());
         common.stats[common.stats.len() - 1].keys.add(new_keys);
@@ -136,8 +136,8 @@ impl<P: Protocol> Mirror for StoreMirror<P> {
                 Item::Put { key, .. } | Item::Delete { key, .. } => {
                     let found = core.store.find(key);
                     if let Some(record) = found.filter(|it| it.lsn() > log.settled()) {
-                        let settled = record.versions().value_where(|it| it.committed < time);
-                        mirror.add_version(&record, settled);
+                        let settled = record.versions().find(&mut |it, _| it.committed < time);
+                        mirror.add_version(&record, settled.value);
                     }
                 }
                 Item::Note(note) => core.common.receipts.undo(Receipt::from_note(note)),

@@ -94,7 +94,7 @@ impl<P: Protocol> Cx<'_, P> {
     fn peek_sum(&mut self, key: &[u8]) -> Step<Option<Blob>, P> {
         let record = self.record(key);
         record.settle()?;
-        let latest = self.version(&record, Timestamp::MAX, |_| {});
+        let latest = self.version(&record, Timestamp::MAX);
         let sum = self.with_own_adds(key, latest.value);
         Ok(sum.inspect_err(|_| self.txn.refused_over = Some((record, latest.committed)))?)
     }

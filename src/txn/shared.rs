@@ -128,7 +128,7 @@ impl<P: Protocol> Core<P> {
         let records = self.store.ordered.records(&KeyRange::default(), false, usize::MAX);
         for record in &records {
             let mut versions = 0;
-            record.versions().as_of(Timestamp::NEVER, |_| versions += 1);
+            record.versions().as_of(Timestamp::NEVER, |_, _| versions += 1);
             let key = Blob::new(record.key());
             if versions != 1 || record.versions().newest().value.is_none() {
                 found.push(format!("garbage among the {versions} versions of {key:?}"));

@@ -21,7 +21,7 @@
 
 use super::{Adaptive, State};
 use crate::base::Blob;
-use crate::store::Timestamp;
+use crate::store::{Note, Timestamp, Version};
 use crate::txn::{Cx, Rec, Step, Stop};
 
 /// It is published, since a range gets its stamp only when the transaction ends.
@@ -58,9 +58,8 @@ pub(super) fn read_row(
 }
 
 fn value_at(cx: &mut Cx<Adaptive>, record: &Rec<Adaptive>, place: Timestamp) -> Option<Blob> {
-    // A version that was recovered from the disk has no note.
-    let value =
-        record.versions().value_where(|version| version.note.min(version.committed) <= place);
+    let mut is_before = |version: &Version, note: Note| note.unwrap_or(version.committed) <= place;
+    let value = record.versions().find(&mut is_before).value;
     cx.rest_on(record);
     value
 }

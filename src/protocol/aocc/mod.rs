@@ -209,7 +209,7 @@ impl Protocol for Aocc {
         record: &Rec<Self>,
     ) -> Step<Option<Blob>, Self> {
         record.settle()?;
-        let version = cx.version(record, state.scan.as_of, |_| {});
+        let version = cx.version(record, state.scan.as_of);
         state.scan.examined += 1;
         state.scan.in_window += 1;
         if self.keeps_rows(cx, state, state.scan.examined) {

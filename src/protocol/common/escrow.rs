@@ -73,7 +73,7 @@ impl<P: Protocol<Marks: AsMut<Reserved>>> Escrow<P> {
             }
             let reserved = latched.marks.as_mut();
             let others = reserved.open.without(self.own(key));
-            let latest = cx.version(record, Timestamp::MAX, |_| {});
+            let latest = cx.version(record, Timestamp::MAX);
             // The rules are read under the latch, so a proposal sees this or this sees it.
             if let Err(error) = others.admit(key, latest.value.as_ref(), delta, cx.rules()) {
                 reserved.is_contested |= error.conflict().is_some();

@@ -171,7 +171,7 @@ impl<P: Historian> Accesses<P> {
             let uncommitted = latest.filter(|write| write.txn.phase() != Phase::Committed);
             let is_committed = uncommitted.is_none();
             let value = match uncommitted {
-                None => cx.version(record, Timestamp::MAX, |_| {}).value,
+                None => cx.version(record, Timestamp::MAX).value,
                 Some(write) => {
                     cx.saw_uncommitted(record.key(), &write.txn);
                     if trace != Trace::Nothing

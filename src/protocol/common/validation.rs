@@ -74,7 +74,7 @@ impl<P: Protocol> ReadSet<P> {
         time: Timestamp,
     ) -> Step<Option<Blob>, P> {
         record.settle()?;
-        let version = cx.version(&record, time, |_| {});
+        let version = cx.version(&record, time);
         match self.seen.insert(record.clone(), version.committed) {
             Some(earlier) if earlier != version.committed => {
                 Err(overtaken(cx, &record, version.committed).into())
@@ -89,7 +89,7 @@ impl<P: Protocol> ReadSet<P> {
         let mut check = |record: &Rec<P>, seen| {
             cx.spend()?;
             record.settle_before(&cx.txn.handle, timestamp)?;
-            let current = record.versions().as_of(timestamp, |_| {}).committed;
+            let current = record.versions().at(timestamp).committed;
             if current == seen { Ok(()) } else { Err(overtaken(cx, record, current).into()) }
         };
         self.seen.range::<[u8], _>((Included(&*from), Unbounded)).try_for_each(|(record, seen)| {
@@ -132,7 +132,7 @@ impl<P: Protocol> Predicate<P> {
         record.settle_before(&cx.txn.handle, timestamp)?;
         let matching =
             |version: &Version| self.matches(version.value.as_ref()).then_some(version.committed);
-        let current = record.versions().as_of(timestamp, |_| {});
+        let current = record.versions().at(timestamp);
         // A row that the transaction had written itself was not read, so it is not among `rows`.
         let has_changed =
             match self.rows.as_ref().filter(|_| !cx.txn.writes.contains_key(record.key())) {
@@ -142,7 +142,7 @@ impl<P: Protocol> Predicate<P> {
                     let mut any_matched = false;
                     let seen = record
                         .versions()
-                        .as_of(self.as_of, |newer| any_matched |= matching(newer).is_some());
+                        .as_of(self.as_of, |newer, _| any_matched |= matching(newer).is_some());
                     any_matched || matching(&seen).is_some()
                 }
             };

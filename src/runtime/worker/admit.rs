@@ -37,7 +37,7 @@ impl<P: Protocol> Worker<P> {
             }
             Ok(()) => request,
         };
-        let mut known = self.names.get(&(outlet.session, name)).copied();
+        let mut known = self.names.get(outlet.session, name);
         // An abort does not queue behind a call that waits, unless a commit was sent first.
         if let Some(serial) = known
             && matches!(request, Request::Abort)
@@ -157,7 +157,7 @@ impl<P: Protocol> Worker<P> {
         self.last_serial += 1;
         let serial = self.last_serial;
         let id = TxnId { worker: self.local.worker, serial };
-        let mut open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
+        let mut open = Box::new(Open::new(&self.core, id, (outlet, name), begin, self.local.now));
         open.txn.finds_log_stopped = self.core.common.failure().is_some();
         if let Err(error) = open.start(&self.core, &mut self.local, leads) {
             open.end(&self.core, &mut self.local);
@@ -165,10 +165,12 @@ impl<P: Protocol> Worker<P> {
             return Err(error);
         }
         if !open.is_autocommit() {
-            self.names.insert((outlet.session, name), serial);
+            self.names.insert(outlet.session, name, serial);
         }
         self.young.add(open.began);
-        self.open.insert(serial, Box::new(open));
+        let limits = &self.core.common.limits;
+        open.alarm = self.alarms.share(open.began.after(limits.idle.min(limits.lifetime)));
+        self.open.insert(serial, open);
         self.set_alarm(serial);
         Ok(serial)
     }
@@ -185,6 +187,10 @@ impl<P: Protocol> Worker<P> {
     pub(super) fn enqueue(&mut self, serial: u64, outlet: &Outlet, tag: Tag, request: Request) {
         let Some(open) = self.open.get_mut(&serial) else { return };
         open.set_caller(&outlet.account);
+        if open.calls.capacity() == 0 {
+            // Most transactions never have a second call waiting.
+            open.calls.reserve_exact(1);
+        }
         open.calls.push_back((tag, request));
         if matches!(open.activity, Activity::Idle(_)) {
             self.drive(serial);
@@ -193,9 +199,7 @@ impl<P: Protocol> Worker<P> {
 
     /// Aborts the session's transactions, except those whose commit has arrived.
     pub(super) fn close_session(&mut self, outlet: &Outlet) {
-        let names = self.names.range((outlet.session, 0)..=(outlet.session, u64::MAX));
-        let serials: Vec<u64> = names.map(|(_, serial)| *serial).collect();
-        for serial in serials {
+        for serial in self.names.of(outlet.session) {
             const WHY: &str = "its session closed";
             if let Some(commit) = self.queued_commit(serial) {
                 self.refuse_calls(serial, commit + 1, &ended(WHY));

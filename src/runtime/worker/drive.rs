@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::inspect::OPERATOR;
 use super::open::{LastWord, Waited};
 use super::outbox::Footing;
-use super::{Activity, DEADLOCK, WAIT_TIMEOUT, Worker};
+use super::{Activity, DEADLOCK, NO_ALARM, WAIT_TIMEOUT, Worker};
 use crate::api::{Call, Error, ErrorKind, LEADER_CHANGED, Response};
 use crate::base::Moment;
 use crate::shard::{Answer, RANGE_MOVED};
@@ -194,11 +194,11 @@ impl<P: Protocol> Worker<P> {
             self.open.insert(serial, open);
             return self.set_activity(serial, Activity::Ready);
         }
-        self.alarms.remove(&(open.alarm, serial));
+        self.alarms.set(serial, &mut open.alarm, NO_ALARM);
         if open.txn.is_expiry {
             return;
         }
-        self.names.remove(&(open.outlet.session, open.name));
+        self.names.remove(open.outlet.session, open.name);
         if let Some(surrogate) = open.surrogate() {
             self.surrogates.remove(&(surrogate.link, surrogate.part));
         }

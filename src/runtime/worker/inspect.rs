@@ -12,27 +12,28 @@ impl<P: Protocol> Worker<P> {
     /// The `most` oldest.
     pub(super) fn list(&self, most: usize) -> Vec<OpenTransaction> {
         let (now, workers) = (self.local.now, self.hub.inboxes.len());
-        let open = self.serials().into_iter().map(|serial| &self.open[&serial]);
-        let open = open.filter(|open| open.txn.handle.phase() != Phase::Aborted);
-        let described = open.take(most).map(|open| OpenTransaction {
-            id: open.txn.handle.id.number(workers),
-            label: open.txn.handle.label.clone(),
-            isolation: open.txn.handle.isolation,
-            age: now.since(open.began),
-            idle: if let Activity::Idle(since) = open.activity {
-                now.since(since)
-            } else {
-                Duration::ZERO
-            },
-            writes: open.txn.written_keys(),
-            waits_for: open.waited.as_ref().filter(|_| open.activity == Activity::Parked).map(
-                |waited| WaitsFor {
-                    key: waited.key.clone(),
-                    transaction: waited.blocker.number(workers),
-                    label: waited.blocker_label.clone(),
+        let live = self.open.iter().filter(|(_, open)| open.txn.handle.phase() != Phase::Aborted);
+        let oldest = least(live.map(|(serial, _)| *serial).collect(), most);
+        let described =
+            oldest.iter().map(|serial| &self.open[serial]).map(|open| OpenTransaction {
+                id: open.txn.handle.id.number(workers),
+                label: open.txn.handle.label.clone(),
+                isolation: open.txn.handle.isolation,
+                age: now.since(open.began),
+                idle: if let Activity::Idle(since) = open.activity {
+                    now.since(since)
+                } else {
+                    Duration::ZERO
                 },
-            ),
-        });
+                writes: open.txn.written_keys(),
+                waits_for: open.waited.as_ref().filter(|_| open.activity == Activity::Parked).map(
+                    |waited| WaitsFor {
+                        key: waited.key.clone(),
+                        transaction: waited.blocker.number(workers),
+                        label: waited.blocker_label.clone(),
+                    },
+                ),
+            });
         described.collect()
     }
 
@@ -43,4 +44,14 @@ impl<P: Protocol> Worker<P> {
         self.wake(serial);
         aborted
     }
+}
+
+/// The `most` lowest, in order.
+fn least(mut serials: Vec<u64>, most: usize) -> Vec<u64> {
+    if most < serials.len() {
+        serials.select_nth_unstable(most);
+        serials.truncate(most);
+    }
+    serials.sort_unstable();
+    serials
 }

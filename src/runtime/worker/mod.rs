@@ -7,10 +7,12 @@
 //! interleaving.
 
 mod admit;
+mod alarms;
 mod drive;
 mod expire;
 mod idle;
 mod inspect;
+mod names;
 mod open;
 mod outbox;
 mod post;
@@ -18,10 +20,12 @@ mod shed;
 mod slow;
 mod young;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
+use alarms::{Alarms, NO_ALARM};
 use expire::Expirer;
+use names::Names;
 use open::{Activity, Open};
 use outbox::Outbox;
 use slow::SlowLog;
@@ -56,14 +60,13 @@ pub(crate) struct Worker<P: Protocol> {
     local: Local<P>,
     /// The open transactions, by serial number.
     open: HashMap<u64, Box<Open<P>>, ahash::RandomState>,
-    /// Their serial numbers, by session and name. Autocommit transactions have no entry.
-    names: BTreeMap<(u64, u64), u64>,
-    /// Those of the surrogates, and where their replies go.
+    names: Names,
+    /// The serial numbers of the surrogates, and where their replies go.
     surrogates: BTreeMap<(LinkId, PartId), u64>,
     outlets: BTreeMap<LinkId, Arc<Outlet>>,
     last_serial: u64,
     ready: VecDeque<u64>,
-    alarms: BTreeSet<(Moment, u64)>,
+    alarms: Alarms,
     batch: Vec<Message>,
     /// Those of the messages in the batch, which last until its replies have left.
     tokens: Vec<Token>,
@@ -89,12 +92,12 @@ impl<P: Protocol> Worker<P> {
         Self {
             local: Local::new(index),
             open: HashMap::default(),
-            names: BTreeMap::new(),
+            names: Names::default(),
             surrogates: BTreeMap::new(),
             outlets: BTreeMap::new(),
             last_serial: 0,
             ready: VecDeque::new(),
-            alarms: BTreeSet::new(),
+            alarms: Alarms::default(),
             batch: Vec::new(),
             tokens: Vec::new(),
             outbox: Outbox::new(core.common.log.clone(), hub.held.clone()),
@@ -161,10 +164,14 @@ impl<P: Protocol> Worker<P> {
 
     fn ring_alarms(&mut self) {
         let now = self.local.now;
-        while let Some(&(alarm, serial)) = self.alarms.first().filter(|(alarm, _)| *alarm <= now) {
-            self.alarms.remove(&(alarm, serial));
+        if let Some(shared) = self.alarms.take_shared(now) {
+            for (serial, open) in self.open.iter_mut().filter(|(_, open)| open.alarm == shared) {
+                self.alarms.set(*serial, &mut open.alarm, shared);
+            }
+        }
+        while let Some(serial) = self.alarms.pop(now) {
             let Some(open) = self.open.get_mut(&serial) else { continue };
-            open.alarm = Moment(Duration::MAX);
+            open.alarm = NO_ALARM;
             if open.deadline(&self.core.common.limits) > now {
                 self.set_alarm(serial);
             } else if P::SPANS_SHARDS
@@ -192,9 +199,7 @@ impl<P: Protocol> Worker<P> {
         let Some(open) = self.open.get_mut(&serial) else { return };
         let deadline = open.deadline(&self.core.common.limits);
         if deadline < open.alarm {
-            self.alarms.remove(&(open.alarm, serial));
-            self.alarms.insert((deadline, serial));
-            open.alarm = deadline;
+            self.alarms.set(serial, &mut open.alarm, deadline);
         }
     }
 
@@ -316,9 +321,9 @@ impl<P: Protocol> Stepper for Worker<P> {
             self.local.collector.hand_over();
         }
         let chores = collection.min(self.next_expiry());
-        match self.alarms.first() {
+        match self.alarms.next().filter(|_| !self.open.is_empty()) {
             _ if !self.ready.is_empty() => Next::Now,
-            Some((alarm, _)) => chores.min(Next::After(alarm.since(self.local.now))),
+            Some(alarm) => chores.min(Next::After(alarm.since(self.local.now))),
             None => chores,
         }
     }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::alarms::NO_ALARM;
 use super::idle::LOOK_PAUSE;
 use super::post::{LONGEST_PAUSE, STUCK};
 use crate::api::{
@@ -114,7 +115,7 @@ impl<P: Protocol> Open<P> {
             began: now,
             expires: now.after(begin.timeout.map_or(lifetime, |timeout| timeout.min(lifetime))),
             waited: None,
-            alarm: Moment(Duration::MAX),
+            alarm: NO_ALARM,
         }
     }
 
@@ -384,12 +385,13 @@ mod tests {
         fn visit<P: Protocol>(&mut self) {
             let sizes = (size_of::<Open<P>>(), size_of::<Handle<P::Shared>>());
             assert!(sizes.0 <= 1280 && sizes.1 <= 304, "{} has {sizes:?}", P::NAME);
+            assert!(crate::txn::Rec::<P>::HEADER_BYTES <= 82, "{} has larger records", P::NAME);
         }
     }
 
     /// The allocator's next sizes are a fifth larger, and a transaction is charged 2 KiB in all.
     #[test]
-    fn an_open_transaction_is_no_larger_than_its_charge() {
+    fn transactions_and_records_are_no_larger_than_their_charges() {
         visit_each(&mut Sizes);
     }
 }

@@ -89,7 +89,7 @@ impl<P: Protocol> Worker<P> {
             Ok(serial) => serial,
             Err(error) => return self.outbox.send(&outlet, Reply::new(tag_of(part), Err(error))),
         };
-        self.names.remove(&(SURROGATES, name));
+        self.names.remove(SURROGATES, name);
         self.surrogates.insert((link, part), serial);
         let Some(open) = self.open.get_mut(&serial) else { return };
         // Its home decides how long it may take, and its link tells if the home is gone.

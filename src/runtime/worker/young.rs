@@ -5,11 +5,11 @@
 use crate::base::Moment;
 
 /// A transaction is young in the period that it began in, and in the next.
-const PERIOD_MS: u128 = 4;
+const PERIOD_MS: u64 = 4;
 
 #[derive(Default)]
 pub(super) struct Young {
-    period: u128,
+    period: u64,
     /// Of this period and of the one before.
     counts: [usize; 2],
 }
@@ -17,7 +17,7 @@ pub(super) struct Young {
 impl Young {
     /// The count that a transaction which began then is in, if any.
     fn count_of(&mut self, began: Moment) -> Option<&mut usize> {
-        let period = began.0.as_millis() / PERIOD_MS;
+        let period = began.0.as_millis() as u64 / PERIOD_MS;
         if period > self.period {
             self.counts = [0, if period == self.period + 1 { self.counts[0] } else { 0 }];
             self.period = period;

@@ -47,13 +47,15 @@ impl<P: Certifier> Footprint<P> {
         for (record, read) in &self.reads[self.revisited..] {
             cx.spend_little()?;
             record.settle_before(&cx.txn.handle, timestamp)?;
-            let mut skipped = Skipped::default();
-            record.versions().as_of(*read, |newer| {
-                if newer.committed <= timestamp {
-                    skipped.offer(newer);
-                }
-            });
-            skipped.add_to::<P>(&mut self.successors, record.key());
+            if record.versions().newest_time() > *read {
+                let mut skipped = Skipped::default();
+                record.versions().as_of(*read, |newer, note| {
+                    if newer.committed <= timestamp {
+                        skipped.offer(newer, note);
+                    }
+                });
+                skipped.add_to::<P>(&mut self.successors, record.key());
+            }
             self.revisited += 1;
         }
         let mut notices = cx.txn.handle.shared.notices.lock();

@@ -6,7 +6,7 @@ use super::Certifier;
 use crate::api::Error;
 use crate::base::Blob;
 use crate::base::sync::{AtomicBool, AtomicU64, Mutex, SeqCst};
-use crate::store::{Timestamp, Version};
+use crate::store::{Note, Timestamp, Version};
 use crate::txn::{Cx, Phase, Protocol, TxnRef};
 
 /// The predecessor with the latest stamp, reached through `key`.
@@ -77,15 +77,15 @@ impl Successors {
 #[derive(Default)]
 pub(super) struct Skipped {
     /// The commit time and note of the one that overwrote the version read.
-    next: Option<(Timestamp, Timestamp)>,
-    /// Those of the one with the earliest note.
-    lowest: Option<(Timestamp, Timestamp)>,
+    next: Option<(Timestamp, Note)>,
+    /// Those of the one with the earliest note, if any has one.
+    lowest: Option<(Timestamp, Note)>,
 }
 
 impl Skipped {
-    pub(super) fn offer(&mut self, newer: &Version) {
-        self.next = Some((newer.committed, newer.note));
-        if self.lowest.is_none_or(|(_, note)| newer.note < note) {
+    pub(super) fn offer(&mut self, newer: &Version, note: Note) {
+        self.next = Some((newer.committed, note));
+        if note.is_some() && self.lowest.is_none_or(|(_, lowest)| note < lowest) {
             self.lowest = self.next;
         }
     }
@@ -95,7 +95,7 @@ impl Skipped {
         for (committed, note) in
             self.next.into_iter().chain(self.lowest.filter(|_| P::EVERY_NEWER_VERSION))
         {
-            successors.add(key, committed, note);
+            successors.add(key, committed, note.unwrap_or(P::usual_note(committed)));
         }
         self.next.is_some()
     }

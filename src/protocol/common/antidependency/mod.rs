@@ -49,6 +49,11 @@ pub(crate) trait Certifier:
     type Extra: txn::Marks;
     /// Whether a read has an edge to every version that it skips, or only to the next.
     const EVERY_NEWER_VERSION: bool;
+
+    /// The note of a commit at this time that has no successor. The store does not keep it.
+    fn usual_note(committed: Timestamp) -> Timestamp {
+        committed
+    }
 }
 
 /// The stamps of a certifier that keeps nothing else on a key.
@@ -131,7 +136,7 @@ impl<P: Certifier> Footprint<P> {
     /// Reads a settled record, and says whether the version read has been overwritten.
     fn observe(&mut self, cx: &mut Cx<P>, record: &Rec<P>, time: Timestamp) -> (Version, bool) {
         let mut skipped = Skipped::default();
-        let version = cx.version(record, time, |newer| skipped.offer(newer));
+        let version = cx.version_after(record, time, |newer, note| skipped.offer(newer, note));
         let overwritten = skipped.add_to::<P>(&mut self.successors, record.key());
         self.newest_read = self.newest_read.max(version.committed);
         self.saw_absence |= version.committed == Timestamp::NEVER;
