@@ -53,7 +53,7 @@ impl Writer {
         let mut pause = None;
         while self.parts.log.writes.wait(pause) {
             if self.parts.log.take_request() {
-                self.parts.engine.hub.held.gather(self.replies);
+                self.parts.engine.hub.held.gather(self.replies, false);
                 self.replies = self.node.lock().propose();
             }
             self.flush();

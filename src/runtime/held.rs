@@ -26,7 +26,7 @@ use crate::shard::Epoch;
 /// A flush gathers only if the one before it delivered at least this many replies.
 const LOADED_REPLIES: usize = 4;
 /// A flush with this many has little to gain from more.
-const AMPLE_REPLIES: usize = 64;
+const AMPLE_REPLIES: usize = 256;
 const LONGEST_GATHERING: Duration = Duration::from_millis(1);
 
 /// A reply that waits for the log.
@@ -82,13 +82,15 @@ impl HeldReplies {
         }
     }
 
-    /// Waits for company, if the last flush has had so many replies that there is a load.
-    pub(crate) fn gather(&self, last_replies: usize) {
+    /// Waits for company, if the last flush has had so many replies that there is a load. Unless it
+    /// `awaits_first`, it does not wait while there is no reply at all.
+    pub(crate) fn gather(&self, last_replies: usize, awaits_first: bool) {
         if last_replies < LOADED_REPLIES {
             return;
         }
         let mut waiting = self.waiting.lock();
-        self.gathered.wait_while_for(&mut waiting, |it| !it.is_enough(), LONGEST_GATHERING);
+        let is_early = |it: &mut Waiting| !it.is_enough() || awaits_first && it.replies.is_empty();
+        self.gathered.wait_while_for(&mut waiting, is_early, LONGEST_GATHERING);
     }
 
     /// Swaps the replies into the empty `batch`.
@@ -143,8 +145,12 @@ impl Settler {
     /// Flushes until the log is closed, then seals it.
     pub(super) fn run(mut self) {
         let mut delivered = 0;
-        while self.flusher.await_work() {
-            self.held.gather(delivered);
+        loop {
+            // First, so that under load the thread wakes once for a flush, and not for its first reply too.
+            self.held.gather(delivered, true);
+            if !self.flusher.await_work() {
+                break;
+            }
             delivered = self.flush();
             self.flusher.pause();
         }

@@ -74,7 +74,6 @@ impl Session {
         if workers == 1 {
             return self.send(outlet, 0, calls.into_iter().collect(), self.is_inline);
         }
-        let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
         let home = |name: u64| (name.wrapping_add(self.outlet.session) % workers as u64) as usize;
         // Autocommit calls may run anywhere, so in a batch that can run inline they wake no
         // further worker.
@@ -83,6 +82,12 @@ impl Session {
         let company = named
             .filter(|_| self.is_inline && calls.len() <= INLINE_CALLS)
             .map(|call| home(call.txn));
+        let is_at = |worker, call: &Call| call.txn == Call::AUTOCOMMIT || home(call.txn) == worker;
+        if let Some(worker) = company.filter(|worker| calls.iter().all(|call| is_at(*worker, call)))
+        {
+            return self.send(outlet, worker, calls, true);
+        }
+        let mut batches: Vec<Vec<Call>> = std::iter::repeat_with(Vec::new).take(workers).collect();
         for call in calls {
             let worker = match call.txn {
                 Call::AUTOCOMMIT => {
