@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use sennitdb_proto::v1::ForgetRequest;
-use sennitdb_proto::v1::call::Request;
 
 use crate::builder::ClientBuilder;
 use crate::link::Link;
 use crate::map::{FIRST_SHARD, Shard};
 use crate::nodes::{Channel, Nodes};
+use crate::unsent::{Kind, Unsent};
 use crate::{Error, Outcome, Scan, Transaction, TransactionOptions, Watch, Watcher};
 
 /// A connection to a server or a cluster. It is cheap to clone, and connects again after a failure.
@@ -199,7 +199,7 @@ impl Client {
         spent.extend(self.0.is_cluster.then_some(key));
         if spent.len() >= SPENT_KEYS {
             let idempotency_keys = std::mem::take(&mut *spent);
-            link.send(Request::Forget(ForgetRequest { idempotency_keys }));
+            link.send(Kind::Forget, &ForgetRequest { idempotency_keys });
         }
     }
 
@@ -208,7 +208,7 @@ impl Client {
     }
 
     /// The stream for a transaction that starts with these calls. It is opened if there is none.
-    pub(crate) fn link(&self, calls: &[Request]) -> Arc<Link> {
+    pub(crate) fn link(&self, calls: &Unsent) -> Arc<Link> {
         let Inner { nodes, is_cluster, request_bytes, lanes, .. } = &*self.0;
         let shard = if lanes.len() > 1 { nodes.map.home(calls) } else { FIRST_SHARD };
         let mut current = self.lane(shard).link.lock();

@@ -41,6 +41,7 @@ mod builder;
 mod client;
 mod cluster;
 mod error;
+mod frames;
 mod graph;
 mod link;
 mod lookout;
@@ -51,6 +52,7 @@ mod retry;
 mod scan;
 mod transact;
 mod transaction;
+mod unsent;
 mod watch;
 
 pub use builder::ClientBuilder;

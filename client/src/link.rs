@@ -3,26 +3,31 @@
 //! Callers put calls in a queue. Each time the stream can send, it takes everything in the queue
 //! as one frame, and a task hands the replies back by call id.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
-use std::vec::Drain;
 
 use futures_util::Stream;
 use parking_lot::Mutex;
+use prost::Message;
 use sennitdb_proto::NOT_RUN;
-use sennitdb_proto::v1::database_client::DatabaseClient;
-use sennitdb_proto::v1::{Call, SessionRequest, call, reply};
+use sennitdb_proto::v1::Failure;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
+use tonic::Status;
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
 
+use crate::frames::{Answer, Queue, Raw, each_reply};
 use crate::lookout::Route;
 use crate::map::{FIRST_SHARD, Shard};
 use crate::nodes::{Channel, Nodes};
+use crate::unsent::{Kind, field_size};
 use crate::{Error, ErrorKind};
 
+const SESSION: &str = "/sennitdb.v1.Database/Session";
 /// An upper bound on what a call costs in a frame beyond its request.
 const CALL_OVERHEAD_BYTES: usize = 32;
 
@@ -40,12 +45,10 @@ pub(crate) struct Failed {
     pub in_doubt: bool,
 }
 
-type Outcome = Result<reply::Response, Failed>;
+type Outcome = Result<Answer, Box<Failed>>;
 
-#[derive(Default)]
 struct State {
-    /// Each call with its size.
-    queue: VecDeque<(Call, usize)>,
+    queue: Queue,
     sender: Option<Waker>,
     waiters: HashMap<u64, oneshot::Sender<Outcome>, ahash::RandomState>,
     last_call: u64,
@@ -60,12 +63,11 @@ impl Link {
     ///
     /// It goes to a node of `shard` if it can. That is `None` for a single server.
     pub(crate) fn open(nodes: Nodes, shard: Option<Shard>, request_bytes: usize) -> Self {
-        let state = Arc::new(Mutex::new(State::default()));
-        let frames = Frames {
-            state: state.clone(),
-            frame_bytes: request_bytes.min(1 << 20),
-            yielded: false,
-        };
+        let (sender, waiters, last_call, last_sent, closed) = Default::default();
+        let queue = Queue::new(request_bytes.min(1 << 20));
+        let state = State { queue, sender, waiters, last_call, last_sent, closed };
+        let state = Arc::new(Mutex::new(state));
+        let frames = Frames { state: state.clone(), yielded: false };
         let route = Arc::new(Route::default());
         let mut receiver = Receiver {
             state: state.clone(),
@@ -93,48 +95,33 @@ impl Link {
 
     /// Sends the requests under one call id, all but the last quietly. The first reply with that id
     /// is then either the first failure or the answer to the last.
-    pub(crate) fn call(
+    pub(crate) fn call<'r>(
         &self,
-        requests: Drain<'_, call::Request>,
-    ) -> impl Future<Output = Outcome> + use<> {
-        let sent = self.push_all(requests);
-        async move {
-            match sent {
-                Ok(reply) => {
-                    reply.await.unwrap_or_else(|_| Err(Failed { error: ended(), in_doubt: true }))
-                }
-                Err(error) => Err(Failed { error, in_doubt: false }),
-            }
+        requests: impl ExactSizeIterator<Item = (Kind, &'r [u8])> + Clone,
+    ) -> Result<Awaited, Error> {
+        // The server would end the stream, and with it everyone else's transactions.
+        let mut sizes = requests.clone().map(|it| field_size(it.1.len()) + CALL_OVERHEAD_BYTES);
+        if let Some(bytes) = sizes.find(|bytes| *bytes > self.request_bytes) {
+            let limit = self.request_bytes;
+            let why = format!("a request of {bytes} bytes is over the limit of {limit} bytes");
+            return Err(Error::new(ErrorKind::ResourceExhausted, why));
         }
-    }
-
-    fn push_all(
-        &self,
-        requests: Drain<'_, call::Request>,
-    ) -> Result<oneshot::Receiver<Outcome>, Error> {
         let (waiter, reply) = oneshot::channel();
         self.enqueue(|state| {
             state.last_call += 1;
-            let (id, first, count) = (state.last_call, state.queue.len(), requests.len());
-            for (position, request) in (1..).zip(requests) {
-                // The server would end the stream, and with it everyone else's transactions.
-                let (bytes, limit) =
-                    (state.push(id, position < count, request), self.request_bytes);
-                if bytes > limit {
-                    state.queue.truncate(first);
-                    let why =
-                        format!("a request of {bytes} bytes is over the limit of {limit} bytes");
-                    return Err(Error::new(ErrorKind::ResourceExhausted, why));
-                }
-            }
+            let (id, count) = (state.last_call, requests.len());
+            (1..)
+                .zip(requests)
+                .for_each(|(position, it)| state.queue.push(id, position < count, it));
             state.waiters.insert(id, waiter);
-            Ok(reply)
-        })?
+            Awaited(reply)
+        })
     }
 
     /// Sends a call whose outcome does not matter.
-    pub(crate) fn send(&self, request: call::Request) {
-        let _ = self.enqueue(|state| state.push(0, true, request));
+    pub(crate) fn send(&self, kind: Kind, request: &impl Message) {
+        let request = request.encode_to_vec();
+        let _ = self.enqueue(|state| state.queue.push(0, true, (kind, &request)));
     }
 
     fn enqueue<T>(&self, push: impl FnOnce(&mut State) -> T) -> Result<T, Error> {
@@ -156,12 +143,15 @@ impl Drop for Link {
     }
 }
 
-impl State {
-    /// Returns the call's size.
-    fn push(&mut self, call_id: u64, quiet: bool, request: call::Request) -> usize {
-        let bytes = request.encoded_len() + CALL_OVERHEAD_BYTES;
-        self.queue.push_back((Call { call_id, quiet, request: Some(request) }, bytes));
-        bytes
+/// The reply to a pipeline that has been queued.
+pub(crate) struct Awaited(oneshot::Receiver<Outcome>);
+
+impl Future for Awaited {
+    type Output = Outcome;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let lost = |_| Err(Failed { error: ended(), in_doubt: true }.into());
+        Pin::new(&mut self.0).poll(cx).map(|reply| reply.unwrap_or_else(lost))
     }
 }
 
@@ -172,14 +162,13 @@ fn ended() -> Error {
 /// The requests of the stream.
 struct Frames {
     state: Arc<Mutex<State>>,
-    frame_bytes: usize,
     yielded: bool,
 }
 
 impl Stream for Frames {
-    type Item = SessionRequest;
+    type Item = Vec<u8>;
 
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<SessionRequest>> {
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Vec<u8>>> {
         let this = self.get_mut();
         let mut state = this.state.lock();
         if state.queue.is_empty() {
@@ -196,15 +185,9 @@ impl Stream for Frames {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let (mut calls, mut bytes) = (Vec::with_capacity(state.queue.len()), 0);
-        while let Some((call, size)) =
-            state.queue.pop_front_if(|(_, size)| bytes == 0 || bytes + *size <= this.frame_bytes)
-        {
-            bytes += size;
-            state.last_sent = state.last_sent.max(call.call_id);
-            calls.push(call);
-        }
-        Poll::Ready(Some(SessionRequest { calls }))
+        let (frame, last_id) = state.queue.pop().unwrap_or_default();
+        state.last_sent = state.last_sent.max(last_id);
+        Poll::Ready(Some(frame))
     }
 }
 
@@ -235,34 +218,37 @@ impl Receiver {
         }
     }
 
-    async fn receive(&self, channel: Channel, frames: Frames) -> Result<(), tonic::Status> {
-        let mut client = DatabaseClient::new(channel).max_decoding_message_size(usize::MAX);
-        let mut batches = client.session(frames).await?.into_inner();
+    async fn receive(&self, channel: Channel, frames: Frames) -> Result<(), Status> {
+        let mut client = Grpc::new(channel).max_decoding_message_size(usize::MAX);
+        client
+            .ready()
+            .await
+            .map_err(|cause| Status::unknown(format!("Service was not ready: {cause}")))?;
+        let (request, path) = (tonic::Request::new(frames), PathAndQuery::from_static(SESSION));
+        let mut batches = client.streaming(request, path, Raw).await?.into_inner();
         while let Some(batch) = batches.message().await? {
             self.route.is_used.store(true, Relaxed);
-            for reply in batch.replies {
-                if let Some(reply::Response::Failure(failure)) = &reply.response {
-                    failure.conflict.iter().for_each(|conflict| self.route.note(conflict));
-                }
-                let Some(waiter) = self.state.lock().waiters.remove(&reply.call_id) else {
-                    continue;
-                };
+            let handed_out = each_reply(&batch, |call_id, answer| {
+                let (outcome, waiter) =
+                    (self.outcome(answer), self.state.lock().waiters.remove(&call_id));
                 // The caller may have stopped waiting.
-                let _ = waiter.send(outcome(reply.response));
-            }
+                let _ = waiter.map(|waiter| waiter.send(outcome));
+            });
+            handed_out.ok_or_else(|| Status::internal("the server has sent a malformed frame"))?;
         }
         Ok(())
     }
-}
 
-fn outcome(response: Option<reply::Response>) -> Outcome {
-    let error = match response {
-        Some(reply::Response::Failure(failure)) => Error::from_failure(failure),
-        Some(response) => return Ok(response),
-        None => Error::unexpected_reply(),
-    };
-    let in_doubt = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Other);
-    Err(Failed { error, in_doubt })
+    fn outcome(&self, answer: Answer) -> Outcome {
+        if answer.is_known() && !answer.is_failure() {
+            return Ok(answer);
+        }
+        let failure = answer.is_failure().then(|| answer.decode::<Failure>()).flatten();
+        failure.iter().flat_map(|it| &it.conflict).for_each(|conflict| self.route.note(conflict));
+        let error = failure.map_or_else(Error::unexpected_reply, Error::from_failure);
+        let in_doubt = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Other);
+        Err(Failed { error, in_doubt }.into())
+    }
 }
 
 impl Drop for Receiver {
@@ -277,7 +263,8 @@ impl Drop for Receiver {
         let _ = self.route.home.set(FIRST_SHARD);
         sender.into_iter().for_each(Waker::wake);
         for (id, waiter) in waiters {
-            let _ = waiter.send(Err(Failed { error: error.clone(), in_doubt: id <= last_sent }));
+            let _ =
+                waiter.send(Err(Failed { error: error.clone(), in_doubt: id <= last_sent }.into()));
         }
     }
 }

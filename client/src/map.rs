@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use sennitdb_proto::v1::call::Request;
-use sennitdb_proto::v1::mutation::Kind;
+use prost::Message;
 use sennitdb_proto::v1::{self, GetMapResponse};
+
+use crate::unsent::{Kind, Unsent};
 
 /// The number of a shard.
 pub(crate) type Shard = u8;
@@ -54,31 +55,23 @@ impl Map {
     }
 
     /// The shard of the first key that these calls use.
-    pub(crate) fn home(&self, calls: &[Request]) -> Shard {
+    pub(crate) fn home(&self, calls: &Unsent) -> Shard {
         if !self.is_divided.load(Relaxed) {
             return FIRST_SHARD;
         }
-        let kept = || calls.iter().find_map(idempotency_key).map(keeper);
-        calls.iter().find_map(|call| self.first_owner(call)).or_else(kept).unwrap_or(FIRST_SHARD)
+        let scanned = || calls.calls().find_map(|call| self.first_scanned(call));
+        let kept = || calls.calls().find_map(idempotency_key).map(|key| keeper(&key));
+        let owner = calls.first_key().map(|key| self.owner(key));
+        owner.or_else(scanned).or_else(kept).unwrap_or(FIRST_SHARD)
     }
 
-    fn first_owner(&self, call: &Request) -> Option<Shard> {
-        let key = match call {
-            Request::Read(read) => read.keys.first()?,
-            Request::Scan(v1::ScanRequest { reverse: true, end, .. }) => {
-                return Some(self.owner_of_last(|start| end.is_empty() || start < &end[..]));
+    fn first_scanned(&self, (kind, request): (Kind, &[u8])) -> Option<Shard> {
+        Some(match (kind == Kind::Scan).then(|| v1::ScanRequest::decode(request))?.ok()? {
+            v1::ScanRequest { reverse: true, end, .. } => {
+                self.owner_of_last(|start| end.is_empty() || start < &end[..])
             }
-            Request::Scan(scan) => &scan.start,
-            Request::Write(write) => match write.mutations.first()?.kind.as_ref()? {
-                Kind::Put(v1::Put { key, .. })
-                | Kind::Delete(v1::Delete { key })
-                | Kind::DeleteRange(v1::DeleteRange { start: key, .. })
-                | Kind::Add(v1::Add { key, .. })
-                | Kind::Check(v1::Check { key, .. }) => key,
-            },
-            _ => return None,
-        };
-        Some(self.owner(key))
+            scan => self.owner(&scan.start),
+        })
     }
 
     /// The owner of the last range whose first key passes the test.
@@ -93,10 +86,10 @@ pub(crate) fn shard(number: u32) -> Shard {
     number.try_into().unwrap_or(FIRST_SHARD)
 }
 
-fn idempotency_key(call: &Request) -> Option<&[u8]> {
-    let key = match call {
-        Request::Begin(begin) => &begin.idempotency_key,
-        Request::Commit(commit) => &commit.idempotency_key,
+fn idempotency_key((kind, request): (Kind, &[u8])) -> Option<Bytes> {
+    let key = match kind {
+        Kind::Begin => v1::BeginRequest::decode(request).ok()?.idempotency_key,
+        Kind::Commit => v1::CommitRequest::decode(request).ok()?.idempotency_key,
         _ => return None,
     };
     (!key.is_empty()).then_some(key)
@@ -135,15 +128,29 @@ mod tests {
         map.learn(&heard(2, 1, &[("", 3), ("g", 1), ("p", 2)]));
         assert_eq!(["", "f", "g", "oz", "p"].map(|key| map.owner(key.as_bytes())), [3, 3, 1, 1, 2]);
         let scan = |end: &'static str, reverse| {
-            Request::Scan(v1::ScanRequest { end: end.into(), reverse, ..Default::default() })
+            let mut calls = Unsent::default();
+            calls.push(
+                Kind::Scan,
+                1,
+                &v1::ScanRequest { end: end.into(), reverse, ..Default::default() },
+            );
+            calls
         };
         let scans = [scan("p", false), scan("p", true), scan("pa", true), scan("", true)];
-        assert_eq!(scans.map(|scan| map.home(&[scan])), [3, 1, 2, 2]);
-        let commit = |keeper| {
-            Request::Commit(v1::CommitRequest { txn_id: 0, idempotency_key: random_key(keeper) })
+        assert_eq!(scans.map(|scan| map.home(&scan)), [3, 1, 2, 2]);
+        let home_with_commit = |mut calls: Unsent, keeper| {
+            calls.push(
+                Kind::Commit,
+                1,
+                &v1::CommitRequest { txn_id: 0, idempotency_key: random_key(keeper) },
+            );
+            map.home(&calls)
         };
-        assert_eq!([0, 7].map(|keeper| map.home(&[commit(keeper)])), [0, 7]);
-        assert_eq!(map.home(&[scan("", false), commit(7)]), 3);
+        assert_eq!([0, 7].map(|keeper| home_with_commit(Unsent::default(), keeper)), [0, 7]);
+        assert_eq!(home_with_commit(scan("", false), 7), 3);
+        let mut read = Unsent::default();
+        read.read(1, ["h", "a"], &Default::default());
+        assert_eq!(home_with_commit(read, 7), 1);
     }
 
     #[test]

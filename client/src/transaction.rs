@@ -5,13 +5,13 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
-use sennitdb_proto::v1::call::Request;
-use sennitdb_proto::v1::mutation::Kind;
-use sennitdb_proto::v1::reply::Response;
-use sennitdb_proto::v1::{self, BeginRequest, Mutation, ReadRequest, WriteRequest};
+use prost::Message;
+use sennitdb_proto::v1::{self, Mutation, ReadRequest};
 
-use crate::link::Link;
+use crate::frames::Answer;
+use crate::link::{Failed, Link};
 use crate::scan::copy;
+use crate::unsent::{Change, Kind, Unsent};
 use crate::{Client, Entry, Error, ErrorKind, Scan, TransactionOptions, prefix_end};
 
 /// Mutations are grouped into calls of about this size.
@@ -19,8 +19,6 @@ const WRITE_BYTES: usize = 1 << 20;
 /// The most calls sent ahead of a reply. If the first has to wait, the server queues the others,
 /// and it stops reading a stream whose queue is long.
 const PIPELINED_CALLS: usize = 4;
-/// An upper bound on what a mutation costs in a call beyond its own encoding.
-const MUTATION_OVERHEAD_BYTES: usize = 16;
 
 /// How a commit with an idempotency key has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,9 +39,7 @@ pub struct Transaction {
     client: Client,
     id: u64,
     /// Calls that wait to go out with the next one that needs a reply.
-    unsent: Vec<Request>,
-    /// The size of the last of them.
-    unsent_bytes: usize,
+    unsent: Unsent,
     /// The stream on which the server has the transaction open.
     link: Option<Arc<Link>>,
     has_written: bool,
@@ -55,12 +51,11 @@ impl Transaction {
     pub(crate) const AUTOCOMMIT: u64 = 0;
 
     pub(crate) fn new(client: Client, id: u64, options: &TransactionOptions) -> Self {
-        // Most transactions send at most a begin, a write and a commit at once.
-        let mut unsent = Vec::with_capacity(3);
+        let mut unsent = Unsent::default();
         if id != Self::AUTOCOMMIT {
-            unsent.push(Request::Begin(BeginRequest { txn_id: id, ..options.begin.clone() }));
+            unsent.push(Kind::Begin, id, &options.begin);
         }
-        Self { client, id, unsent, unsent_bytes: 0, link: None, has_written: false, failure: None }
+        Self { client, id, unsent, link: None, has_written: false, failure: None }
     }
 
     /// The value of `key`, or `None` if it is absent.
@@ -73,7 +68,8 @@ impl Transaction {
         &mut self,
         key: impl AsRef<[u8]>,
     ) -> Result<Option<(Bytes, Option<Duration>)>, Error> {
-        let found = self.read_values(read_request([key])).await?.pop().unwrap_or_default();
+        let found =
+            self.read_values([key], &ReadRequest::default()).await?.pop().unwrap_or_default();
         Ok(found.value.map(|value| (value, ttl(found.ttl_ms))))
     }
 
@@ -82,7 +78,7 @@ impl Transaction {
         &mut self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Vec<Option<Bytes>>, Error> {
-        self.read(read_request(keys)).await
+        Ok(bare(self.read_values(keys, &ReadRequest::default()).await?))
     }
 
     /// Claims the keys, then reads them. Starting a transaction this way makes it
@@ -91,7 +87,8 @@ impl Transaction {
         &mut self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Vec<Option<Bytes>>, Error> {
-        self.read(ReadRequest { for_update: true, ..read_request(keys) }).await
+        let flags = ReadRequest { for_update: true, ..Default::default() };
+        Ok(bare(self.read_values(keys, &flags).await?))
     }
 
     /// The newest committed values of the keys. They cause no conflict and are not protected, so
@@ -100,18 +97,21 @@ impl Transaction {
         &mut self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<Vec<Option<Bytes>>, Error> {
-        self.read(ReadRequest { unchecked: true, ..read_request(keys) }).await
+        let flags = ReadRequest { unchecked: true, ..Default::default() };
+        Ok(bare(self.read_values(keys, &flags).await?))
     }
 
-    async fn read(&mut self, request: ReadRequest) -> Result<Vec<Option<Bytes>>, Error> {
-        Ok(self.read_values(request).await?.into_iter().map(|value| value.value).collect())
-    }
-
-    async fn read_values(&mut self, request: ReadRequest) -> Result<Vec<v1::Value>, Error> {
-        let keys = request.keys.len();
-        match self.call(Request::Read(ReadRequest { txn_id: self.id, ..request })).await? {
-            Response::Read(read) if read.values.len() == keys => Ok(read.values),
-            _ => Err(self.fail(Error::unexpected_reply())),
+    fn read_values<K: AsRef<[u8]>>(
+        &mut self,
+        keys: impl IntoIterator<Item = K>,
+        flags: &ReadRequest,
+    ) -> impl Future<Output = Result<Vec<v1::Value>, Error>> {
+        let keys = self.unsent.read(self.id, keys, flags);
+        async move {
+            match self.send_unsent().await?.to::<v1::ReadResponse>(Kind::Read) {
+                Some(read) if read.values.len() == keys => Ok(read.values),
+                _ => Err(self.fail(Error::unexpected_reply())),
+            }
         }
     }
 
@@ -130,8 +130,8 @@ impl Transaction {
             else {
                 return Ok(None);
             };
-            let request = Request::Scan(v1::ScanRequest { txn_id: txn.id, ..request });
-            let Response::Scan(page) = txn.call(request).await? else {
+            let answer = txn.call(Kind::Scan, &request).await?;
+            let Some(page) = answer.to::<v1::ScanResponse>(Kind::Scan) else {
                 return Err(txn.fail(Error::unexpected_reply()));
             };
             let rest = page.entries.last().filter(|_| page.more).map(|last| {
@@ -151,32 +151,32 @@ impl Transaction {
     /// The number of entries that the scan would give, in one round trip.
     pub async fn count(&mut self, scan: Scan) -> Result<u64, Error> {
         let Some(request) = scan.count() else { return Ok(0) };
-        match self.call(Request::Scan(v1::ScanRequest { txn_id: self.id, ..request })).await? {
+        match self.call(Kind::Scan, &request).await?.to::<v1::ScanResponse>(Kind::Scan) {
             // A server that cannot count sends the entries instead.
-            Response::Scan(page) if page.entries.is_empty() => Ok(page.count),
+            Some(page) if page.entries.is_empty() => Ok(page.count),
             _ => Err(self.fail(Error::unexpected_reply())),
         }
     }
 
     /// Sets `key` to `value`. The key does not expire, even if it was going to.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        self.mutate(Kind::Put(v1::Put { key: copy(key), value: copy(value), ttl_ms: 0 }));
+        self.mutate(key.as_ref(), Change::Put { value: value.as_ref(), ttl_ms: 0 });
     }
 
     /// Sets `key` to `value`, and has the server delete it `ttl` after the commit. A server from
     /// before expiry ignores `ttl`, so upgrade the server first.
     pub fn put_with_ttl(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, ttl: Duration) {
-        self.mutate(Kind::Put(v1::Put { key: copy(key), value: copy(value), ttl_ms: ttl_ms(ttl) }));
+        self.mutate(key.as_ref(), Change::Put { value: value.as_ref(), ttl_ms: ttl_ms(ttl) });
     }
 
     /// Removes `key`, if it exists.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) {
-        self.mutate(Kind::Delete(v1::Delete { key: copy(key) }));
+        self.mutate(key.as_ref(), Change::Delete);
     }
 
     /// Removes the keys in `[start, end)`. An empty `end` means no upper bound.
     pub fn delete_range(&mut self, start: impl AsRef<[u8]>, end: impl AsRef<[u8]>) {
-        self.mutate(Kind::DeleteRange(v1::DeleteRange { start: copy(start), end: copy(end) }));
+        self.mutate(start.as_ref(), Change::DeleteRange { end: end.as_ref() });
     }
 
     /// Removes the keys that start with `prefix`.
@@ -187,55 +187,40 @@ impl Transaction {
     /// Adds `delta` to a value that is a decimal `i64`. An absent key counts as 0. The key keeps
     /// its expiry.
     pub fn add(&mut self, key: impl AsRef<[u8]>, delta: i64) {
-        self.mutate(Kind::Add(v1::Add { key: copy(key), delta, ttl_ms: 0 }));
+        self.mutate(key.as_ref(), Change::Add { delta, ttl_ms: 0 });
     }
 
     /// [`Transaction::add`], and if that creates the key, it expires `ttl` after the commit.
     pub fn add_with_ttl(&mut self, key: impl AsRef<[u8]>, delta: i64, ttl: Duration) {
-        self.mutate(Kind::Add(v1::Add { key: copy(key), delta, ttl_ms: ttl_ms(ttl) }));
+        self.mutate(key.as_ref(), Change::Add { delta, ttl_ms: ttl_ms(ttl) });
     }
 
     /// Makes the transaction fail with [`ErrorKind::FailedPrecondition`] unless `key` has `value`.
     /// It counts as a read, but travels with the writes and so costs no round trip.
     pub fn check(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        self.mutate(Kind::Check(v1::Check { key: copy(key), value: Some(copy(value)) }));
+        self.mutate(key.as_ref(), Change::Check { value: Some(value.as_ref()) });
     }
 
     /// As [`Transaction::check`], but `key` must be absent.
     pub fn check_absent(&mut self, key: impl AsRef<[u8]>) {
-        self.mutate(Kind::Check(v1::Check { key: copy(key), value: None }));
+        self.mutate(key.as_ref(), Change::Check { value: None });
     }
 
-    fn mutate(&mut self, kind: Kind) {
-        let bytes = kind.encoded_len() + MUTATION_OVERHEAD_BYTES;
-        // The mutations of a one-call write are atomic only if they stay in one call.
-        let fits = self.id == Self::AUTOCOMMIT
-            || self.unsent_bytes + bytes <= WRITE_BYTES.min(self.client.request_bytes() / 2);
-        self.has_written |= !matches!(kind, Kind::Check(_));
-        let mutation = Mutation { kind: Some(kind) };
-        match self.unsent.last_mut() {
-            Some(Request::Write(write)) if fits => {
-                write.mutations.push(mutation);
-                self.unsent_bytes += bytes;
-            }
-            _ => {
-                self.unsent.push(Request::Write(WriteRequest {
-                    txn_id: self.id,
-                    mutations: vec![mutation],
-                    ..Default::default()
-                }));
-                self.unsent_bytes = bytes;
-            }
-        }
+    fn mutate(&mut self, key: &[u8], change: Change) {
+        let most_bytes = match self.id {
+            // The mutations of a one-call write are atomic only if they stay in one call.
+            Self::AUTOCOMMIT => usize::MAX,
+            _ => WRITE_BYTES.min(self.client.request_bytes() / 2),
+        };
+        self.has_written |= !matches!(change, Change::Check { .. });
+        self.unsent.mutate(self.id, key, change, most_bytes);
     }
 
     /// The writes of a one-call transaction, for a call of another kind to carry.
-    pub(crate) fn into_mutations(mut self) -> Vec<Mutation> {
-        if let Some(Request::Write(write)) = self.unsent.pop() {
-            write.mutations
-        } else {
-            Vec::new()
-        }
+    pub(crate) fn into_mutations(self) -> Vec<Mutation> {
+        let write = self.unsent.calls().last().filter(|(kind, _)| *kind == Kind::Write);
+        let write = v1::WriteRequest::decode(write.map_or(&[][..], |(_, request)| request));
+        write.expect("it has encoded them itself").mutations
     }
 
     /// Sends the writes made so far and waits for the server to accept them.
@@ -245,12 +230,18 @@ impl Transaction {
 
     /// Returns the sums of a one-call write.
     pub(crate) async fn send_writes(&mut self) -> Result<Vec<i64>, Error> {
-        if self.unsent.is_empty() {
-            self.unsent
-                .push(Request::Write(WriteRequest { txn_id: self.id, ..Default::default() }));
+        if self.unsent.len() == 0 {
+            self.unsent.start(Kind::Write, self.id);
         }
-        let response = self.send_unsent().await?;
-        Ok(if let Response::Write(written) = response { written.sums } else { Vec::new() })
+        let is_write = self.unsent.last_kind() == Some(Kind::Write);
+        match self.send_unsent().await?.to::<v1::WriteResponse>(Kind::Write) {
+            Some(written) => Ok(written.sums),
+            None if !is_write => Ok(Vec::new()),
+            None if self.id == Self::AUTOCOMMIT => {
+                Err(Error::outcome_unknown(&Error::unexpected_reply()))
+            }
+            None => Err(self.fail(Error::unexpected_reply())),
+        }
     }
 
     /// Commits. What the transaction read counts only once this has succeeded.
@@ -281,8 +272,8 @@ impl Transaction {
 
     /// Sends the `Begin` on its own, and returns whether its idempotency key has been used.
     pub(crate) async fn begins_as_duplicate(&mut self) -> Result<bool, Error> {
-        match self.send_unsent().await? {
-            Response::Begin(begun) => Ok(begun.duplicate),
+        match self.send_unsent().await?.to::<v1::BeginResponse>(Kind::Begin) {
+            Some(begun) => Ok(begun.duplicate),
             _ => Err(self.fail(Error::unexpected_reply())),
         }
     }
@@ -294,8 +285,8 @@ impl Transaction {
     }
 
     pub(crate) async fn send_commit(&mut self, key: &[u8]) -> Result<v1::CommitResponse, Error> {
-        let commit = v1::CommitRequest { txn_id: self.id, idempotency_key: copy(key) };
-        let Response::Commit(reply) = self.call(Request::Commit(commit)).await? else {
+        let commit = v1::CommitRequest { txn_id: 0, idempotency_key: copy(key) };
+        let Some(reply) = self.call(Kind::Commit, &commit).await?.to(Kind::Commit) else {
             return Err(Error::outcome_unknown(&Error::unexpected_reply()));
         };
         self.link = None;
@@ -323,22 +314,25 @@ impl Transaction {
             None if self.link.is_none() => Ok(()),
             None => {
                 self.unsent.clear();
-                let abort = v1::AbortRequest { txn_id: self.id, validate: true };
-                self.call(Request::Abort(abort)).await?;
+                self.call(Kind::Abort, &v1::AbortRequest { txn_id: 0, validate: true }).await?;
                 self.link = None;
                 Ok(())
             }
         }
     }
 
-    /// The request waits among the unsent ones, and not in the future, which is moved about.
-    fn call(&mut self, request: Request) -> impl Future<Output = Result<Response, Error>> {
-        self.unsent.push(request);
+    /// The request's own `txn_id` is 0.
+    fn call<M: Message>(
+        &mut self,
+        kind: Kind,
+        request: &M,
+    ) -> impl Future<Output = Result<Answer, Error>> + use<'_, M> {
+        self.unsent.push(kind, self.id, request);
         self.send_unsent()
     }
 
     /// Returns the reply to the last of them.
-    async fn send_unsent(&mut self) -> Result<Response, Error> {
+    async fn send_unsent(&mut self) -> Result<Answer, Error> {
         if let Some(failure) = &self.failure {
             self.unsent.clear();
             return Err(failure.clone());
@@ -349,10 +343,15 @@ impl Transaction {
             let is_last = txn.unsent.len() <= PIPELINED_CALLS + 1;
             let calls = if is_last { txn.unsent.len() } else { PIPELINED_CALLS };
             let commits = txn.id == Self::AUTOCOMMIT
-                || is_last && matches!(txn.unsent.last(), Some(Request::Commit(_)));
+                || is_last && txn.unsent.last_kind() == Some(Kind::Commit);
             let link = txn.link.get_or_insert_with(|| txn.client.link(&txn.unsent));
-            let reply = link.call(txn.unsent.drain(..calls));
-            let error = match reply.await {
+            let queued = link.call(txn.unsent.calls().take(calls));
+            txn.unsent.advance(calls);
+            let outcome = match queued {
+                Ok(reply) => reply.await,
+                Err(error) => Err(Failed { error, in_doubt: false }.into()),
+            };
+            let error = match outcome {
                 Ok(_) if !is_last => continue,
                 Ok(response) => {
                     call.is_answered = true;
@@ -380,7 +379,7 @@ impl Transaction {
 
     fn release(&mut self) {
         if let Some(link) = self.link.take().filter(|_| self.id != Self::AUTOCOMMIT) {
-            link.send(Request::Abort(v1::AbortRequest { txn_id: self.id, validate: false }));
+            link.send(Kind::Abort, &v1::AbortRequest { txn_id: self.id, validate: false });
         }
     }
 }
@@ -422,8 +421,8 @@ fn ttl_ms(ttl: Duration) -> u64 {
     ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX).max(1)
 }
 
-fn read_request<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> ReadRequest {
-    ReadRequest { keys: keys.into_iter().map(copy).collect(), ..ReadRequest::default() }
+fn bare(values: Vec<v1::Value>) -> Vec<Option<Bytes>> {
+    values.into_iter().map(|value| value.value).collect()
 }
 
 pub(crate) fn idempotency_key(key: impl AsRef<[u8]>) -> Result<Bytes, Error> {

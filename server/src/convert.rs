@@ -46,25 +46,38 @@ pub(crate) fn weight(request: &call::Request) -> usize {
         call::Request::Forget(forget) => forget.idempotency_keys.len(),
         _ => 0,
     };
-    CALL_BYTES + request.encoded_len() + parts * PART_BYTES
+    weight_of(request.encoded_len(), parts)
+}
+
+pub(crate) fn weight_of(encoded_bytes: usize, parts: usize) -> usize {
+    CALL_BYTES + encoded_bytes + parts * PART_BYTES
 }
 
 /// The transaction that a call names, and what it asks.
 pub(crate) fn request(request: call::Request, grant: &Grant) -> (u64, Request) {
-    let (txn, request) = match request {
+    let (txn, request) = unchecked(request);
+    (txn, checked(request, grant))
+}
+
+/// The request, or its rejection if it is malformed or beyond its caller's rights.
+pub(crate) fn checked(request: Result<Request, Error>, grant: &Grant) -> Request {
+    request.map_or_else(Request::Reject, |request| protect(grant.admit(request)))
+}
+
+pub(crate) fn unchecked(request: call::Request) -> (u64, Result<Request, Error>) {
+    match request {
         call::Request::Begin(begin) => (begin.txn_id, self::begin(begin)),
         call::Request::Read(read) => (read.txn_id, Ok(self::read(&read))),
-        call::Request::Write(write) => (write.txn_id, self::write(&write)),
-        call::Request::Scan(scan) => (scan.txn_id, Ok(self::scan(&scan))),
-        call::Request::Commit(commit) => {
-            let key = idempotency_key(&commit.idempotency_key);
-            (commit.txn_id, key.map(|key| key.map_or(Request::Commit, Request::CommitOnce)))
+        call::Request::Write(write) => {
+            let mutations = write.mutations.iter().map(mutation).collect::<Result<_, _>>();
+            (write.txn_id, mutations.and_then(|it| self::write(it, &write.idempotency_key)))
         }
+        call::Request::Scan(scan) => (scan.txn_id, Ok(self::scan(&scan))),
+        call::Request::Commit(commit) => (commit.txn_id, self::commit(&commit.idempotency_key)),
         call::Request::Abort(abort) if abort.validate => (abort.txn_id, Ok(Request::Validate)),
         call::Request::Abort(abort) => (abort.txn_id, Ok(Request::Abort)),
         call::Request::Forget(forget) => (0, self::forget(&forget)),
-    };
-    (txn, request.map_or_else(Request::Reject, |request| protect(grant.admit(request))))
+    }
 }
 
 /// Mutations that come with another service's call, if a `Write` could have made them.
@@ -81,7 +94,7 @@ fn invalid(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::InvalidArgument, message)
 }
 
-fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
+pub(crate) fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
     let level = LEVELS.iter().find(|(wire, _)| i32::from(*wire) == request.isolation);
     let level =
         level.ok_or_else(|| invalid(format!("{} is not an isolation level", request.isolation)))?;
@@ -95,9 +108,12 @@ fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
     Ok(Request::Begin(begin))
 }
 
-fn write(request: &v1::WriteRequest) -> Result<Request, Error> {
-    let mutations = request.mutations.iter().map(mutation).collect::<Result<_, _>>()?;
-    Ok(match idempotency_key(&request.idempotency_key)? {
+pub(crate) fn commit(key: &[u8]) -> Result<Request, Error> {
+    Ok(idempotency_key(key)?.map_or(Request::Commit, Request::CommitOnce))
+}
+
+pub(crate) fn write(mutations: Vec<Mutation>, key: &[u8]) -> Result<Request, Error> {
+    Ok(match idempotency_key(key)? {
         Some(key) => Request::WriteOnce { key, mutations },
         None => Request::Write(mutations),
     })
@@ -184,7 +200,7 @@ pub(crate) fn changes(Changes { changes, cursor, .. }: Changes) -> v1::WatchResp
     v1::WatchResponse { changes: changes.collect(), cursor: cursor.map(bytes).unwrap_or_default() }
 }
 
-fn ttl_ms(value: &Blob) -> u64 {
+pub(crate) fn ttl_ms(value: &Blob) -> u64 {
     value.ttl().map_or(0, |ttl| ttl.as_millis() as u64)
 }
 

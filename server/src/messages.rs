@@ -6,8 +6,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{BufMut, Bytes};
-use futures_util::Stream;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
 use http::{HeaderMap, HeaderValue, header};
 use http_body::{Body as HttpBody, Frame};
 use prost::Message;
@@ -106,6 +106,13 @@ impl Reader {
 pub(crate) fn respond<M: Message>(
     messages: impl Stream<Item = Result<M, Status>> + Unpin + Send + 'static,
 ) -> http::Response<Body> {
+    respond_with_frames(messages.map(|message| encode(&message?)))
+}
+
+/// The same for messages that are encoded, each with its prefix.
+pub(crate) fn respond_with_frames(
+    messages: impl Stream<Item = Result<Bytes, Status>> + Unpin + Send + 'static,
+) -> http::Response<Body> {
     let mut response = http::Response::new(Body::new(Writer(Some(messages))));
     response
         .headers_mut()
@@ -139,7 +146,7 @@ impl HttpBody for Single {
 /// `None` after the trailers.
 struct Writer<S>(Option<S>);
 
-impl<M: Message, S: Stream<Item = Result<M, Status>> + Unpin> HttpBody for Writer<S> {
+impl<S: Stream<Item = Result<Bytes, Status>> + Unpin> HttpBody for Writer<S> {
     type Data = Bytes;
     type Error = Status;
 
@@ -148,7 +155,7 @@ impl<M: Message, S: Stream<Item = Result<M, Status>> + Unpin> HttpBody for Write
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let Some(messages) = &mut self.0 else { return Poll::Ready(None) };
-        let status = match ready!(Pin::new(messages).poll_next(cx)).map(|next| encode(&next?)) {
+        let status = match ready!(Pin::new(messages).poll_next(cx)) {
             Some(Ok(bytes)) => return Poll::Ready(Some(Ok(Frame::data(bytes)))),
             Some(Err(status)) => status,
             None => Status::ok(""),
@@ -160,14 +167,20 @@ impl<M: Message, S: Stream<Item = Result<M, Status>> + Unpin> HttpBody for Write
 }
 
 pub(crate) fn encode(message: &impl Message) -> Result<Bytes, Status> {
-    let size = message.encoded_len();
+    let mut frame = Vec::with_capacity(PREFIX_BYTES + message.encoded_len());
+    frame.resize(PREFIX_BYTES, 0);
+    message.encode_raw(&mut frame);
+    seal(frame)
+}
+
+/// Fills in the prefix, for which the frame begins with zeros.
+pub(crate) fn seal(mut frame: Vec<u8>) -> Result<Bytes, Status> {
     let too_large = |_| Status::resource_exhausted("a reply is over gRPC's limit of 4 GiB");
-    let length = u32::try_from(size).map_err(too_large)?;
-    let mut bytes = Vec::with_capacity(PREFIX_BYTES + size);
-    bytes.put_u8(0);
-    bytes.put_u32(length);
-    message.encode_raw(&mut bytes);
-    Ok(bytes.into())
+    let length = u32::try_from(frame.len() - PREFIX_BYTES).map_err(too_large)?;
+    frame[1..PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
+    // Only its length is counted while it waits to be sent.
+    frame.shrink_to(frame.len() + frame.len() / 8 + 1024);
+    Ok(frame.into())
 }
 
 #[cfg(test)]

@@ -23,7 +23,7 @@ pub(crate) struct Grant {
 }
 
 impl Grant {
-    pub(super) fn new(role: Role, mut prefixes: Vec<Vec<u8>>) -> Self {
+    pub(crate) fn new(role: Role, mut prefixes: Vec<Vec<u8>>) -> Self {
         prefixes.sort();
         prefixes.dedup();
         let namespace = prefixes.iter().fold(Vec::new(), |earlier, prefix| {

@@ -194,7 +194,7 @@ impl Gate {
                 let cluster = self.cluster.as_ref();
                 crate::watch::respond(&self.engine, cluster, &self.unary, caller, requests).await?
             }
-            _ => messages::respond(SessionStream::new(&self.engine, caller, requests)),
+            _ => messages::respond_with_frames(SessionStream::new(&self.engine, caller, requests)),
         })
     }
 }

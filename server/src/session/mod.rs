@@ -7,15 +7,17 @@
 //! too many calls are unanswered. A client that sends without end therefore fills its own
 //! HTTP/2 window, and nothing else.
 
+mod calls;
+mod replies;
+
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
 use futures_util::Stream;
-use prost::Message;
 use sennitdb_engine::{Call, Engine, Error, ErrorKind, Reply, Session, Tag};
-use sennitdb_proto::v1::{self, SessionRequest, SessionResponse};
 use tokio::sync::mpsc;
 use tonic::{Code, Status};
 
@@ -23,21 +25,25 @@ use crate::access::{Caller, Grant};
 use crate::connection::value_bytes;
 use crate::convert;
 use crate::gauge::Charge;
-use crate::messages::Reader;
+use crate::messages::{self, PREFIX_BYTES, Reader};
+use calls::Decoded;
+use replies::Outgoing;
 
 /// Calls are submitted in waves of this many replies for each worker, and a wave's replies are sent
 /// before the next is run. The client then works on one wave while the server works on another,
 /// instead of taking turns with it.
 const WAVE_CALLS: usize = 32;
-/// More than this go at once: the workers' own threads then run them beside this one.
-const MOST_IN_WAVES: usize = 512;
+/// A long queue is cut into larger waves, of one reply for every so many of its calls.
+const CALLS_PER_WAVE_REPLY: usize = 12;
 /// One turn stops reading at this many calls. A full window holds twenty times as many small ones,
 /// which take far more memory once decoded.
 const MOST_AT_ONCE: usize = 4096;
 /// A frame takes no reply that would make it larger than this, unless it is the first.
 const FRAME_BYTES: usize = 1 << 20;
-/// Until they are encoded, small replies take twenty times as much memory as on the wire.
+/// Once its client has decoded them, small replies take twenty times as much memory as on the wire.
 const FRAME_REPLIES: usize = 4096;
+/// What a frame has room for at first.
+const USUAL_FRAME_BYTES: usize = 1000;
 
 pub(crate) struct SessionStream {
     /// `None` once no more calls are taken. Dropping the session aborts its transactions.
@@ -45,13 +51,15 @@ pub(crate) struct SessionStream {
     replies: mpsc::UnboundedReceiver<Vec<Reply>>,
     /// Calls received but not yet submitted.
     queued: VecDeque<Call>,
-    wave_calls: usize,
+    /// The size of a wave: the least, and that for the calls which are queued.
+    least_wave: usize,
+    wave: usize,
     /// Whether to sit out a poll before the next wave.
     is_pausing: bool,
     /// Replies received but not yet sent.
     backlog: VecDeque<Reply>,
     /// A reply that did not fit the last frame.
-    carried: Option<v1::Reply>,
+    carried: Option<Outgoing>,
     /// The engine shares it, so that it lasts for as long as the engine has calls of this stream.
     unanswered: Arc<Charge>,
     /// The values in the replies that are not yet in a frame.
@@ -97,7 +105,8 @@ impl SessionStream {
             input: Some((requests, session.inline())),
             replies,
             queued: VecDeque::new(),
-            wave_calls: WAVE_CALLS * engine.config().workers.get(),
+            least_wave: WAVE_CALLS * engine.config().workers.get(),
+            wave: 0,
             is_pausing: false,
             backlog: VecDeque::new(),
             carried: None,
@@ -113,27 +122,34 @@ impl SessionStream {
         let Some((requests, session)) = &mut self.input else { return };
         let calls = &mut self.queued;
         let end = loop {
-            let batch = match requests.poll_next::<SessionRequest>(cx) {
-                Poll::Ready(Some(Ok(batch))) => batch.calls,
+            let batch = match requests.poll_bytes(cx) {
+                Poll::Ready(Some(Ok(batch))) => batch,
                 Poll::Ready(Some(Err(status))) => break Some(Some(status)),
                 Poll::Ready(None) => break Some(None),
                 Poll::Pending => break None,
             };
-            if let Err(refusal) = accept(batch, &self.grant, &self.unanswered, calls) {
+            if let Err(refusal) = accept(&batch, &self.grant, &self.unanswered, calls) {
                 break Some(Some(refusal));
             }
+            self.wave = self.least_wave.max(calls.len() / CALLS_PER_WAVE_REPLY);
             if calls.len() >= MOST_AT_ONCE {
                 cx.waker().wake_by_ref();
                 break None;
             }
         };
-        let is_split = end.is_none() && calls.len() <= MOST_IN_WAVES;
-        let wave =
-            is_split.then(|| first_wave(calls, self.wave_calls)).flatten().unwrap_or(calls.len());
-        if wave > 0 {
-            session.submit(calls.drain(..wave));
+        let is_split = end.is_none() && (1..MOST_AT_ONCE).contains(&calls.len());
+        let wave = is_split.then(|| first_wave(calls, self.wave)).flatten().unwrap_or(calls.len());
+        if wave == 0 {
+            calls.shrink_to_fit();
+        } else {
+            // Taken whole, the queue becomes the batch without a copy.
+            let batch = if wave == calls.len() {
+                std::mem::take(calls).into()
+            } else {
+                Vec::from_iter(calls.drain(..wave))
+            };
+            session.submit(batch);
         }
-        calls.shrink_to(if calls.is_empty() { 0 } else { MOST_IN_WAVES });
         if let Some(ending) = end {
             (self.input, self.ending) = (None, ending);
         }
@@ -146,10 +162,11 @@ impl SessionStream {
         cx: &mut Context<'_>,
         answered: &mut usize,
         values: &mut usize,
-    ) -> (Vec<v1::Reply>, bool) {
-        let mut frame = Vec::from_iter(self.carried.take());
-        let mut frame_bytes = frame.first().map_or(0, Message::encoded_len);
-        while frame.len() < FRAME_REPLIES {
+    ) -> (Vec<u8>, bool) {
+        let mut frame = Vec::new();
+        self.carried.take().into_iter().for_each(|reply| append(&reply, &mut frame));
+        let mut room = FRAME_REPLIES;
+        while room > 0 {
             let Some(mut reply) = self.backlog.pop_front() else {
                 self.backlog.shrink_to_fit();
                 match self.replies.poll_recv(cx) {
@@ -157,7 +174,6 @@ impl SessionStream {
                     Poll::Ready(None) => return (frame, true),
                     Poll::Pending => return (frame, false),
                 }
-                frame.reserve(self.backlog.len().min(FRAME_REPLIES - frame.len()));
                 continue;
             };
             let Slip { call_id, quiet, weight } = reply.tag.into();
@@ -172,17 +188,24 @@ impl SessionStream {
             if quiet && convert::goes_without_saying(&reply.result) {
                 continue;
             }
-            let reply =
-                v1::Reply { call_id, response: Some(convert::response(&mut reply, &self.grant)) };
-            frame_bytes += reply.encoded_len();
-            if frame_bytes > FRAME_BYTES && !frame.is_empty() {
+            let reply = Outgoing::new(call_id, &mut reply, &self.grant);
+            if frame.len() + reply.len() > FRAME_BYTES && !frame.is_empty() {
                 self.carried = Some(reply);
                 return (frame, false);
             }
-            frame.push(reply);
+            append(&reply, &mut frame);
+            room -= 1;
         }
         (frame, false)
     }
+}
+
+fn append(reply: &Outgoing, frame: &mut Vec<u8>) {
+    if frame.is_empty() {
+        frame.reserve(USUAL_FRAME_BYTES);
+        frame.resize(PREFIX_BYTES, 0);
+    }
+    reply.append_to(frame);
 }
 
 /// The length of the first wave, unless too little would be left for a second. A quiet call does not
@@ -193,26 +216,27 @@ fn first_wave(calls: &VecDeque<Call>, wave_calls: usize) -> Option<usize> {
     awaited.nth(wave_calls / 2).map(|_| length)
 }
 
-/// Adds a batch to `calls`, and its weight to `unanswered`.
+/// Adds a batch to `calls`, and its weight to `unanswered`. If a call is malformed, those before
+/// it in the batch are not run either.
 fn accept(
-    batch: Vec<v1::Call>,
+    batch: &Bytes,
     grant: &Grant,
     unanswered: &Charge,
     calls: &mut VecDeque<Call>,
 ) -> Result<(), Status> {
-    let mut total = 0;
-    calls.reserve(batch.len());
-    let accepted = batch.into_iter().try_for_each(|v1::Call { call_id, quiet, request }| {
-        // Such a call names no transaction to end, so it has to end them all.
-        let unknown = || format!("call {call_id} has no request that this server knows");
-        let request = request.ok_or_else(|| Status::invalid_argument(unknown()))?;
-        let weight = convert::weight(&request);
+    // About the size of a small call.
+    const CALL_BYTES: usize = 24;
+    let (earlier, mut total) = (calls.len(), 0);
+    calls.reserve((batch.len() / CALL_BYTES).min(MOST_AT_ONCE));
+    let accepted = calls::decode(batch, |Decoded { call_id, quiet, weight, txn, request }| {
         total += weight;
-        let (txn, request) = convert::request(request, grant);
         let slip = Slip { call_id, quiet, weight: weight as u64 };
-        calls.push_back(Call::new(slip.into(), txn, request));
-        Ok(())
+        calls.push_back(Call::new(slip.into(), txn, convert::checked(request, grant)));
     });
+    if accepted.as_ref().is_err_and(|status| status.code() == Code::Internal) {
+        calls.truncate(earlier);
+        return accepted;
+    }
     unanswered.add(total);
     accepted
 }
@@ -227,7 +251,7 @@ impl Drop for SessionStream {
 }
 
 impl Stream for SessionStream {
-    type Item = Result<SessionResponse, Status>;
+    type Item = Result<Bytes, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         if std::mem::take(&mut self.is_pausing) {
@@ -244,7 +268,7 @@ impl Stream for SessionStream {
         if !replies.is_empty() {
             // The pause lets the connection write the frame.
             self.is_pausing = has_more;
-            Poll::Ready(Some(Ok(SessionResponse { replies })))
+            Poll::Ready(Some(messages::seal(replies)))
         } else if finished {
             Poll::Ready(self.ending.take().map(Err))
         } else {
