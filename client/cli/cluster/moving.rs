@@ -43,9 +43,19 @@ pub(super) async fn run(
     login: &Login,
     Args { start, end, to, json, spelling }: Args,
 ) -> Result<()> {
-    let (start, end) = (spelling.read(&start)?, spelling.read(&end.unwrap_or_default())?);
-    ensure!(end.is_empty() || start < end, "the range is empty: --start must come before --end");
+    let (start, end) = read_range(spelling, &start, end)?;
     carry_out(&login.connect().await?, (&start, &end), to, json).await
+}
+
+/// The values of `--start` and `--end`.
+pub(crate) fn read_range(
+    spelling: Spelling,
+    start: &OsString,
+    end: Option<OsString>,
+) -> Result<(Vec<u8>, Vec<u8>)> {
+    let (start, end) = (spelling.read(start)?, spelling.read(&end.unwrap_or_default())?);
+    ensure!(end.is_empty() || start < end, "the range is empty: --start must come before --end");
+    Ok((start, end))
 }
 
 /// Moves the range, and reports that.

@@ -1,8 +1,6 @@
 //! `sennitdb graph import`. It reads the file twice: once to check every row, and once to write them.
 
-use std::collections::{BTreeMap, HashSet};
-use std::fs::File;
-use std::io::Seek;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -11,19 +9,13 @@ use encoding_rs::Encoding;
 use futures_util::future::try_join_all;
 use sennitdb_client::{Client, EdgeProtocol, EdgeWrites, Graph};
 use sennitdb_graph::{Action, Edge};
-use serde_json::json;
 
 use super::Notes;
 use super::edge_rows::{Columns, Reader};
-use super::lines::Lines;
-use super::source::{self, REMEMBERED_KEYS};
-use crate::common::progress::progress_bar;
+use super::source::{self, BATCH_BYTES, Seen, Source};
 use crate::common::stop::Stop;
-use crate::common::text::plural;
-use crate::common::{input, print};
 
 const BATCH_ROWS: usize = 500;
-const BATCH_BYTES: usize = 512 << 10;
 /// Other protocols write a call's edges one by one, so a batch is split into calls that run side by side.
 const STEPWISE_ROWS: usize = 10;
 
@@ -66,61 +58,36 @@ struct Pass<'a> {
 }
 
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<()> {
-    let (graph, name) = (client.graph(&args.graph), input::name(&args.file));
+    let graph = client.graph(&args.graph);
     let protocol = graph.info().await?.settings.unwrap_or_default().protocol();
-    let (mut file, encoding, mut notes) =
-        source::open(&args.file, args.encoding).with_context(|| format!("cannot import {name}"))?;
+    let (source, mut notes) = Source::open(&args.file, args.encoding)?;
     let stop = Stop::on_signal()?;
     let mut pass = Pass { args, graph: None, stop: &stop, rows: 0 };
-    let checked = pass.read(&mut file, encoding, &mut notes).await;
-    if checked.is_ok() && pass.rows == 0 {
-        notes.add("empty", || format!("{name} has no rows"));
-    }
-    notes.0.values().for_each(print::note);
-    checked.with_context(|| format!("nothing was imported from {name}"))?;
+    source.checked(pass.read(&source, &mut notes).await, pass.rows, &mut notes)?;
     if !args.check {
         let per_call =
             if protocol == EdgeProtocol::Transaction { BATCH_ROWS } else { STEPWISE_ROWS };
         (pass.graph, pass.rows) = (Some((graph, per_call)), 0);
-        let imported = pass.read(&mut file, encoding, &mut notes).await;
-        let rows = plural(pass.rows, "row");
-        imported.with_context(|| {
-            format!("stopped after {rows} of {name}; it is safe to import it again")
-        })?;
+        source.written(pass.read(&source, &mut notes).await, pass.rows)?;
     }
-    print::report(match args.json {
-        true => json!({ "rows": pass.rows, "imported": !args.check, "notes": Vec::from_iter(notes.0.values()) }).to_string(),
-        false => format!("{} {}", if args.check { "checked" } else { "imported" }, plural(pass.rows, "edge")),
-    });
+    source::report((pass.rows, "edge"), !args.check, args.json, &notes);
     Ok(())
 }
 
 impl Pass<'_> {
-    async fn read(
-        &mut self,
-        file: &mut File,
-        encoding: &'static Encoding,
-        notes: &mut Notes,
-    ) -> Result<()> {
-        let args = self.args;
-        file.rewind()?;
-        let doing = if self.graph.is_some() { "importing" } else { "checking" };
-        let progress = progress_bar(doing, file.metadata()?.len());
-        let mut lines = Lines::new(progress.wrap_read(&*file), encoding);
+    async fn read(&mut self, source: &Source, notes: &mut Notes) -> Result<()> {
+        let (args, mut lines) = (self.args, source.lines(self.graph.is_some())?);
         let layout = args.columns.layout();
         let mut edges = Reader::new(&mut lines, &layout, &args.columns, notes)?;
         let (mut batch, mut rows, mut bytes) = (BTreeMap::new(), 0, 0);
-        let (mut seen, hasher) = (HashSet::new(), ahash::RandomState::new());
+        let mut seen = Seen::default();
         while let Some((line, edge, value)) = edges.next(&mut lines, notes)? {
             self.stop.check("the import is not complete")?;
             ensure!(!edge.source.is_empty(), "line {line}: the source is empty");
             ensure!(!edge.target.is_empty(), "line {line}: the target is empty");
             let checked = edge.check().and_then(|()| Action::Put(value.clone()).check());
             checked.with_context(|| format!("line {line}"))?;
-            if self.graph.is_none()
-                && seen.len() < REMEMBERED_KEYS
-                && !seen.insert(hasher.hash_one(&edge))
-            {
+            if self.graph.is_none() && seen.is_repeat(&edge) {
                 notes.add("repeat", || {
                     format!("line {line} repeats the edge {edge}; the last value wins")
                 });

@@ -1,31 +1,24 @@
 //! `sennitdb import`. It reads the file twice: once to try every row in transactions that it rolls
 //! back, and once to commit them.
 
-use std::collections::HashSet;
-use std::fs::File;
-use std::io::Seek;
 use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::Encoding;
 use sennitdb_client::{Client, Error, ErrorKind, TransactionOptions};
-use serde_json::json;
 
 use super::json::{Objects, starts_json};
 use super::layout::Layout;
 use super::lines::Lines;
-use super::source::{self, REMEMBERED_KEYS};
+use super::source::{self, BATCH_BYTES, Seen, Source};
 use super::table::Table;
 use super::{Format, Notes, Row};
-use crate::common::progress::progress_bar;
 use crate::common::stop::Stop;
-use crate::common::text::{escape, plural};
-use crate::common::{input, print};
+use crate::common::text::escape;
 use crate::entries::time_left;
 
 const BATCH_ROWS: usize = 2000;
-const BATCH_BYTES: usize = 512 << 10;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -59,34 +52,15 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(client: &Client, args: &Args) -> Result<bool> {
-    let in_file = || input::name(&args.file);
-    let (mut file, encoding, mut notes) = source::open(&args.file, args.encoding)
-        .with_context(|| format!("cannot import {}", in_file()))?;
+    let (source, mut notes) = Source::open(&args.file, args.encoding)?;
     let stop = Stop::on_signal()?;
     let mut pass = Pass { client, args, stop: &stop, commits: false, rows: 0 };
-    let checked = pass.read(&mut file, encoding, &mut notes).await;
-    if checked.is_ok() && pass.rows == 0 {
-        notes.add("empty", || format!("{} has no rows", in_file()));
-    }
-    notes.0.values().for_each(print::note);
-    checked.with_context(|| format!("nothing was imported from {}", in_file()))?;
+    source.checked(pass.read(&source, &mut notes).await, pass.rows, &mut notes)?;
     if !args.check {
         (pass.commits, pass.rows) = (true, 0);
-        let imported = pass.read(&mut file, encoding, &mut notes).await;
-        let partly = || {
-            format!(
-                "stopped after {} of {}; it is safe to import it again",
-                plural(pass.rows, "row"),
-                in_file()
-            )
-        };
-        imported.with_context(partly)?;
+        source.written(pass.read(&source, &mut notes).await, pass.rows)?;
     }
-    let report = match args.json {
-        true => json!({ "rows": pass.rows, "imported": !args.check, "notes": Vec::from_iter(notes.0.values()) }).to_string(),
-        false => format!("{} {}", if args.check { "checked" } else { "imported" }, plural(pass.rows, "row")),
-    };
-    print::report(report);
+    source::report((pass.rows, "row"), !args.check, args.json, &notes);
     Ok(true)
 }
 
@@ -101,25 +75,15 @@ struct Pass<'a> {
 }
 
 impl Pass<'_> {
-    async fn read(
-        &mut self,
-        file: &mut File,
-        encoding: &'static Encoding,
-        notes: &mut Notes,
-    ) -> Result<()> {
-        file.rewind()?;
-        let progress = progress_bar(
-            if self.commits { "importing" } else { "checking" },
-            file.metadata()?.len(),
-        );
-        let mut lines = Lines::new(progress.wrap_read(&*file), encoding);
+    async fn read(&mut self, source: &Source, notes: &mut Notes) -> Result<()> {
+        let mut lines = source.lines(self.commits)?;
         let mut objects = Objects::default();
         let mut table = match self.format(&mut lines)? {
             Format::Jsonl | Format::Json => None,
             Format::Csv | Format::Tsv => Some(Table::find(&mut lines, &self.args.layout, notes)?),
         };
         let (mut batch, mut bytes, mut has_expiry) = (Vec::new(), 0, false);
-        let (mut seen, hasher) = (HashSet::new(), ahash::RandomState::new());
+        let mut seen = Seen::default();
         while let Some(mut row) = match &mut table {
             Some(table) => table.next(&mut lines, notes)?,
             None => objects.next(&mut lines, &self.args.layout, notes)?,
@@ -133,10 +97,7 @@ impl Pass<'_> {
                 continue;
             }
             row.key.splice(..0, self.args.prefix.as_encoded_bytes().iter().copied());
-            if !self.commits
-                && seen.len() < REMEMBERED_KEYS
-                && !seen.insert(hasher.hash_one(&row.key))
-            {
+            if !self.commits && seen.is_repeat(&row.key) {
                 notes.add("repeat", || {
                     format!(
                         "line {} repeats the key \"{}\"; the last value wins",

@@ -7,7 +7,7 @@ mod edges;
 use std::ffi::OsString;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::Subcommand;
 use sennitdb_client::{Client, Edges, GraphInfo};
 use serde_json::json;
@@ -159,11 +159,7 @@ pub(crate) async fn run(client: &Client, command: Command) -> Result<bool> {
         Command::Import(args) => edge_list::run(client, &args).await?,
         Command::Check(args) => return check::run(client, &args).await,
         Command::Move { graph, start, end, to, json, spelling } => {
-            let (start, end) = (spelling.read(&start)?, spelling.read(&end.unwrap_or_default())?);
-            ensure!(
-                end.is_empty() || start < end,
-                "the range is empty: --start must come before --end"
-            );
+            let (start, end) = moving::read_range(spelling, &start, end)?;
             let (start, end) = client.graph(&graph).key_range(start, end).await?;
             moving::carry_out(client, (&start, &end), to, json).await?;
         }
