@@ -25,9 +25,12 @@ from figures import (
     watches,
 )
 
-WITH_PEERS = [peers.servers, peers.one_session, watches.swaps, watches.watch_delay, drivers.drivers]
+WITH_PEERS = [
+    *[peers.servers, peers.best_forms, peers.one_session],
+    *[watches.swaps, watches.watch_delay, drivers.drivers],
+]
 SECTIONS = [
-    *[peers.servers, peers.one_session],
+    *[peers.servers, peers.best_forms, peers.one_session],
     *[watches.swaps, watches.watch_delay, watches.mass_expiry],
     *[targets.overheads, targets.embedded, targets.workers],
     protocols.protocols,

@@ -71,7 +71,8 @@ pub(crate) struct Args {
 
     /// ycsb: a to f, waudby, scan or ingest [default: a]. tpcc: standard, credit-check, stock-level,
     /// reward or classes [default: standard]. contention: all, moving, unordered, long or thinking
-    /// [default: all]. swap: watched or unwatched [default: watched]
+    /// [default: all]. swap: watched or unwatched [default: watched]. transfer: interactive or one-call
+    /// [default: interactive]
     #[arg(long, value_name = "NAME", help_heading = WORKLOAD)]
     mix: Option<String>,
     /// ycsb: the Zipfian skew [default: 0.99; 0.8 for waudby; 0.6 for scan and ingest]
@@ -300,7 +301,11 @@ impl Args {
             ("--unary", self.unary, !is(Edges)),
             ("--connections", self.connections.is_some(), !is(Edges)),
             ("--isolation", self.isolation != Level::Serializable, !is(Edges)),
-            ("--mix", self.mix.is_some(), is(Ycsb) || is(Tpcc) || is(Contention) || is(Swap)),
+            (
+                "--mix",
+                self.mix.is_some(),
+                [Ycsb, Tpcc, Contention, Swap, Transfer].into_iter().any(is),
+            ),
             ("--theta", self.theta.is_some(), is(Ycsb)),
             ("--update-share", self.update_share.is_some(), is(Sibench) || mix == "waudby"),
             ("--omega", self.omega.is_some(), is(Ycsb)),

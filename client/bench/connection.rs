@@ -146,6 +146,13 @@ pub(crate) trait Connection: Send {
         self.commit().await.map(|()| true)
     }
 
+    /// Adds to numbers as a whole transaction. SennitDB needs only one call for that.
+    async fn add_alone(&mut self, adds: &[(Bytes, i64)]) -> Result<(), Fault> {
+        self.begin(Mode { access: Access::WritesWhatItReads, isolation: None });
+        adds.iter().for_each(|(key, delta)| self.change(Change::Add(key.clone(), *delta)));
+        self.commit().await
+    }
+
     /// Returns once the watch is sure to get every later commit.
     async fn watch(&mut self, _prefix: Bytes) -> Result<Feed, Fault> {
         Err(Fault::Fatal(anyhow!("--watchers needs etcd, or a SennitDB server without --unary")))
@@ -202,7 +209,7 @@ pub(super) fn successor(key: &[u8]) -> Bytes {
 
 /// As the decimal text that [`Change::Add`] works on.
 pub(super) fn encode_number(number: i64) -> Bytes {
-    Bytes::copy_from_slice(number.to_string().as_bytes())
+    Bytes::copy_from_slice(itoa::Buffer::new().format(number).as_bytes())
 }
 
 pub(super) fn decode_number(value: Option<&Bytes>) -> Result<i64, Fault> {

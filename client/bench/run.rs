@@ -40,7 +40,7 @@ async fn on_new_data(login: &Login, args: &Args, stop: &Stop) -> Result<Option<R
     let keyspace = &run.keyspace;
     match args.workload {
         WorkloadName::Smallbank => run.measure(SmallBank::new(keyspace, args)?).await,
-        WorkloadName::Transfer => run.measure(Transfer::new(keyspace, args)).await,
+        WorkloadName::Transfer => run.measure(Transfer::new(keyspace, args)?).await,
         WorkloadName::HotCounter => run.measure(HotCounter::new(keyspace, args)).await,
         WorkloadName::Ycsb => run.measure(Ycsb::new(keyspace, args)?).await,
         WorkloadName::Tatp => run.measure(Tatp::new(keyspace, args)).await,

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 
 from figures.programs import Report, print_table, sennitdb
 from figures.rounds import interleave
 
 URLS = {"PostgreSQL": "POSTGRES_URL", "Redis": "REDIS_URL", "etcd": "ETCD_URL"}
 BEST_FORMS = {"PostgreSQL": "a function", "Redis": "a pipelined script", "etcd": "batched"}
-WORKLOADS = ["smallbank", "transfer", "hot-counter"]
 KEYS = 10_000
 SESSIONS = 64
 SECONDS = 3
@@ -49,8 +49,8 @@ def contenders(workload: str, peers: list[str], *flags: str) -> dict[str, Callab
     return entered
 
 
-def servers_on(workload: str) -> None:
-    runs = interleave(contenders(workload, list(URLS)), ROUNDS)
+def print_beside(workload: str, entered: dict[str, Callable[[], Report]]) -> None:
+    runs = interleave(entered, ROUNDS)
     ours = next(iter(runs.values()))
     table = [
         [
@@ -66,8 +66,17 @@ def servers_on(workload: str) -> None:
 
 
 def servers() -> None:
-    for workload in WORKLOADS:
-        servers_on(workload)
+    print_beside("smallbank", contenders("smallbank", list(URLS)))
+
+
+def best_forms() -> None:
+    for workload in ["transfer", "hot-counter"]:
+        entered = contenders(workload, ["PostgreSQL", "Redis"])
+        del entered["PostgreSQL, interactive"], entered["Redis, interactive"]
+        if workload == "transfer":
+            one_call = ["transfer", "--target=local", "--mix=one-call"]
+            entered["SennitDB, one call"] = partial(bench, *one_call)
+        print_beside(workload, entered)
 
 
 def one_session() -> None:

@@ -12,9 +12,10 @@ from functools import partial
 from pathlib import Path
 
 from figures.programs import Report, Server, print_table, serve
-from figures.rounds import ROUNDS, compare, interleave
+from figures.rounds import ROUNDS, interleave
 
 SIZES = [1_000_000, 10_000_000]
+RESTARTS = 7
 KEY_AND_VALUE_BYTES = 13 + 8
 NO_CHECKPOINTS = "--checkpoint-after=1TiB"
 
@@ -47,29 +48,15 @@ def size() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for keys in SIZES:
             fill(Path(scratch, str(keys)), keys)
-        rounds = [[restart(Path(scratch, str(n)), n) for n in SIZES] for _ in range(ROUNDS)]
-    transfers = compare("transfer", {f"{keys:,}": f"--keys {keys}" for keys in SIZES})
-    table = []
+        rounds = [[restart(Path(scratch, str(n)), n) for n in SIZES] for _ in range(RESTARTS)]
+    with serve() as empty:
+        empty_mib = empty.memory_mib("VmHWM")
+    table = [["0", f"{empty.start_seconds:.2f}", f"{empty_mib:,.0f}", ""]]
     for keys, restarts in zip(SIZES, zip(*rounds, strict=True), strict=True):
         seconds, mib = map(statistics.median, zip(*restarts, strict=True))
-        overhead = mib * 2**20 / keys - KEY_AND_VALUE_BYTES
-        table.append(
-            [
-                f"{keys:,}",
-                f"{seconds:.2f}",
-                f"{mib:,.0f}",
-                f"{overhead:.0f}",
-                transfers[f"{keys:,}"].shown(),
-            ]
-        )
-    header = [
-        "keys",
-        "restart s",
-        "peak MiB",
-        "bytes a key beyond key and value",
-        "`transfer` commits/s",
-    ]
-    print_table("Size", header, table)
+        overhead = (mib - empty_mib) * 2**20 / keys - KEY_AND_VALUE_BYTES
+        table.append([f"{keys:,}", f"{seconds:.3f}", f"{mib:,.0f}", f"{overhead:.0f}"])
+    print_table("Size", ["keys", "restart s", "peak MiB", "bytes a key beyond key and value"], table)
 
 
 @contextlib.contextmanager

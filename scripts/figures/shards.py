@@ -11,12 +11,19 @@ from figures.sharded import Shards, shards
 
 WARM_UP_SECONDS = 0.5
 MOVED_KEYS = 1_000_000
+# With so many sessions, transfers among fewer accounts would mostly measure their conflicts.
+LOADS = [64, 256, 1000, 2000]
+LOADED_KEYS = 100_000
 BENCH = "~bench/"
 PACKETS = ["transaction", "epoch", "upkeep"]
 
 
 def transfers(
-    count: int, crossing: float | None = None, owner: int = 0, sessions: int = SESSIONS
+    count: int,
+    crossing: float | None = None,
+    owner: int = 0,
+    sessions: int = SESSIONS,
+    keys: int = KEYS,
 ) -> Callable[[], Report]:
     """With a share of crossings the accounts are on all shards, and otherwise on their `owner`."""
     flags = [] if crossing is None else ["--spread", f"--crossing={crossing}"]
@@ -25,7 +32,7 @@ def transfers(
         with shards(count) as cluster:
             if owner:
                 cluster.move(BENCH, owner)
-            with cluster.transferring(KEYS, f"--sessions={sessions}", *flags):
+            with cluster.transferring(keys, f"--sessions={sessions}", *flags):
                 time.sleep(WARM_UP_SECONDS)
                 return cluster.during(lambda: time.sleep(SECONDS)) | {"workload": "transfer"}
 
@@ -79,14 +86,20 @@ def crossing() -> None:
 
 
 def crossing_by_load() -> None:
-    def pair(sessions: int) -> list[str]:
-        contenders = {"one": transfers(1, sessions=sessions)}
-        contenders["three"] = transfers(3, crossing=0.1, sessions=sessions)
-        one, three = interleave(contenders, ROUNDS).values()
-        return [f"{sessions:,}", one.shown(), three.shown(), f"{three.rate / one.rate:.2f}"]
-
+    contenders = {}
+    for sessions in LOADS:
+        contenders[f"one {sessions}"] = transfers(1, sessions=sessions, keys=LOADED_KEYS)
+        contenders[f"three {sessions}"] = transfers(3, 0.1, sessions=sessions, keys=LOADED_KEYS)
+    runs = list(interleave(contenders, ROUNDS).values())
+    ones, threes = runs[::2], runs[1::2]
+    peaks = [max(each, key=lambda run: run.rate) for each in [ones, threes]]
+    rows = zip([f"{sessions:,}" for sessions in LOADS], ones, threes, strict=True)
+    table = [
+        [name, one.shown(), three.shown(), f"{three.rate / one.rate:.2f}"]
+        for name, one, three in [*rows, ("the best for each", peaks[0], peaks[1])]
+    ]
     header = ["sessions", "commits/s on one shard", "on three, 10% crossing", "ratio"]
-    print_table("Crossing under more load", header, [pair(it) for it in [256, 1000]])
+    print_table("Crossing under more load", header, table)
 
 
 def there_and_back(cluster: Shards, prefix: str) -> Callable[[], Report]:

@@ -24,8 +24,8 @@ def overheads() -> None:
     empty = {"SennitDB": "--durability off", "an empty server": "--target empty"}
     empty["unary calls"] = "--durability off --unary"
     levels = {"serializable": "", "snapshot": "--isolation snapshot"}
-    table = rows("`transfer`, durability off", compare("transfer", empty, seconds=1, rounds=9))
-    table += rows("SmallBank", compare("smallbank --keys 30000", levels, seconds=1, rounds=9))
+    table = rows("`transfer`, durability off", compare("transfer", empty, rounds=5))
+    table += rows("SmallBank", compare("smallbank --keys 30000", levels, rounds=5))
     print_table("Overheads", HEADER, table)
 
 
@@ -40,9 +40,7 @@ def embedded() -> None:
                 f"`{name}`": f"--target {name} --threads {threads} --sessions {threads}"
                 for name in ["surrealmx", "fjall"]
             }
-            runs = compare(
-                f"{workload} --keys 30000 --durability {durability}", ours | peers, seconds=1
-            )
+            runs = compare(f"{workload} --keys 30000 --durability {durability}", ours | peers)
             table += rows(f"{case}, durability {durability}", runs)
     print_table("Embedded stores", HEADER, table)
 
@@ -53,7 +51,5 @@ def workers() -> None:
     for case, workload in {"SmallBank": "smallbank", "YCSB A": "ycsb --mix a"}.items():
         for durability in ["sync", "off"]:
             common = f"{workload} --keys 30000 --target engine --durability {durability}"
-            table += rows(
-                f"{case}, durability {durability}", compare(common, contenders, seconds=1)
-            )
+            table += rows(f"{case}, durability {durability}", compare(common, contenders))
     print_table("Workers", ["case", "the engine with", "commits/s", "ratio"], table)

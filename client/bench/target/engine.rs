@@ -161,7 +161,11 @@ impl Direct {
         // The first to add to a batch submits it, after the others that are ready have had their turn.
         if is_first {
             tokio::task::yield_now().await;
-            let batch = std::mem::take(&mut *self.lane.batch.lock());
+            let batch = {
+                let mut batch = self.lane.batch.lock();
+                let next = Vec::with_capacity(batch.len());
+                std::mem::replace(&mut *batch, next)
+            };
             self.lane.session.submit(batch);
         }
         let result = reply.await.map_err(|_| Fault::Fatal(anyhow!("the engine has stopped")))?;
@@ -243,6 +247,14 @@ impl Connection for Direct {
 
     async fn read_alone(&mut self, key: Bytes) -> Result<Option<Bytes>, Fault> {
         Ok(self.read_as(Call::AUTOCOMMIT, &[key]).await?.pop().flatten())
+    }
+
+    async fn add_alone(&mut self, adds: &[(Bytes, i64)]) -> Result<(), Fault> {
+        let add =
+            |(key, delta): &(Bytes, i64)| Mutation::Add { key: Blob::new(key), delta: *delta };
+        self.call_as(Call::AUTOCOMMIT, Request::Write(adds.iter().map(add).collect()))
+            .await
+            .map(drop)
     }
 
     async fn commit(&mut self) -> Result<(), Fault> {

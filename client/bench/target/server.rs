@@ -200,6 +200,11 @@ impl Connection for Streamed {
         has_held(written.await)
     }
 
+    async fn add_alone(&mut self, adds: &[(Bytes, i64)]) -> Result<(), Fault> {
+        let add = |txn: &mut Transaction| adds.iter().for_each(|(key, delta)| txn.add(key, *delta));
+        Ok(self.client.write(add).await.map(drop)?)
+    }
+
     async fn watch(&mut self, prefix: Bytes) -> Result<Feed, Fault> {
         let watcher = self.client.watch(Watch::prefix(prefix)).await?;
         let feed = stream::try_unfold(watcher, |mut watcher| async move {

@@ -31,7 +31,7 @@ fn placed<W: Workload>(line: &str, new: impl Fn(&Keyspace, &Args) -> W) -> Vec<(
 
 #[test]
 fn every_workload_has_rows_on_every_shard() {
-    placed("transfer --keys 30", Transfer::new);
+    placed("transfer --keys 30", |keyspace, args| Transfer::new(keyspace, args).unwrap());
     placed("hot-counter --keys 30", HotCounter::new);
     placed("sibench", SiBench::new);
     placed("asset-eval --keys 30", AssetEval::new);

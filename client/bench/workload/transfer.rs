@@ -1,5 +1,9 @@
 //! `transfer`: read two accounts, in key order, and move money between them.
+//!
+//! With `--mix one-call` it reads nothing, and adds to both in one call.
 
+use anyhow::Result;
+use clap::ValueEnum;
 use rand::prelude::*;
 
 use super::contract::{Ending, Turn, Workload};
@@ -11,8 +15,15 @@ use crate::bench::args::Args;
 use crate::bench::connection::{Access, Connection, Fault, Procedure, Row};
 use crate::common::keyspace::{Cut, Keyspace};
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Mix {
+    Interactive,
+    OneCall,
+}
+
 pub(crate) struct Transfer {
     accounts: Ledger,
+    mix: Mix,
 }
 
 /// Moves `amount` from the lower account to the higher.
@@ -55,8 +66,8 @@ impl Move {
 }
 
 impl Transfer {
-    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Self {
-        Self { accounts: Ledger::new(keyspace, b'a', args.keys(), 10_000) }
+    pub(crate) fn new(keyspace: &Keyspace, args: &Args) -> Result<Self> {
+        Ok(Self { accounts: Ledger::new(keyspace, b'a', args.keys(), 10_000), mix: args.mix()? })
     }
 }
 
@@ -91,9 +102,14 @@ impl Workload for Transfer {
     }
 
     async fn attempt(&self, job: &Move, txn: &mut dyn Connection) -> Result<Ending, Fault> {
-        let Some(caller) = txn.caller() else { return job.attempt(&self.accounts, txn).await };
-        let Move { accounts: [low, high], amount } = *job;
-        caller.call(&job.accounts.map(|row| self.accounts.place(row)), &[amount]).await?;
+        let (&Move { accounts: [low, high], amount }, accounts) = (job, &self.accounts);
+        if let Some(caller) = txn.caller() {
+            caller.call(&job.accounts.map(|row| accounts.place(row)), &[amount]).await?;
+        } else if self.mix == Mix::OneCall {
+            txn.add_alone(&[(accounts.key(low), -amount), (accounts.key(high), amount)]).await?;
+        } else {
+            return job.attempt(accounts, txn).await;
+        }
         self.accounts.acknowledge(low, -amount);
         self.accounts.acknowledge(high, amount);
         Ok(Ending::Committed)
