@@ -46,6 +46,8 @@ pub(super) struct Tally {
     /// Transactions that chose to roll back, or that a bound refused.
     pub rollbacks: u64,
     pub aborts: BTreeMap<String, u64>,
+    /// It has every kind that `commits` has.
+    pub aborts_by_kind: BTreeMap<&'static str, u64>,
     /// From the start of the first attempt to the end of the last, in microseconds.
     pub latencies: Histogram<u64>,
     pub slice: Duration,
@@ -212,6 +214,9 @@ async fn finish(sessions: JoinSet<Result<()>>) -> Result<()> {
 impl Tally {
     fn add(&mut self, other: &Self) -> Result<()> {
         other.commits.iter().for_each(|(kind, n)| *self.commits.entry(kind).or_default() += n);
+        for (kind, aborts) in &other.aborts_by_kind {
+            *self.aborts_by_kind.entry(kind).or_default() += aborts;
+        }
         for (kind, attempts) in &other.most_attempts {
             self.note_attempts(kind, *attempts);
         }
@@ -240,6 +245,7 @@ impl Tally {
             most_attempts: BTreeMap::new(),
             rollbacks: 0,
             aborts: BTreeMap::new(),
+            aborts_by_kind: BTreeMap::new(),
             latencies: Histogram::new_with_max(HOUR_US, 3)?,
             slice: duration / SLICES as u32,
             commits_by_slice: vec![0; SLICES],
@@ -356,6 +362,7 @@ impl<W: Workload> Shared<W> {
         let mut tally = self.tallies[session as usize % self.tallies.len()].lock();
         *tally.commits.entry(W::kind(job)).or_default() +=
             u64::from(matches!(ending, Ok(Ending::Committed)));
+        *tally.aborts_by_kind.entry(W::kind(job)).or_default() += u64::from(ending.is_err());
         tally.note_attempts(W::kind(job), attempts);
         match ending {
             _ if W::is_background(job) => return,

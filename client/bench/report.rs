@@ -26,6 +26,8 @@ pub(super) struct Report {
     pub commits_per_second: f64,
     pub commits_by_kind: BTreeMap<String, u64>,
     commits_per_second_by_kind: BTreeMap<&'static str, f64>,
+    /// The attempts of each kind that lost a conflict.
+    aborts_by_kind: BTreeMap<&'static str, u64>,
     /// The most attempts that one transaction of each kind made, whether or not it ended.
     most_attempts_by_kind: BTreeMap<&'static str, u32>,
     /// The commits per second in each slice of the run, with the slice's middle in seconds.
@@ -127,6 +129,7 @@ impl Report {
             commits_per_second_by_kind: (tally.commits.iter())
                 .map(|(kind, count)| (*kind, *count as f64 / seconds.max(1e-9)))
                 .collect(),
+            aborts_by_kind: tally.aborts_by_kind.clone(),
             most_attempts_by_kind: tally.most_attempts.clone(),
             timeline: slices
                 .map(|(index, commits)| {
@@ -205,7 +208,7 @@ impl Report {
                 let rate = if *rate < 10.0 { format!("{rate:.1}") } else { count(*rate as u64) };
                 (
                     if index == 0 { "by kind" } else { "" },
-                    format!("{kind}: {rate} per second, {attempts}"),
+                    format!("{kind}: {rate} per second, {attempts}{}", self.commit_ratio(kind)),
                 )
             });
         let mut rows = rows.into_iter();
@@ -217,6 +220,18 @@ impl Report {
             .chain(starved)
             .map(|(name, value)| [name.into(), value])
             .collect()
+    }
+
+    /// Of the attempts that did not roll back by their own rules. Empty if none of them aborted.
+    fn commit_ratio(&self, kind: &str) -> String {
+        match (self.commits_by_kind.get(kind), self.aborts_by_kind.get(kind)) {
+            (Some(&commits), Some(&aborts @ 1..)) => {
+                // Rounded down, so that an abort never shows as 100%.
+                let permille = commits * 1000 / (commits + aborts);
+                format!(", {:.1}% of attempts commit", permille as f64 / 10.0)
+            }
+            _ => String::new(),
+        }
     }
 
     fn shard_rows(&self) -> Vec<(&'static str, String)> {
