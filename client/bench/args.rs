@@ -27,7 +27,7 @@ pub(crate) struct Args {
     #[arg(long)]
     pub target: Option<String>,
     /// The size of the data: customers, accounts, rows, subscribers, items or vertices [default: 100000,
-    /// or 100 for sibench]
+    /// or 1000 for tpce and 100 for sibench]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=16_000_000))]
     keys: Option<u32>,
     /// The level to ask for
@@ -177,9 +177,11 @@ pub(crate) enum WorkloadName {
     Tatp,
     /// Order entry, with inserts, scans and hot rows
     Tpcc,
+    /// TPC-EH: a brokerage's ten transactions, and a long one that values a fifth of the accounts
+    Tpce,
     /// A scan of the whole table against updates of single rows
     Sibench,
-    /// A long read-mostly transaction among short writers
+    /// A long read-mostly transaction among short writers; a small stand-in for tpce
     AssetEval,
     /// Hot spots that move, keys in any order, long updaters and slow clients, apart or together
     Contention,
@@ -242,7 +244,11 @@ impl Args {
     }
 
     pub(super) fn keys(&self) -> u32 {
-        self.keys.unwrap_or(if self.workload == WorkloadName::Sibench { 100 } else { 100_000 })
+        self.keys.unwrap_or(match self.workload {
+            WorkloadName::Sibench => 100,
+            WorkloadName::Tpce => 1000,
+            _ => 100_000,
+        })
     }
 
     /// How many sessions the target serves at once.

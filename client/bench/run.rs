@@ -45,6 +45,7 @@ async fn on_new_data(login: &Login, args: &Args, stop: &Stop) -> Result<Option<R
         WorkloadName::Ycsb => run.measure(Ycsb::new(keyspace, args)?).await,
         WorkloadName::Tatp => run.measure(Tatp::new(keyspace, args)).await,
         WorkloadName::Tpcc => run.measure(Tpcc::new(keyspace, args)?).await,
+        WorkloadName::Tpce => run.measure(Tpce::new(keyspace, args)?).await,
         WorkloadName::Sibench => run.measure(SiBench::new(keyspace, args)).await,
         WorkloadName::Contention => run.measure(Contention::new(keyspace, args)?).await,
         WorkloadName::Swap => run.measure(Swap::new(keyspace, args)?).await,

@@ -68,11 +68,19 @@ async fn a_swap_reports_its_watchers_delay_and_a_report_can_be_one_plot() {
 #[tokio::test]
 async fn read_committed_breaks_the_invariants_without_failing_the_program() {
     let (server, _) = start().await;
-    for workload in ["smallbank --keys 4", "tpcc --keys 100 --warehouses 1"] {
+    for workload in ["smallbank --keys 4", "tpcc --keys 100 --warehouses 1", "tpce --keys 2"] {
         let flags = format!("{workload} --isolation read-committed --sessions 16 --duration 1s");
         let report = bench(&server.address().to_string(), &flags).await;
         assert_eq!(report["invariants_hold"], false, "{report}");
     }
+}
+
+#[tokio::test]
+async fn the_aborts_by_kind_add_up_and_spare_the_readers_of_tpce() {
+    let report = bench("", "tpce --target engine --keys 3 --sessions 16 --duration 500ms").await;
+    let sum = |field: &str| report[field].as_object().unwrap().values().map(number).sum::<f64>();
+    assert!(sum("aborts") > 0.0 && sum("aborts") == sum("aborts_by_kind"), "{report}");
+    assert_eq!(report["aborts_by_kind"]["market-watch"], 0, "{report}");
 }
 
 #[tokio::test]

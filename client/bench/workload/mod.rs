@@ -16,6 +16,7 @@ mod smallbank;
 mod swap;
 mod tatp;
 mod tpcc;
+mod tpce;
 mod transfer;
 mod ycsb;
 
@@ -30,5 +31,6 @@ pub(super) use smallbank::SmallBank;
 pub(super) use swap::Swap;
 pub(super) use tatp::Tatp;
 pub(super) use tpcc::Tpcc;
+pub(super) use tpce::Tpce;
 pub(super) use transfer::Transfer;
 pub(super) use ycsb::Ycsb;

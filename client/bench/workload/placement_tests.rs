@@ -44,6 +44,21 @@ fn every_workload_has_rows_on_every_shard() {
 }
 
 #[test]
+fn the_accounts_and_trades_of_a_brokerage_customer_stay_with_it() {
+    // The shards get four, three and three customers, of five accounts each.
+    for (table, first, shard) in
+        placed("tpce --keys 10", |keys, args| Tpce::new(keys, args).unwrap())
+    {
+        let customer = match table {
+            b'A'..=b'E' => first,
+            b'F'..=b'P' => first / 5,
+            _ => continue,
+        };
+        assert_eq!(shard, customer * SHARDS / 10, "{}", table as char);
+    }
+}
+
+#[test]
 fn the_rows_of_a_customer_a_subscriber_or_a_warehouse_stay_together() {
     let mut rows = placed("smallbank --keys 30", |keys, args| SmallBank::new(keys, args).unwrap());
     rows.extend(placed("tatp --keys 30", Tatp::new));
