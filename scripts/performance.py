@@ -36,7 +36,8 @@ SECTIONS = [
     protocols.protocols,
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[replicas.replicas, replicas.failover, replicas.joining],
-    *[papers.cahill, papers.wang, papers.guo, papers.waudby, papers.lessner],
+    *[papers.cahill, papers.wang, papers.wang_tpce],
+    *[papers.guo, papers.waudby, papers.lessner],
     *[shards.crossing, shards.crossing_by_load, shards.moving],
     *[graphs.edges, models.epochs],
     # Last, since a miss ends the script.

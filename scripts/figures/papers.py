@@ -55,6 +55,72 @@ def wang() -> None:
     print_table("Wang: long reads", ["read-mostly optimisation", "evaluations/s", "aborts"], table)
 
 
+def kind_rate(runs: Runs, kind: str) -> float:
+    return runs.median(lambda report: report["commits_per_second_by_kind"].get(kind, 0))
+
+
+def commit_ratio(runs: Runs, kind: str) -> float:
+    """The share of a kind's attempts that commit, of those that do not roll back by choice."""
+
+    def ratio(report: Report) -> float:
+        commits: int = report["commits_by_kind"].get(kind, 0)
+        aborts: int = report["aborts_by_kind"].get(kind, 0)
+        return commits / max(commits + aborts, 1)
+
+    return runs.median(ratio)
+
+
+def wang_tpce() -> None:
+    """Section 8.4: Figures 11 and 12, and Table 3. `aocc` stands in for Silo.
+
+    The paper drops a transaction that aborts, so a bias shows in its mix of commits. Here it is
+    retried, so a bias shows in the share of its attempts that commit.
+    """
+    few, many = 8, 60
+    ssn = "--protocol ssn --set ssn-safe-snapshots=false"
+    schemes = {
+        "snapshot": "--protocol ssi --isolation snapshot",
+        "`ssi`": "--protocol ssi",
+        "`ssn`": f"{ssn} --set ssn-read-mostly-after=never",
+        "`aocc`": "--protocol aocc",
+    }
+    optimised = {
+        "`ssn`, read-mostly": f"{ssn} --set ssn-stale-after=200",
+        "`ssn`, low threshold": f"{ssn} --set ssn-stale-after=0",
+    }
+    common = "tpce --keys 300 --target engine --durability off"
+    by_sessions = {
+        few: compare(f"{common} --sessions {few}", schemes),
+        many: compare(f"{common} --sessions {many}", schemes | optimised),
+    }
+    table = [
+        [
+            name,
+            str(sessions),
+            run.shown(),
+            f"{run.rate / runs['snapshot'].rate:.0%}",
+            f"{kind_rate(run, 'asset-eval'):,.0f}",
+            f"{commit_ratio(run, 'asset-eval'):.1%}",
+        ]
+        for sessions, runs in by_sessions.items()
+        for name, run in runs.items()
+    ]
+    header = ["TPC-EH", "sessions", "commits/s", "of snapshot", "Asset-Evals/s", "that commit"]
+    print_table("Wang: TPC-EH", header, table)
+
+    busiest = by_sessions[many]
+    kinds = sorted(busiest["snapshot"].reports[0]["commits_by_kind"])
+    table = [
+        [
+            kind,
+            *(f"{kind_rate(r, kind):,.0f} ({commit_ratio(r, kind):.0%})" for r in busiest.values()),
+        ]
+        for kind in kinds
+    ]
+    header = ["commits/s (attempts that commit)", *busiest]
+    print_table(f"Wang: TPC-EH by kind, {many} sessions", header, table)
+
+
 def guo() -> None:
     modes = {mode: f"--set aocc-validation={mode}" for mode in ["adaptive", "local", "global"]}
     common = "ycsb --mix scan --protocol aocc --target engine --durability off --keys 100000"
