@@ -1,6 +1,8 @@
 //! Completing a transaction's edges as it commits, in parallel with other commits.
 //!
-//! This is the latch-free commit of Wang et al. (section 4.2), with parking in place of spinning.
+//! This is the parallel commit of Wang et al. (section 4.2), with parking in place of spinning. Theirs
+//! takes no latch. This one holds none across keys, but takes each key's own for a moment.
+//!
 //! A transaction waits only for those with an earlier timestamp, so the waits cannot form a cycle.
 
 use super::edges::{Notices, Skipped};
