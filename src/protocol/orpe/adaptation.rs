@@ -11,6 +11,9 @@
 //! Under P nearly everything commits, so by the paper's own measure a key returns to O while it is
 //! still hot, and the class oscillates (section VII B). The remedy is to look at the queue. Here a
 //! commit that leaves others queued counts as a failure, as theirs would have been under O.
+//!
+//! Formula 4 also counts the victims of deadlocks, and `cr` here does not. They wait for keys that
+//! are locked already and have a queue, so counting them could only keep in P what stays there anyway.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
