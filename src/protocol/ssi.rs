@@ -23,7 +23,16 @@
 //!   commit it lives on as a stamp: the commit time, or the snapshot time if nothing was written.
 //! - A writer's own SIREAD lock on a key is no conflict, and goes when it commits (section 3.7.3).
 //! - A pivot that commits leaves the time of its `out` as the note on its versions.
+//!
+//! # Aborting early (section 3.7.1)
+//!
+//! A transaction that writes looks for the structure at each read and write, so as not to work on
+//! in vain. It learns of an `out` from a version that it skips, or from a notice that `out` leaves
+//! as it commits. It then finds an `in` on the keys that it has written. The thesis has `in` tell the
+//! pivot instead, which would take every read a look at the key's lock. Only the test at the commit
+//! is complete, and serializability rests on that alone.
 
+use std::ops::Bound::{Excluded, Unbounded};
 use std::str::FromStr;
 
 use super::common::antidependency::{self, Certifier, Footprint, Overwrite, ReadStamp, Tracker};
@@ -32,9 +41,12 @@ use super::common::snapshot::{self, View};
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange, Quoted};
 use crate::store::Timestamp;
-use crate::txn::{Cx, Handle, Protocol, Rec, Step};
+use crate::txn::{Cx, Handle, Phase, Protocol, Rec, Step, TxnRef};
 
 const DANGEROUS_STRUCTURE: &str = "dangerous-structure";
+
+/// On meeting an `out`, a transaction looks for an `in` on this many of its written keys at once.
+const KEYS_AT_ONCE: usize = if cfg!(test) { 2 } else { 64 };
 
 const VICTIM: Setting = Setting::new::<Victim>(
     "ssi-victim",
@@ -67,6 +79,23 @@ pub(crate) struct Ssi {
     tracker: Tracker,
     safe_snapshots: SafeSnapshots,
     victim: Victim,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    footprint: Footprint<Ssi>,
+    /// The commit of the `out` for which it last looked for an `in`.
+    out_committed: Timestamp,
+    /// The written key on which it last did. It goes round them.
+    looked_at: Option<Rec<Ssi>>,
+}
+
+/// What a transaction is doing when it looks for a dangerous structure.
+#[derive(Clone, Copy)]
+enum Access<'a> {
+    Key,
+    Row,
+    Write(&'a Rec<Ssi>),
 }
 
 impl Certifier for Ssi {
@@ -117,6 +146,56 @@ impl Ssi {
         is_dangerous && (self.victim == Victim::Pivot || Some(its_snapshot) <= cx.txn.snapshot)
     }
 
+    /// Whether a key that this transaction writes has an `in` that makes it abort as a pivot.
+    fn has_in(&self, cx: &Cx<Self>, record: &Rec<Self>, out: &Overwrite) -> bool {
+        let is_in = |reader: &TxnRef<antidependency::Shared>| match reader.phase() {
+            Phase::Active => !reader.is(&cx.txn.handle) && self.yields_to(cx, reader, out),
+            Phase::Committed => out.committed <= reader.shared.stamp(),
+            Phase::Committing | Phase::Aborted => false,
+        };
+        record.with(|key| out.committed <= key.stamps.0 || key.marks.readers().iter().any(is_in))
+            || self.tracker.scanner_of(record.key(), is_in).is_some()
+            || out.committed <= self.tracker.range_stamp(record.key())
+    }
+
+    /// Section 3.7.1: aborts if the transaction is known to be part of a structure.
+    fn abort_early(&self, cx: &Cx<Self>, state: &mut State, access: Access) -> Result<(), Error> {
+        let State { footprint, out_committed, looked_at } = state;
+        let writes = &cx.txn.writes;
+        if writes.is_empty() && !matches!(access, Access::Write(_)) {
+            return Self::check_as_reader(cx, footprint, false);
+        }
+        footprint.heed_notices(cx);
+        Self::check_as_reader(cx, footprint, true)?;
+        let Some(out) = &footprint.successors.first else { return Ok(()) };
+        let check = |record: &Rec<Self>| match self.has_in(cx, record, out) {
+            true => Err(Self::refuse_pivot(cx, out, record.key())),
+            false => Ok(()),
+        };
+        if let Access::Write(record) = access {
+            check(record)?;
+        }
+        // An `in` may come to any written key later on. A look costs more than a row of a scan does.
+        let is_new = std::mem::replace(out_committed, out.committed) != out.committed;
+        let keys = if is_new { KEYS_AT_ONCE } else { usize::from(!matches!(access, Access::Row)) };
+        for _ in 0..keys.min(writes.len()) {
+            let later = (looked_at.as_ref().map_or(Unbounded, Excluded), Unbounded);
+            let next = writes.range::<Rec<Self>, _>(later).next().or(writes.first_key_value());
+            *looked_at = next.map(|(record, _)| record.clone());
+            looked_at.iter().try_for_each(check)?;
+        }
+        if is_new { self.check_safe_snapshots(cx, out) } else { Ok(()) }
+    }
+
+    /// A safe snapshot that contains `out` is an `in` of every writer.
+    fn check_safe_snapshots(&self, cx: &Cx<Self>, out: &Overwrite) -> Result<(), Error> {
+        if out.committed <= self.safe_snapshots.latest() {
+            let why = "this transaction missed the other's write, which a read-only snapshot has";
+            return Err(out.refuse(cx, DANGEROUS_STRUCTURE, why));
+        }
+        Ok(())
+    }
+
     fn refuse_pivot(cx: &Cx<Self>, out: &Overwrite, written: &[u8]) -> Error {
         let written = Quoted(written);
         let why = format!(
@@ -132,7 +211,7 @@ impl Protocol for Ssi {
     const SETTINGS: &'static [Setting] = &[VICTIM];
     const ABORT_RULES: &'static [&'static str] = &[DANGEROUS_STRUCTURE, "write-conflict"];
 
-    type State = Footprint<Self>;
+    type State = State;
     type Shared = antidependency::Shared;
     type Stamps = ReadStamp;
     type Marks = antidependency::Marks;
@@ -145,8 +224,8 @@ impl Protocol for Ssi {
         })
     }
 
-    fn tracked_keys(footprint: &Self::State) -> usize {
-        footprint.len()
+    fn tracked_keys(state: &State) -> usize {
+        state.footprint.len()
     }
 
     fn grant(&self, requested: Isolation) -> Isolation {
@@ -162,104 +241,82 @@ impl Protocol for Ssi {
         true
     }
 
-    fn read(
-        &self,
-        cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
-        key: &[u8],
-    ) -> Step<Option<Blob>, Self> {
+    fn read(&self, cx: &mut Cx<Self>, state: &mut State, key: &[u8]) -> Step<Option<Blob>, Self> {
         if let Some(view) = View::if_weak(cx) {
             return view.read(cx, key);
         }
         let (snapshot, record) = (Self::snapshot(cx), cx.record(key));
-        let value = footprint.read(cx, record, snapshot, |_, _| false)?;
-        Self::check_as_reader(cx, footprint, !cx.txn.writes.is_empty())?;
+        let value = state.footprint.read(cx, record, snapshot, |_, _| false)?;
+        self.abort_early(cx, state, Access::Key)?;
         Ok(value)
     }
 
-    fn claim(
-        &self,
-        cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
-        record: &Rec<Self>,
-    ) -> Step<(), Self> {
-        View::if_weak(cx).unwrap_or(View::Snapshot).claim(cx, &mut footprint.locks, record)
+    fn claim(&self, cx: &mut Cx<Self>, state: &mut State, record: &Rec<Self>) -> Step<(), Self> {
+        View::if_weak(cx).unwrap_or(View::Snapshot).claim(cx, &mut state.footprint.locks, record)
     }
 
-    /// Aborts early (section 3.7.1) if this write completes a structure.
     fn write(
         &self,
         cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
+        state: &mut State,
         record: &Rec<Self>,
         _: Option<&Blob>,
     ) -> Step<(), Self> {
-        Self::check_as_reader(cx, footprint, true)?;
-        let Some(out) = &footprint.successors.first else { return Ok(()) };
-        let is_pivot = record.with(|key| {
-            let mut others = key.marks.readers().iter().filter(|reader| !reader.is(&cx.txn.handle));
-            out.committed <= key.stamps.0 || others.any(|reader| self.yields_to(cx, reader, out))
-        });
-        if is_pivot { Err(Self::refuse_pivot(cx, out, record.key()).into()) } else { Ok(()) }
+        Ok(self.abort_early(cx, state, Access::Write(record))?)
     }
 
-    fn open_range(
-        &self,
-        cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
-        window: &KeyRange,
-        _: bool,
-    ) {
+    fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, window: &KeyRange, _: bool) {
         if let Some(view) = View::if_weak(cx) {
             view.time(cx);
         } else {
             Self::snapshot(cx);
-            self.tracker.open_range(cx, footprint, window);
+            self.tracker.open_range(cx, &mut state.footprint, window);
         }
     }
 
     fn read_row(
         &self,
         cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
+        state: &mut State,
         record: &Rec<Self>,
     ) -> Step<Option<Blob>, Self> {
         if let Some(view) = View::if_weak(cx) {
             return view.read_row(cx, record);
         }
         let snapshot = Self::snapshot(cx);
-        let value = footprint.read_row(cx, record, snapshot)?;
-        Self::check_as_reader(cx, footprint, !cx.txn.writes.is_empty())?;
+        let value = state.footprint.read_row(cx, record, snapshot)?;
+        self.abort_early(cx, state, Access::Row)?;
         Ok(value)
     }
 
     fn close_range(
         &self,
         cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
+        state: &mut State,
         observed: &KeyRange,
         _: Option<&Filter>,
     ) {
-        self.tracker.close_range(cx, footprint, observed);
+        self.tracker.close_range(cx, &mut state.footprint, observed);
     }
 
-    fn staged(
-        &self,
-        cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
-        record: &Rec<Self>,
-        _: Option<&Blob>,
-    ) {
+    fn staged(&self, cx: &mut Cx<Self>, state: &mut State, record: &Rec<Self>, _: Option<&Blob>) {
+        let footprint = &mut state.footprint;
         self.tracker.notify_scanners(cx, footprint, record.key(), |_| true);
+        // A reader with a mark would find the version at its commit. This lets it abort before that.
+        record.with(|key| {
+            for reader in key.marks.readers().iter().filter(|reader| !reader.read_only) {
+                footprint.notify(cx, reader, record.key());
+            }
+        });
     }
 
     fn validate(
         &self,
         cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
+        state: &mut State,
         timestamp: Timestamp,
     ) -> Step<Timestamp, Self> {
-        let writes = !cx.txn.writes.is_empty();
+        let (footprint, writes) = (&mut state.footprint, !cx.txn.writes.is_empty());
         footprint.find_successors(cx, timestamp)?;
         Self::check_as_reader(cx, footprint, writes)?;
         let out = footprint.successors.first.as_ref().filter(|out| out.committed < timestamp);
@@ -270,11 +327,7 @@ impl Protocol for Ssi {
             if out.committed <= latest_in.stamp {
                 return Err(Self::refuse_pivot(cx, out, &latest_in.key).into());
             }
-            if out.committed <= self.safe_snapshots.latest() {
-                let why =
-                    "this transaction missed the other's write, which a read-only snapshot has";
-                return Err(out.refuse(cx, DANGEROUS_STRUCTURE, why).into());
-            }
+            self.check_safe_snapshots(cx, out)?;
         }
         let stamp = if writes { timestamp } else { cx.txn.snapshot.unwrap_or_default() };
         let note = out.map_or(Timestamp::MAX, |out| out.committed);
@@ -282,13 +335,8 @@ impl Protocol for Ssi {
         Ok(note)
     }
 
-    fn finish(
-        &self,
-        cx: &mut Cx<Self>,
-        footprint: &mut Self::State,
-        committed: bool,
-    ) -> Step<(), Self> {
-        self.tracker.finish(cx, footprint, committed)
+    fn finish(&self, cx: &mut Cx<Self>, state: &mut State, committed: bool) -> Step<(), Self> {
+        self.tracker.finish(cx, &mut state.footprint, committed)
     }
 
     fn forget(&self, record: &Rec<Self>, horizon: Timestamp) -> bool {

@@ -23,6 +23,7 @@ mod recovery;
 mod refusals;
 mod rules;
 mod scripts;
+mod ssi;
 mod uncommitted;
 mod waiting;
 mod watch;

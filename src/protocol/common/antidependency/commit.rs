@@ -32,6 +32,15 @@ impl<P: Certifier> Footprint<P> {
         }
     }
 
+    /// Adds to `successors` the writers that have left a notice and have committed by now.
+    pub(crate) fn heed_notices(&mut self, cx: &Cx<P>) {
+        if cx.txn.handle.shared.is_overtaken() {
+            let mut notices = cx.txn.handle.shared.notices.lock();
+            notices.condense();
+            self.successors.merge(&notices.committed);
+        }
+    }
+
     /// Waits for a reader of what the transaction overwrites, if one has voted.
     pub(crate) fn await_voters(&self, cx: &Cx<P>) -> Step<(), P> {
         let check = |reader: &TxnRef<Shared>, key: &[u8]| match reader.has_voted() {

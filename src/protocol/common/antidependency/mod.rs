@@ -290,7 +290,7 @@ impl Tracker {
     }
 
     /// At or after the stamp of every scan of `key` that has left the table.
-    fn range_stamp(&self, key: &[u8]) -> Timestamp {
+    pub(crate) fn range_stamp(&self, key: &[u8]) -> Timestamp {
         let kept = self.range_stamps.iter().map(|stamps| stamps.lock().at(key)).max();
         // The floor comes last, so that a stamp that is dropped meanwhile is not missed.
         kept.unwrap_or_default().max(Timestamp(self.range_floor.load(SeqCst)))
