@@ -85,6 +85,10 @@ fn walk(mut edges: Vec<Edge>, mut visit: impl FnMut(&Edge, Phase) -> bool) {
 }
 
 /// The *restricted* search (section 4.5.2): only a cycle through the new edge counts.
+///
+/// It stands in for the *reduced* search (section 4.2.2), which starts from the node and aborts for
+/// any cycle that it reaches. That visits about as many nodes, and the only other cycles that it can
+/// find are those which another transaction has just closed and is about to break.
 pub(super) fn closes_cycle(edge: &Edge, into: &TxnRef<Node>) -> bool {
     let mut found = false;
     walk(vec![edge.clone()], |edge, _| {
