@@ -39,6 +39,7 @@ mod versions;
 pub(crate) use collector::{Collector, Reach};
 pub(crate) use expiries::Due;
 pub(crate) use loader::{Loader, Refill};
+pub(crate) use ordered::LeafVersion;
 pub(crate) use record::Record;
 pub(crate) use sizes::{data_bytes, key_bytes, record_bytes, version_bytes};
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};

@@ -23,12 +23,30 @@ const FIXED_COST: u64 = 8;
 /// How a query is tracked (Table 1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Tracking {
-    /// `R`: the versions read.
+    /// `R`: the versions read, and for a scan those of its leaves.
     ReadSet,
     /// `P_readset`: the predicate and its rows, so that either validation is possible.
     PredicateWithRows,
     /// `P_no-readset`: the predicate alone.
     Predicate,
+}
+
+/// The two kinds of local validation.
+#[derive(Clone, Copy)]
+pub(super) enum Local {
+    /// LRV1.
+    ReadSet,
+    /// LRV2.
+    Rescan,
+}
+
+impl Local {
+    fn cost(self, rows: usize) -> u64 {
+        match self {
+            Self::ReadSet => rows as u64,
+            Self::Rescan => rows as u64 * RESCAN_COST,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -75,25 +93,26 @@ impl Costs {
         FIXED_COST + self.threshold.load(Relaxed)
     }
 
-    pub(super) fn rescan_is_cheaper(&self, rows: usize) -> bool {
-        rows as u64 * RESCAN_COST < self.global()
+    pub(super) fn is_cheaper(&self, local: Local, rows: usize) -> bool {
+        local.cost(rows) < self.global()
     }
 
     /// The same at the commit, where the number of overlapping writers is no longer a guess.
-    pub(super) fn rescan_is_cheaper_than(&self, rows: usize, writers: u64) -> bool {
+    pub(super) fn is_cheaper_than(&self, local: Local, rows: usize, writers: u64) -> bool {
         let writes = writers.saturating_mul(self.write_set.load(Relaxed));
-        rows as u64 * RESCAN_COST < writes.saturating_mul(WRITE_COST)
+        local.cost(rows) < writes.saturating_mul(WRITE_COST)
     }
 
-    /// Algorithm 3. A read set alone cannot notice a phantom, so for a scan it costs infinitely.
+    /// Algorithm 3.
     pub(super) fn choose(&self, query: Query) -> Tracking {
         /// An interactive scan whose rows cost this many times more than global validation is as
         /// good as predictable: no likely rise in traffic would change the choice.
         const BEYOND_DOUBT: u64 = 8;
-        let (lrv1, lrv2, predictable) = match query {
-            Query::Key => (1, RESCAN_COST, true),
-            Query::Scan { rows, predictable } => (u64::MAX, rows as u64 * RESCAN_COST, predictable),
+        let (rows, predictable) = match query {
+            Query::Key => (1, true),
+            Query::Scan { rows, predictable } => (rows, predictable),
         };
+        let (lrv1, lrv2) = (Local::ReadSet.cost(rows), Local::Rescan.cost(rows));
         let gwv = self.global();
         // The listing has `lrv2` on the left of this first test, against its own text.
         if lrv1 < lrv2.min(gwv) {

@@ -7,15 +7,19 @@
 //!
 //! | validation    | looks at                                  | cost grows with      |
 //! | ------------- | ----------------------------------------- | -------------------- |
-//! | local (LRV)   | each key read (1), or the scan again (2)  | the rows read        |
+//! | local (LRV)   | each row read (1), or the scan again (2)  | the rows read        |
 //! | global (GWV)  | the writes of overlapping transactions    | the write traffic    |
 //!
 //! AOCC chooses for each query. With 50 overlapping writers of 4 keys each, a scan of 10 rows is
 //! cheaper to run again, and one of 10,000 rows is cheaper to check against those 200 writes.
 //!
+//! The rows of a scan cannot show a phantom. So LRV1 also checks the versions of the index's leaves
+//! that the scan passed, as Silo does (section 4.2).
+//!
 //! # Differences from the paper
 //!
-//! - The index has no leaf versions, so a scan is always tracked as a predicate.
+//! - A scan keeps its predicate even beside a read set. An insert into one of its leaves then does
+//!   not abort it, but has it checked in one of the other ways.
 //! - An interactive transaction can outlive the ring of write sets. It then validates locally,
 //!   which the store's versions allow even if it kept no rows.
 //! - It can also meet far more writers than the estimate says, so the choice is made again at the
@@ -29,12 +33,12 @@ mod ring;
 use std::str::FromStr;
 
 use super::common::snapshot::View;
-use super::common::validation::{Predicate, Reads};
+use super::common::validation::{Predicate, Reads, Rows};
 use crate::api::{Error, Filter, Isolation, Setting, Settings};
 use crate::base::{Blob, KeyRange};
-use crate::store::{Timestamp, Version};
+use crate::store::{LeafVersion, Timestamp};
 use crate::txn::{Cx, Protocol, Rec, Step};
-use cost::{Costs, Query, Tracking};
+use cost::{Costs, Local, Query, Tracking};
 use ring::{Image, Ring};
 
 const VALIDATION: Setting = Setting::new::<Mode>(
@@ -47,6 +51,7 @@ const LOCAL_KEYS: usize = 0;
 const LOCAL_SCANS: usize = 1;
 const GLOBAL: usize = 2;
 const RING_OUTLIVED: usize = 3;
+const LOCAL_LEAVES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mode {
@@ -95,12 +100,14 @@ pub(crate) struct State {
 #[derive(Default)]
 struct Scan {
     as_of: Timestamp,
+    /// From before its first window was listed.
+    listed: LeafVersion,
     /// The records passed in all its windows.
     examined: usize,
     /// The records passed in the open window.
     in_window: usize,
     /// Those records, until the scan is too long to keep them.
-    rows: Vec<(Rec<Aocc>, Version)>,
+    rows: Vec<Rec<Aocc>>,
 }
 
 impl Aocc {
@@ -118,7 +125,7 @@ impl Aocc {
 
     fn keeps_rows(&self, cx: &Cx<Self>, state: &State, rows: usize) -> bool {
         let scan = Query::Scan { rows, predictable: cx.txn.is_autocommit };
-        !cx.txn.only_reads && self.choose(state, scan) == Tracking::PredicateWithRows
+        !cx.txn.only_reads && self.choose(state, scan) != Tracking::Predicate
     }
 
     /// The time for a read. The snapshot only keeps versions and write sets from being collected.
@@ -134,11 +141,15 @@ impl Aocc {
         checked: &mut Timestamp,
         timestamp: Timestamp,
     ) -> Step<usize, Self> {
-        let is_cheap = self.mode == Mode::Local || self.costs.rescan_is_cheaper(predicate.examined);
-        let writers = timestamp.0 - predicate.as_of.0;
-        let has_become_cheap = self.mode == Mode::Adaptive
-            && self.costs.rescan_is_cheaper_than(predicate.examined, writers);
-        let how = if predicate.rows.is_some() && is_cheap || has_become_cheap {
+        let (rows, writers) = (predicate.examined, timestamp.0 - predicate.as_of.0);
+        let has_rows = predicate.rows.is_some();
+        let is_cheap = |local| {
+            has_rows && (self.mode == Mode::Local || self.costs.is_cheaper(local, rows))
+                || self.mode == Mode::Adaptive && self.costs.is_cheaper_than(local, rows, writers)
+        };
+        let how = if is_cheap(Local::ReadSet) && predicate.validate_by_leaves(cx, timestamp)? {
+            return Ok(LOCAL_LEAVES);
+        } else if is_cheap(Local::Rescan) {
             LOCAL_SCANS
         } else if self.mode != Mode::Local
             && self.ring.validate(cx, predicate, checked, timestamp)?.is_ok()
@@ -155,8 +166,13 @@ impl Protocol for Aocc {
     const NAME: &'static str = "aocc";
     const SUMMARY: &'static str = "adaptive optimistic concurrency control";
     const SETTINGS: &'static [Setting] = &[VALIDATION, cost::REFRESH];
-    const COUNTERS: &'static [&'static str] =
-        &["local-key-validations", "local-scan-validations", "global-validations", "ring-outlived"];
+    const COUNTERS: &'static [&'static str] = &[
+        "local-key-validations",
+        "local-scan-validations",
+        "global-validations",
+        "ring-outlived",
+        "local-leaf-validations",
+    ];
     const ABORT_RULES: &'static [&'static str] = &["stale-read"];
 
     type State = State;
@@ -198,7 +214,7 @@ impl Protocol for Aocc {
     fn open_range(&self, cx: &mut Cx<Self>, state: &mut State, _: &KeyRange, continues: bool) {
         if !continues {
             let as_of = if cx.txn.only_reads { cx.snapshot() } else { Self::now(cx) };
-            state.scan = Scan { as_of, ..Scan::default() };
+            state.scan = Scan { as_of, listed: cx.core.store.ordered.version(), ..Scan::default() };
         }
     }
 
@@ -213,7 +229,7 @@ impl Protocol for Aocc {
         state.scan.examined += 1;
         state.scan.in_window += 1;
         if self.keeps_rows(cx, state, state.scan.examined) {
-            state.scan.rows.push((record.clone(), version.clone()));
+            state.scan.rows.push(record.clone());
         }
         Ok(version.value)
     }
@@ -225,16 +241,17 @@ impl Protocol for Aocc {
         observed: &KeyRange,
         filter: Option<&Filter>,
     ) {
-        let rows = std::mem::take(&mut state.scan.rows);
+        let mut records = std::mem::take(&mut state.scan.rows);
         let examined = std::mem::take(&mut state.scan.in_window);
         if cx.txn.only_reads || observed.is_empty() {
             return;
         }
         let mut new = Predicate::new(observed.clone(), filter, state.scan.as_of);
         new.examined = examined;
-        if rows.len() == examined {
-            let matching = rows.into_iter().filter(|(_, row)| new.matches(row.value.as_ref()));
-            new.rows = Some(matching.map(|(record, row)| (record, row.committed)).collect());
+        if records.len() == examined {
+            // A full page ends before the last row that was read.
+            records.pop_if(|last| !observed.contains(last.key()));
+            new.rows = Some(Rows::new(records, state.scan.listed));
         }
         // It may have joined an earlier predicate, and be too long only now.
         let joined = state.reads.predicates.add(new).examined;

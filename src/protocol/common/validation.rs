@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 use crate::api::{Error, Filter};
 use crate::base::sync::Arc;
 use crate::base::{Blob, KeyRange};
-use crate::store::{Timestamp, Version};
+use crate::store::{LeafVersion, Timestamp, Version};
 use crate::txn::{Cx, Protocol, Rec, Step};
 
 /// A transaction with more predicates than this has them merged into one.
@@ -105,8 +105,24 @@ pub(crate) struct Predicate<P: Protocol> {
     pub as_of: Timestamp,
     /// The records that it passed, which is what running it again costs.
     pub examined: usize,
-    /// The rows that it got, if they were kept.
-    pub rows: Option<BTreeMap<Rec<P>, Timestamp>>,
+    /// What it read, if that was kept.
+    pub rows: Option<Rows<P>>,
+}
+
+/// The read set of a scan. The version read of each record is the one as of the scan's time.
+pub(crate) struct Rows<P: Protocol> {
+    /// All that it read, even those without a value and those that the filter refused.
+    records: Vec<Rec<P>>,
+    /// From before they were listed.
+    listed: LeafVersion,
+    /// Whether a leaf is newer than that. Validation looks once, however often it yields.
+    has_grown: Option<bool>,
+}
+
+impl<P: Protocol> Rows<P> {
+    pub(crate) fn new(records: Vec<Rec<P>>, listed: LeafVersion) -> Self {
+        Self { records, listed, has_grown: None }
+    }
 }
 
 impl<P: Protocol> Predicate<P> {
@@ -116,6 +132,26 @@ impl<P: Protocol> Predicate<P> {
 
     pub(crate) fn matches(&self, value: Option<&Blob>) -> bool {
         value.is_some_and(|value| self.filter.as_ref().is_none_or(|filter| filter.matches(value)))
+    }
+
+    /// Checks the rows that were kept, which is enough if no leaf of the range has had an insert
+    /// since: a key is listed before it is written. Returns false if the scan must be checked otherwise.
+    pub(crate) fn validate_by_leaves(
+        &mut self,
+        cx: &mut Cx<P>,
+        timestamp: Timestamp,
+    ) -> Step<bool, P> {
+        let Some(rows) = &mut self.rows else { return Ok(false) };
+        let index = &cx.core.store.ordered;
+        if *rows.has_grown.get_or_insert_with(|| index.may_have_grown(&self.range, rows.listed)) {
+            return Ok(false);
+        }
+        while let Some(record) = self.rows.as_ref().and_then(|rows| rows.records.last()) {
+            cx.spend_little()?;
+            self.validate_row(cx, record, timestamp)?;
+            self.rows.as_mut().and_then(|rows| rows.records.pop());
+        }
+        Ok(true)
     }
 
     /// Runs the scan again. What has been checked is cut off the range.
@@ -130,22 +166,17 @@ impl<P: Protocol> Predicate<P> {
 
     fn validate_row(&self, cx: &Cx<P>, record: &Rec<P>, timestamp: Timestamp) -> Step<(), P> {
         record.settle_before(&cx.txn.handle, timestamp)?;
-        let matching =
-            |version: &Version| self.matches(version.value.as_ref()).then_some(version.committed);
-        let current = record.versions().at(timestamp);
-        // A row that the transaction had written itself was not read, so it is not among `rows`.
-        let has_changed =
-            match self.rows.as_ref().filter(|_| !cx.txn.writes.contains_key(record.key())) {
-                _ if current.committed <= self.as_of => false,
-                Some(rows) => rows.get(record.key()).copied() != matching(&current),
-                None => {
-                    let mut any_matched = false;
-                    let seen = record
-                        .versions()
-                        .as_of(self.as_of, |newer, _| any_matched |= matching(newer).is_some());
-                    any_matched || matching(&seen).is_some()
-                }
-            };
+        let versions = record.versions();
+        if versions.newest_time() <= self.as_of {
+            return Ok(());
+        }
+        let current = versions.at(timestamp);
+        let matches = |version: &Version| self.matches(version.value.as_ref());
+        let mut any_matched = false;
+        let seen = versions.as_of(self.as_of, |newer, _| any_matched |= matches(newer));
+        // One without rows may stand for several scans, of which some read a version in between.
+        let is_in_result = if self.rows.is_some() { matches(&current) } else { any_matched };
+        let has_changed = current.committed > self.as_of && (is_in_result || matches(&seen));
         if has_changed { Err(overtaken(cx, record, current.committed).into()) } else { Ok(()) }
     }
 }
@@ -172,7 +203,7 @@ impl<P: Protocol> Predicates<P> {
             new.range = new.range.hull(&last.range);
             new.examined += last.examined;
             new.rows = last.rows.zip(new.rows).map(|(mut rows, more)| {
-                rows.extend(more);
+                rows.records.extend(more.records);
                 rows
             });
         }

@@ -41,11 +41,11 @@ fn refresh(sim: &mut Sim) {
 fn short_reads_validate_locally_and_long_scans_globally() {
     let mut sim = loaded(&[]);
     assert_eq!(validations(&mut sim, "get k01 k02 absent"), "local-key");
-    assert_eq!(validations(&mut sim, "scan k01..k03"), "local-scan");
+    assert_eq!(validations(&mut sim, "scan k01..k03"), "local-leaf");
     assert_eq!(validations(&mut sim, "scan k*"), "global");
     assert_eq!(
         validations(&mut sim, "get a; scan k01..k03; scan k5..l"),
-        "global local-key local-scan"
+        "global local-key local-leaf"
     );
 }
 
@@ -55,7 +55,7 @@ fn the_choice_follows_the_write_traffic_once_it_is_refreshed() {
     assert_eq!(validations(&mut sim, "scan k00..k20"), "global");
     refresh(&mut sim);
     write_heavily(&mut sim);
-    assert_eq!(validations(&mut sim, "scan k00..k20"), "local-scan");
+    assert_eq!(validations(&mut sim, "scan k00..k20"), "local-leaf");
     assert_eq!(validations(&mut sim, "scan k*"), "global");
     refresh(&mut sim);
     assert_eq!(validations(&mut sim, "scan k00..k20"), "global");
@@ -68,13 +68,35 @@ fn the_choice_follows_the_write_traffic_once_it_is_refreshed() {
 #[test]
 fn a_setting_forces_the_choice() {
     for (mode, keys, mixed) in [
-        ("local", "local-key", "local-key local-scan"),
+        ("local", "local-key", "local-key local-leaf"),
         ("global", "global", "global"),
         ("per-transaction", "local-key", "global"),
     ] {
         let mut sim = loaded(&[("aocc-validation", mode)]);
         assert_eq!(validations(&mut sim, "get k01"), keys);
         assert_eq!(validations(&mut sim, "scan k*; get a"), mixed);
+    }
+}
+
+#[test]
+fn an_insert_into_a_leaf_of_a_scan_has_it_run_again() {
+    for (write, expected) in [("k50x", "local-leaf"), ("k03", "local-leaf"), ("k", "local-scan")] {
+        let mut sim = loaded(&[]);
+        assert_eq!(validations(&mut sim, &format!("scan k00..k02; put {write}=1")), expected);
+    }
+}
+
+#[test]
+fn the_rows_and_the_leaves_of_a_scan_show_each_change_to_its_result() {
+    for scan in ["scan k10..k20", "scan k10..k20 reverse", "scan k10..k20 values=1..2"] {
+        // A new key, one that was listed before the scan, and one that had a value.
+        for key in ["k10x", "k19x", "k15x", "k10", "k19"] {
+            let mut sim = loaded(&[("aocc-validation", "local")]);
+            sim.ok(2, "begin; put k15x=2");
+            sim.ok(1, &format!("begin; {scan}; put w=1"));
+            sim.ok(0, &format!("put {key}=1"));
+            assert_eq!(rule(Some(sim.try_calls(1, "commit"))), "stale-read", "{scan}, {key}");
+        }
     }
 }
 
@@ -97,9 +119,9 @@ fn an_autocommit_scan_is_not_starved_by_writers() {
 
 #[test]
 fn the_choice_is_made_again_at_the_commit_from_the_writers_that_were_met() {
-    for (writers, expected) in [(2, "global-validations"), (30, "local-scan-validations")] {
+    for (writers, expected) in [(2, "global-validations"), (30, "local-leaf-validations")] {
         let mut sim = loaded(&[]);
-        sim.ok(1, "begin; scan k00..k05");
+        sim.ok(1, "begin; scan k00..k10");
         (0..writers).for_each(|_| _ = sim.ok(0, "put w=0"));
         sim.ok(1, "commit");
         let counters = sim.machine.shared.status().protocol_counters;
