@@ -3,7 +3,7 @@
 use crate::base::Blob;
 
 /// A record and its entries in both indexes, without what its newest version counts for.
-const RECORD_BYTES: usize = 68;
+const RECORD_BYTES: usize = 64;
 const VERSION_BYTES: usize = 48;
 /// An entry among the expiries, in a tree whose nodes are half full.
 const EXPIRY_BYTES: usize = 40;
