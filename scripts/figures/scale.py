@@ -56,7 +56,9 @@ def size() -> None:
         seconds, mib = map(statistics.median, zip(*restarts, strict=True))
         overhead = (mib - empty_mib) * 2**20 / keys - KEY_AND_VALUE_BYTES
         table.append([f"{keys:,}", f"{seconds:.3f}", f"{mib:,.0f}", f"{overhead:.0f}"])
-    print_table("Size", ["keys", "restart s", "peak MiB", "bytes a key beyond key and value"], table)
+    print_table(
+        "Size", ["keys", "restart s", "peak MiB", "bytes a key beyond key and value"], table
+    )
 
 
 @contextlib.contextmanager
