@@ -55,10 +55,6 @@ def wang() -> None:
     print_table("Wang: long reads", ["read-mostly optimisation", "evaluations/s", "aborts"], table)
 
 
-def kind_rate(runs: Runs, kind: str) -> float:
-    return runs.median(lambda report: report["commits_per_second_by_kind"].get(kind, 0))
-
-
 def commit_ratio(runs: Runs, kind: str) -> float:
     """The share of a kind's attempts that commit, of those that do not roll back by choice."""
 
@@ -99,7 +95,7 @@ def wang_tpce() -> None:
             str(sessions),
             run.shown(),
             f"{run.rate / runs['snapshot'].rate:.0%}",
-            f"{kind_rate(run, 'asset-eval'):,.0f}",
+            f"{run.rate_of('asset-eval'):,.0f}",
             f"{commit_ratio(run, 'asset-eval'):.1%}",
         ]
         for sessions, runs in by_sessions.items()
@@ -113,7 +109,7 @@ def wang_tpce() -> None:
     table = [
         [
             kind,
-            *(f"{kind_rate(r, kind):,.0f} ({commit_ratio(r, kind):.0%})" for r in busiest.values()),
+            *(f"{r.rate_of(kind):,.0f} ({commit_ratio(r, kind):.0%})" for r in busiest.values()),
         ]
         for kind in kinds
     ]

@@ -54,8 +54,7 @@ def by_kind(case: str, runs: dict[str, Runs]) -> None:
     shown = [default, max(others, key=lambda name: runs[name].rate)]
 
     def cell(name: str, kind: str) -> str:
-        rate = runs[name].median(lambda report: report["commits_per_second_by_kind"].get(kind, 0))
-        return f"{rate:,.0f} ({runs[name].most_attempts(kind)})"
+        return f"{runs[name].rate_of(kind):,.0f} ({runs[name].most_attempts(kind)})"
 
     kinds = runs[default].reports[0]["commits_by_kind"]
     rows = [[kind, *(cell(name, kind) for name in shown)] for kind in kinds]

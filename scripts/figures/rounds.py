@@ -23,6 +23,9 @@ class Runs:
     def rate(self) -> float:
         return self.median(lambda report: report["commits_per_second"])
 
+    def rate_of(self, kind: str) -> float:
+        return self.median(lambda report: report["commits_per_second_by_kind"].get(kind, 0))
+
     @property
     def aborts(self) -> float:
         return self.median(lambda report: report["abort_rate"])
