@@ -7,13 +7,14 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut, Bytes};
 use prost::Message;
-use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use sennitdb_proto::v1::SessionResponse;
+use sennitdb_proto::wire::{Fields, Sink, field_size, size};
 use tonic::Status;
 use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
-use crate::unsent::{Kind, field_size, number_size, put_length, put_number};
+use crate::unsent::Kind;
 
-const FAILURE: u32 = 2;
+const FAILURE: u8 = 2;
 /// What a frame has room for at first.
 const USUAL_BYTES: usize = 4096;
 
@@ -31,17 +32,16 @@ impl Queue {
     }
 
     pub(crate) fn push(&mut self, call_id: u64, quiet: bool, (kind, request): (Kind, &[u8])) {
-        let bytes = number_size(call_id) + number_size(quiet.into()) + field_size(request.len());
+        let start = |sink: &mut usize| put_start(sink, call_id, quiet);
+        let bytes = size(start) + field_size(request.len());
         let (frame, last_id) = match self.frames.back_mut() {
             Some(last) if last.0.len() + field_size(bytes) <= self.frame_bytes => last,
             _ => self.frames.push_back_mut((Vec::with_capacity(USUAL_BYTES), 0)),
         };
         *last_id = call_id.max(*last_id);
-        put_length(frame, 1, bytes);
-        put_number(frame, 1, call_id);
-        put_number(frame, 2, quiet.into());
-        put_length(frame, kind as u32, request.len());
-        frame.extend_from_slice(request);
+        frame.open(1, bytes);
+        put_start(frame, call_id, quiet);
+        frame.bytes(kind as u8, request);
     }
 
     pub(crate) fn pop(&mut self) -> Option<(Vec<u8>, u64)> {
@@ -57,10 +57,15 @@ impl Queue {
     }
 }
 
+fn put_start(sink: &mut impl Sink, call_id: u64, quiet: bool) {
+    sink.number(1, call_id);
+    sink.number(2, quiet.into());
+}
+
 /// The `response` of a reply, still encoded.
 #[derive(Default)]
 pub(crate) struct Answer {
-    field: u32,
+    field: u8,
     bytes: Bytes,
 }
 
@@ -71,7 +76,7 @@ impl Answer {
 
     /// `None` unless it is a well-formed response to that kind of call.
     pub(crate) fn to<M: Message + Default>(self, kind: Kind) -> Option<M> {
-        (self.field == kind as u32).then(|| self.decode())?
+        (self.field == kind as u8).then(|| self.decode())?
     }
 
     pub(crate) fn decode<M: Message + Default>(self) -> Option<M> {
@@ -87,43 +92,31 @@ impl Answer {
 /// Hands `take` each reply of a `SessionResponse`, with its call id. Returns `None` if the frame is
 /// malformed.
 pub(crate) fn each_reply(frame: &Bytes, mut take: impl FnMut(u64, Answer)) -> Option<()> {
-    let mut replies = &frame[..];
-    while !replies.is_empty() {
-        let (1, Field::Bytes(mut reply)) = next_field(&mut replies)? else { continue };
-        let (mut call_id, mut answer) = (0, Answer::default());
-        while !reply.is_empty() {
-            match next_field(&mut reply)? {
-                (1, Field::Number(id)) => call_id = id,
-                (field, Field::Bytes(bytes)) if (FAILURE..=Kind::Abort as u32).contains(&field) => {
-                    answer = Answer { field, bytes: frame.slice_ref(bytes) };
-                }
-                _ => {}
-            }
-        }
-        take(call_id, answer);
+    let rest = each_plain_reply(frame, &mut take);
+    if rest.is_empty() {
+        return Some(());
     }
-    Some(())
+    // `prost` drops the fields that this release does not know, and puts the others in order.
+    let plain = SessionResponse::decode(rest).ok()?.encode_to_vec().into();
+    each_plain_reply(&plain, &mut take).is_empty().then_some(())
 }
 
-enum Field<'a> {
-    Number(u64),
-    Bytes(&'a [u8]),
-    Other,
-}
-
-fn next_field<'a>(message: &mut &'a [u8]) -> Option<(u32, Field<'a>)> {
-    let (number, wire_type) = decode_key(message).ok()?;
-    let field = match wire_type {
-        WireType::Varint => Field::Number(decode_varint(message).ok()?),
-        WireType::LengthDelimited => {
-            let length = decode_varint(message).ok()?.try_into().ok()?;
-            Field::Bytes(message.split_off(..length)?)
+/// Stops at the first reply with anything unexpected in its envelope, and returns what is left.
+fn each_plain_reply<'f>(frame: &'f Bytes, take: &mut impl FnMut(u64, Answer)) -> &'f [u8] {
+    let mut replies = Fields(frame);
+    loop {
+        let rest = replies.0;
+        let Some(mut reply) = replies.present(1).map(Fields) else { return rest };
+        let call_id = reply.number(1);
+        let is_bare = reply.end().is_some();
+        match reply.last() {
+            Some((field, Fields(bytes))) if (FAILURE..=Kind::Abort as u8).contains(&field) => {
+                take(call_id, Answer { field, bytes: frame.slice_ref(bytes) });
+            }
+            None if is_bare => take(call_id, Answer::default()),
+            _ => return rest,
         }
-        _ => skip_field(wire_type, number, message, DecodeContext::default())
-            .ok()
-            .map(|()| Field::Other)?,
-    };
-    Some((number, field))
+    }
 }
 
 /// Lets tonic carry frames as they are.
@@ -200,8 +193,7 @@ mod tests {
         let unknown = [15 << 3, 1, 14 << 3 | 2, 1, 9, 13 << 3 | 5, 1, 2, 3, 4];
         let mut frame = unknown.to_vec();
         for reply in [[&unknown[..], &reply.encode_to_vec(), &unknown].concat(), unknown.into()] {
-            put_length(&mut frame, 1, reply.len());
-            frame.extend(reply);
+            frame.bytes(1, &reply);
         }
         let (frame, mut found) = (Bytes::from(frame), Vec::new());
         each_reply(&frame, |id, answer| {

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use sennitdb_proto::NOT_RUN;
 use sennitdb_proto::v1::Failure;
+use sennitdb_proto::wire::field_size;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tonic::Status;
@@ -24,7 +25,7 @@ use crate::frames::{Answer, Queue, Raw, each_reply};
 use crate::lookout::Route;
 use crate::map::{FIRST_SHARD, Shard};
 use crate::nodes::{Channel, Nodes};
-use crate::unsent::{Kind, field_size};
+use crate::unsent::Kind;
 use crate::{Error, ErrorKind};
 
 const SESSION: &str = "/sennitdb.v1.Database/Session";

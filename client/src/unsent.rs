@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use prost::Message;
-use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 use sennitdb_proto::v1;
+use sennitdb_proto::wire::{Sink, field_size, size};
 
 /// The kinds of call, by their field in `Call`. A reply has its response in the same field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,39 +48,33 @@ const USUAL_BYTES: usize = 192;
 /// A buffer that has grown beyond this is not kept.
 const KEPT_BYTES: usize = 4096;
 
-pub(crate) fn put_number(out: &mut Vec<u8>, field: u32, number: u64) {
-    if number != 0 {
-        encode_key(field, WireType::Varint, out);
-        encode_varint(number, out);
-    }
-}
-
-/// The start of a field that has so many bytes.
-pub(crate) fn put_length(out: &mut Vec<u8>, field: u32, bytes: usize) {
-    encode_key(field, WireType::LengthDelimited, out);
-    encode_varint(bytes as u64, out);
-}
-
-pub(crate) fn number_size(number: u64) -> usize {
-    if number == 0 { 0 } else { 1 + encoded_len_varint(number) }
-}
-
-/// That of a field with so many bytes.
-pub(crate) fn field_size(bytes: usize) -> usize {
-    1 + encoded_len_varint(bytes as u64) + bytes
-}
-
-impl<'a> Change<'a> {
-    /// Its field in `Mutation`. The key is then followed by bytes or a number, and by a `ttl_ms`.
-    fn parts(self) -> (u32, Option<&'a [u8]>, u64, u64) {
+impl Change<'_> {
+    /// Its field in `Mutation`.
+    fn field(self) -> u8 {
         match self {
-            Self::Put { value, ttl_ms } => (1, Some(value), 0, ttl_ms),
-            Self::Delete => (2, None, 0, 0),
-            Self::DeleteRange { end } => (3, Some(end), 0, 0),
-            Self::Add { delta, ttl_ms } => {
-                (4, None, (delta << 1 ^ delta >> 63).cast_unsigned(), ttl_ms)
+            Self::Put { .. } => 1,
+            Self::Delete => 2,
+            Self::DeleteRange { .. } => 3,
+            Self::Add { .. } => 4,
+            Self::Check { .. } => 5,
+        }
+    }
+
+    /// Writes what follows the key.
+    fn put(self, sink: &mut impl Sink) {
+        match self {
+            Self::Put { value, ttl_ms } => {
+                sink.bytes(2, value);
+                sink.number(3, ttl_ms);
             }
-            Self::Check { value } => (5, value, 0, 0),
+            Self::Add { delta, ttl_ms } => {
+                sink.signed(2, delta);
+                sink.number(3, ttl_ms);
+            }
+            Self::DeleteRange { end: bytes } | Self::Check { value: Some(bytes) } => {
+                sink.bytes(2, bytes)
+            }
+            Self::Delete | Self::Check { value: None } => {}
         }
     }
 }
@@ -126,7 +120,7 @@ impl Unsent {
     pub(crate) fn start(&mut self, kind: Kind, txn: u64) {
         self.bytes.reserve(USUAL_BYTES.saturating_sub(self.bytes.len()));
         self.calls.push((kind, self.bytes.len()));
-        put_number(&mut self.bytes, 1, txn);
+        self.bytes.number(1, txn);
     }
 
     /// Adds a request whose own `txn_id` is 0.
@@ -135,8 +129,8 @@ impl Unsent {
         request.encode_raw(&mut self.bytes);
     }
 
-    fn put_key(&mut self, field: u32, key: &[u8]) {
-        put_length(&mut self.bytes, field, key.len());
+    fn put_key(&mut self, field: u8, key: &[u8]) {
+        self.bytes.open(field, key.len());
         self.first_key.get_or_insert(self.bytes.len()..self.bytes.len() + key.len());
         self.bytes.extend_from_slice(key);
     }
@@ -156,11 +150,7 @@ impl Unsent {
 
     /// Adds a mutation to the last call, if that is a write and stays within `most_bytes`.
     pub(crate) fn mutate(&mut self, txn: u64, key: &[u8], change: Change, most_bytes: usize) {
-        let (field, bytes, number, ttl_ms) = change.parts();
-        let inner = field_size(key.len())
-            + bytes.map_or(0, |bytes| field_size(bytes.len()))
-            + number_size(number)
-            + number_size(ttl_ms);
+        let inner = field_size(key.len()) + size(|size| change.put(size));
         let added = field_size(field_size(inner));
         let has_room = |&(kind, start): &(Kind, usize)| {
             kind == Kind::Write && self.bytes.len() - start + added <= most_bytes
@@ -169,15 +159,10 @@ impl Unsent {
             self.start(Kind::Write, txn);
         }
         self.bytes.reserve(added);
-        put_length(&mut self.bytes, 2, field_size(inner));
-        put_length(&mut self.bytes, field, inner);
+        self.bytes.open(2, field_size(inner));
+        self.bytes.open(change.field(), inner);
         self.put_key(1, key);
-        if let Some(bytes) = bytes {
-            put_length(&mut self.bytes, 2, bytes.len());
-            self.bytes.extend_from_slice(bytes);
-        }
-        put_number(&mut self.bytes, 2, number);
-        put_number(&mut self.bytes, 3, ttl_ms);
+        change.put(&mut self.bytes);
     }
 }
 

@@ -7,6 +7,8 @@
 #![forbid(unsafe_code)]
 
 mod failure;
+#[doc(hidden)]
+pub mod wire;
 
 /// The generated code.
 #[allow(missing_docs, clippy::all)]

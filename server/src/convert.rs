@@ -56,12 +56,19 @@ pub(crate) fn weight_of(encoded_bytes: usize, parts: usize) -> usize {
 /// The transaction that a call names, and what it asks.
 pub(crate) fn request(request: call::Request, grant: &Grant) -> (u64, Request) {
     let (txn, request) = unchecked(request);
-    (txn, checked(request, grant))
+    let mut request = request.unwrap_or_else(Request::Reject);
+    check(&mut request, grant);
+    (txn, request)
 }
 
-/// The request, or its rejection if it is malformed or beyond its caller's rights.
-pub(crate) fn checked(request: Result<Request, Error>, grant: &Grant) -> Request {
-    request.map_or_else(Request::Reject, |request| protect(grant.admit(request)))
+/// Rejects a request that is beyond its caller's rights.
+pub(crate) fn check(request: &mut Request, grant: &Grant) {
+    grant.admit(request);
+    protect(request);
+}
+
+pub(crate) fn sums(reply: &Reply) -> Vec<i64> {
+    if reply.sums().len() <= MOST_SUMS { reply.sums().into() } else { Vec::new() }
 }
 
 pub(crate) fn unchecked(request: call::Request) -> (u64, Result<Request, Error>) {
@@ -83,7 +90,9 @@ pub(crate) fn unchecked(request: call::Request) -> (u64, Result<Request, Error>)
 /// Mutations that come with another service's call, if a `Write` could have made them.
 pub(crate) fn admitted(mutations: &[v1::Mutation], grant: &Grant) -> Result<Vec<Mutation>, Error> {
     let mutations = mutations.iter().map(mutation).collect::<Result<_, _>>()?;
-    match protect(grant.admit(Request::Write(mutations))) {
+    let mut request = Request::Write(mutations);
+    check(&mut request, grant);
+    match request {
         Request::Write(mutations) => Ok(mutations),
         Request::Reject(error) => Err(error),
         _ => unreachable!("a write is let through or rejected"),
@@ -94,13 +103,18 @@ fn invalid(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::InvalidArgument, message)
 }
 
-pub(crate) fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
-    let level = LEVELS.iter().find(|(wire, _)| i32::from(*wire) == request.isolation);
-    let level =
-        level.ok_or_else(|| invalid(format!("{} is not an isolation level", request.isolation)))?;
+/// A begin with no other options than these.
+#[inline]
+pub(crate) fn plain_begin(isolation: i32, read_only: bool) -> Option<Begin> {
     let mut begin = Begin::default();
-    begin.isolation = level.1;
-    begin.read_only = request.read_only;
+    begin.isolation = LEVELS.iter().find(|(wire, _)| i32::from(*wire) == isolation)?.1;
+    begin.read_only = read_only;
+    Some(begin)
+}
+
+fn begin(request: v1::BeginRequest) -> Result<Request, Error> {
+    let mut begin = plain_begin(request.isolation, request.read_only)
+        .ok_or_else(|| invalid(format!("{} is not an isolation level", request.isolation)))?;
     begin.timeout = (request.timeout_ms > 0).then(|| Duration::from_millis(request.timeout_ms));
     begin.label = (!request.label.is_empty()).then(|| request.label.into());
     begin.idempotency_key = idempotency_key(&request.idempotency_key)?;
@@ -223,10 +237,9 @@ pub(crate) fn response(reply: &mut Reply, grant: &Grant) -> reply::Response {
             });
             reply::Response::Read(v1::ReadResponse { values: values.collect() })
         }
-        Ok(Response::Written) => reply::Response::Write(v1::WriteResponse {
-            sums: if reply.sums().len() <= MOST_SUMS { reply.sums().into() } else { Vec::new() },
-            ..Default::default()
-        }),
+        Ok(Response::Written) => {
+            reply::Response::Write(v1::WriteResponse { sums: sums(reply), ..Default::default() })
+        }
         Ok(Response::DuplicateWrite { first_wrote }) => reply::Response::Write(v1::WriteResponse {
             duplicate: true,
             first_wrote,

@@ -5,13 +5,17 @@ use sennitdb_graph::{RESERVED, RESERVED_END};
 
 /// A write that names such a key is rejected. A range that only includes them is cut around them, so
 /// that "delete everything" still works.
-pub(crate) fn protect(mut request: Request) -> Request {
-    let (Request::Write(mutations) | Request::WriteOnce { mutations, .. }) = &mut request else {
-        return request;
-    };
-    if !mutations.iter().any(changes_graphs) {
-        return request;
+pub(crate) fn protect(request: &mut Request) {
+    if let Request::Write(mutations) | Request::WriteOnce { mutations, .. } = request
+        && mutations.iter().any(changes_graphs)
+        && let Err(error) = spare_graphs(mutations)
+    {
+        *request = Request::Reject(error);
     }
+}
+
+#[cold]
+fn spare_graphs(mutations: &mut Vec<Mutation>) -> Result<(), Error> {
     for mutation in std::mem::take(mutations) {
         let count = mutations.len();
         match mutation {
@@ -31,10 +35,10 @@ pub(crate) fn protect(mut request: Request) -> Request {
                 "the keys that start with {:?} hold graphs, and only the Graph service writes them",
                 Blob::new(RESERVED)
             );
-            return Request::Reject(Error::new(ErrorKind::InvalidArgument, why));
+            return Err(Error::new(ErrorKind::InvalidArgument, why));
         }
     }
-    request
+    Ok(())
 }
 
 fn changes_graphs(mutation: &Mutation) -> bool {
@@ -61,9 +65,10 @@ mod tests {
             start: start.into(),
             end: end.into(),
         };
-        let protected = |start, end| match protect(Request::Write(vec![range(start, end)])) {
-            Request::Write(pieces) => Some(pieces),
-            _ => None,
+        let protected = |start, end| {
+            let mut request = Request::Write(vec![range(start, end)]);
+            protect(&mut request);
+            if let Request::Write(pieces) = request { Some(pieces) } else { None }
         };
         let (inside, above): (&[u8], &[u8]) = (b"\xffgraph\0v", b"\xff\xff");
         assert_eq!(protected(b"", b""), Some(vec![range(b"", RESERVED), range(RESERVED_END, b"")]));

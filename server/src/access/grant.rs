@@ -36,12 +36,12 @@ impl Grant {
         Self { role, prefixes, namespace }
     }
 
-    /// The request, or one that ends its transaction with the reason why it is not allowed.
-    pub(crate) fn admit(&self, mut request: Request) -> Request {
-        if let Err(why) = self.check(&request) {
-            return Request::Reject(Error::new(ErrorKind::PermissionDenied, why));
+    /// A request that is not allowed becomes one that ends its transaction with the reason.
+    pub(crate) fn admit(&self, request: &mut Request) {
+        if let Err(why) = self.check(request) {
+            return *request = Request::Reject(Error::new(ErrorKind::PermissionDenied, why));
         }
-        let keys = match &mut request {
+        let keys = match request {
             _ if self.namespace.is_empty() => &mut [],
             Request::CommitOnce(key)
             | Request::WriteOnce { key, .. }
@@ -54,10 +54,9 @@ impl Grant {
             *key = Blob::new(&[keeper, &self.namespace, rest].concat());
         }
         // Any other transaction may be given locks, which would let a reader hold up writers.
-        if let Request::Begin(begin) = &mut request {
+        if let Request::Begin(begin) = request {
             begin.read_only |= self.role == Role::Read;
         }
-        request
     }
 
     /// Every role may watch what it may scan.
@@ -179,7 +178,8 @@ mod tests {
     #[test]
     fn a_reader_begins_only_read_only_transactions() {
         for (role, read_only) in [(Role::Read, true), (Role::Write, false)] {
-            let admitted = Grant::new(role, Vec::new()).admit(Request::Begin(Begin::default()));
+            let mut admitted = Request::Begin(Begin::default());
+            Grant::new(role, Vec::new()).admit(&mut admitted);
             assert!(matches!(admitted, Request::Begin(begin) if begin.read_only == read_only));
         }
     }
@@ -192,7 +192,8 @@ mod tests {
     fn an_idempotency_key_is_set_apart_and_still_names_its_shard() {
         for (head, rest) in [("", "k"), ("", "\0shard"), ("\0shard\x02", ""), ("\0shard\x02", "k")]
         {
-            let admitted = shop().admit(Request::CommitOnce([head, rest].concat().as_str().into()));
+            let mut admitted = Request::CommitOnce([head, rest].concat().as_str().into());
+            shop().admit(&mut admitted);
             let expected = [head.as_bytes(), &shop().namespace, rest.as_bytes()].concat();
             assert!(matches!(admitted, Request::CommitOnce(key) if *key == *expected));
         }

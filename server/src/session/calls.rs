@@ -4,84 +4,102 @@
 //! copied into the engine's requests. So the common calls are read straight from the bytes, if their
 //! fields are known and in order, as every library writes them. All else is left to `prost`.
 
+use std::collections::VecDeque;
+
 use bytes::Bytes;
 use prost::Message;
-use prost::encoding::decode_varint;
-use sennitdb_engine::{Blob, Error, Mutation, Read, Request};
+use sennitdb_engine::{Blob, Call, Mutation, Read, Request, Tag};
 use sennitdb_proto::v1::{self, SessionRequest};
+use sennitdb_proto::wire::Fields;
 use tonic::Status;
 
 use crate::convert;
 
-/// A call that has yet to be checked against its caller's rights.
-#[cfg_attr(test, derive(Debug))]
-pub(super) struct Decoded {
+/// What the stream needs to know about a call when its reply comes back.
+pub(super) struct Slip {
     pub call_id: u64,
     pub quiet: bool,
     /// See [`convert::weight`].
     pub weight: usize,
-    pub txn: u64,
-    pub request: Result<Request, Error>,
 }
 
-/// Hands each call to `take`, until one is malformed or of an unknown kind.
-pub(super) fn decode(frame: &Bytes, mut take: impl FnMut(Decoded)) -> Result<(), Status> {
-    let malformed = |error: prost::DecodeError| Status::internal(error.to_string());
-    let mut calls = Fields(frame);
-    while let Some(call) = calls.present(1) {
-        take(match common_call(call) {
-            Some(decoded) => decoded,
-            None => any_call(v1::Call::decode(frame.slice_ref(call)).map_err(malformed)?)?,
-        });
+impl From<Slip> for Tag {
+    fn from(slip: Slip) -> Self {
+        Self(slip.call_id, (slip.weight as u64) << 1 | u64::from(slip.quiet))
     }
-    if calls.end().is_none() {
-        for call in SessionRequest::decode(frame.slice_ref(calls.0)).map_err(malformed)?.calls {
-            take(any_call(call)?);
+}
+
+impl From<Tag> for Slip {
+    fn from(Tag(call_id, packed): Tag) -> Self {
+        Self { call_id, quiet: packed & 1 == 1, weight: (packed >> 1) as usize }
+    }
+}
+
+/// Adds each call to `calls`, until one is malformed or of an unknown kind. They have yet to be checked
+/// against their caller's rights.
+pub(super) fn decode(frame: &Bytes, calls: &mut VecDeque<Call>) -> Result<(), Status> {
+    let malformed = |error: prost::DecodeError| Status::internal(error.to_string());
+    let mut rest = Fields(frame);
+    while let Some(call) = rest.present(1) {
+        if add_common_call(call, calls).is_none() {
+            calls.push_back(any_call(v1::Call::decode(frame.slice_ref(call)).map_err(malformed)?)?);
+        }
+    }
+    if rest.end().is_none() {
+        for call in SessionRequest::decode(frame.slice_ref(rest.0)).map_err(malformed)?.calls {
+            calls.push_back(any_call(call)?);
         }
     }
     Ok(())
 }
 
-fn any_call(v1::Call { call_id, quiet, request }: v1::Call) -> Result<Decoded, Status> {
+fn any_call(v1::Call { call_id, quiet, request }: v1::Call) -> Result<Call, Status> {
     // Such a call names no transaction to end, so it has to end them all.
     let unknown = || format!("call {call_id} has no request that this server knows");
     let request = request.ok_or_else(|| Status::invalid_argument(unknown()))?;
-    let weight = convert::weight(&request);
+    let slip = Slip { call_id, quiet, weight: convert::weight(&request) };
     let (txn, request) = convert::unchecked(request);
-    Ok(Decoded { call_id, quiet, weight, txn, request })
+    Ok(Call::new(slip.into(), txn, request.unwrap_or_else(Request::Reject)))
 }
 
 /// The numbers are those of `database.proto`.
-fn common_call(bytes: &[u8]) -> Option<Decoded> {
+fn add_common_call(bytes: &[u8], calls: &mut VecDeque<Call>) -> Option<()> {
     let mut call = Fields(bytes);
     let (call_id, quiet, before) = (call.number(1), call.flag(2), call.0.len());
     let (kind, mut fields) = call.last()?;
     let txn = fields.number(1);
     let (request, parts) = match kind {
-        3 => {
-            let (isolation, read_only) = (fields.number(2) as i32, fields.flag(3));
-            (convert::begin(v1::BeginRequest { isolation, read_only, ..Default::default() }), 0)
-        }
+        3 => (Request::Begin(convert::plain_begin(fields.number(2) as i32, fields.flag(3))?), 0),
         4 => {
             let mut read = Read::default();
-            read.keys.extend(std::iter::from_fn(|| fields.present(2).map(Blob::new)));
+            read.keys = room_for(&fields);
+            while let Some(key) = fields.present(2) {
+                read.keys.push(Blob::new(key));
+            }
             (read.for_update, read.unchecked) = (fields.flag(3), fields.flag(4));
             let keys = read.keys.len();
-            (Ok(Request::Read(read)), keys)
+            (Request::Read(read), keys)
         }
         5 => {
-            let mut mutations = Vec::new();
+            let mut mutations = room_for(&fields);
             while let Some(bytes) = fields.present(2) {
                 mutations.push(mutation(bytes)?);
             }
             let count = mutations.len();
-            (convert::write(mutations, fields.bytes(3)), count)
+            (convert::write(mutations, fields.bytes(3)).ok()?, count)
         }
-        7 => (convert::commit(fields.bytes(2)), 0),
+        7 => (convert::commit(fields.bytes(2)).ok()?, 0),
         _ => return None,
     };
-    let weight = convert::weight_of(before, parts);
-    fields.end().map(|()| Decoded { call_id, quiet, weight, txn, request })
+    fields.end()?;
+    let slip = Slip { call_id, quiet, weight: convert::weight_of(before, parts) };
+    calls.push_back(Call::new(slip.into(), txn, request));
+    Some(())
+}
+
+/// A list for the keys or the mutations that are next, which are usually few.
+fn room_for<T>(fields: &Fields) -> Vec<T> {
+    Vec::with_capacity(fields.0.len().min(4))
 }
 
 fn mutation(bytes: &[u8]) -> Option<Mutation> {
@@ -95,62 +113,6 @@ fn mutation(bytes: &[u8]) -> Option<Mutation> {
         _ => return None,
     };
     fields.end().map(|()| mutation)
-}
-
-/// What is left of a message. Each method takes the named field if that is next and whole, so
-/// anything unexpected stays, and makes [`Fields::end`] fail.
-struct Fields<'a>(&'a [u8]);
-
-/// The wire types.
-const NUMBER: u8 = 0;
-const BYTES: u8 = 2;
-
-impl<'a> Fields<'a> {
-    /// The number that follows `key`, and what follows that.
-    #[inline]
-    fn after(&self, key: u8) -> Option<(u64, &'a [u8])> {
-        match self.0.strip_prefix(&[key])? {
-            [small @ ..0x80, rest @ ..] => Some(((*small).into(), rest)),
-            mut rest => decode_varint(&mut rest).ok().map(|number| (number, rest)),
-        }
-    }
-
-    fn number(&mut self, field: u8) -> u64 {
-        let Some((number, rest)) = self.after(field << 3 | NUMBER) else { return 0 };
-        self.0 = rest;
-        number
-    }
-
-    fn flag(&mut self, field: u8) -> bool {
-        self.number(field) != 0
-    }
-
-    fn signed(&mut self, field: u8) -> i64 {
-        let zigzag = self.number(field);
-        (zigzag >> 1).cast_signed() ^ -(zigzag & 1).cast_signed()
-    }
-
-    fn present(&mut self, field: u8) -> Option<&'a [u8]> {
-        let (length, rest) = self.after(field << 3 | BYTES)?;
-        let bytes;
-        (bytes, self.0) = rest.split_at_checked(length.try_into().ok()?)?;
-        Some(bytes)
-    }
-
-    fn bytes(&mut self, field: u8) -> &'a [u8] {
-        self.present(field).unwrap_or_default()
-    }
-
-    /// The one field that is left, which is a message, with its number.
-    fn last(mut self) -> Option<(u8, Self)> {
-        let field = self.0.first().filter(|key| **key < 0x80)? >> 3;
-        let message = self.present(field)?;
-        self.end().map(|()| (field, Self(message)))
-    }
-
-    fn end(&self) -> Option<()> {
-        self.0.is_empty().then_some(())
-    }
 }
 
 #[cfg(test)]
@@ -168,7 +130,7 @@ mod tests {
     }
 
     fn number() -> impl Strategy<Value = u64> {
-        prop_oneof![Just(0), 1..300u64, any::<u64>()]
+        prop_oneof![Just(0), 1..300u64, (any::<u64>(), 0..64).prop_map(|(bits, cut)| bits >> cut)]
     }
 
     fn mutation() -> impl Strategy<Value = v1::Mutation> {
@@ -209,15 +171,18 @@ mod tests {
     }
 
     /// A message that is not in its shortest form weighs what it takes.
-    fn without_weight(decoded: Decoded) -> String {
-        format!("{:?}", Decoded { weight: 0, ..decoded })
+    fn without_weight(mut call: Call) -> String {
+        call.tag = Slip { weight: 0, ..call.tag.into() }.into();
+        format!("{call:?}")
     }
 
     proptest! {
         #[test]
         fn common_calls_take_the_short_way_to_the_same_result(call in call()) {
-            let short = common_call(&call.encode_to_vec());
-            prop_assert_eq!(format!("{short:?}"), format!("{:?}", any_call(call).ok()));
+            let mut short = VecDeque::new();
+            add_common_call(&call.encode_to_vec(), &mut short);
+            let long = any_call(call).ok().filter(|it| !matches!(it.request, Request::Reject(_)));
+            prop_assert_eq!(format!("{short:?}"), format!("{:?}", long.as_slice()));
         }
 
         #[test]
@@ -234,8 +199,9 @@ mod tests {
             let expected = SessionRequest::decode(&frame[..]).ok().and_then(|frame| {
                 frame.calls.into_iter().map(|call| any_call(call).ok().map(without_weight)).collect()
             });
-            let mut found = Vec::new();
-            let decoded = decode(&frame.into(), |call| found.push(without_weight(call)));
+            let mut found = VecDeque::new();
+            let decoded = decode(&frame.into(), &mut found);
+            let found = Vec::from_iter(found.into_iter().map(without_weight));
             prop_assert_eq!(decoded.ok().map(|()| found), expected);
         }
     }

@@ -17,7 +17,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::Stream;
-use sennitdb_engine::{Call, Engine, Error, ErrorKind, Reply, Session, Tag};
+use sennitdb_engine::{Call, Engine, Error, ErrorKind, Reply, Session};
 use tokio::sync::mpsc;
 use tonic::{Code, Status};
 
@@ -26,7 +26,7 @@ use crate::connection::value_bytes;
 use crate::convert;
 use crate::gauge::Charge;
 use crate::messages::{self, PREFIX_BYTES, Reader};
-use calls::Decoded;
+use calls::Slip;
 use replies::Outgoing;
 
 /// Calls are submitted in waves of this many replies for each worker, and a wave's replies are sent
@@ -67,25 +67,6 @@ pub(crate) struct SessionStream {
     grant: Arc<Grant>,
     /// What to end the stream with, after the last reply.
     ending: Option<Status>,
-}
-
-/// What the stream needs to know about a call when its reply comes back.
-struct Slip {
-    call_id: u64,
-    quiet: bool,
-    weight: u64,
-}
-
-impl From<Slip> for Tag {
-    fn from(slip: Slip) -> Self {
-        Self(slip.call_id, slip.weight << 1 | u64::from(slip.quiet))
-    }
-}
-
-impl From<Tag> for Slip {
-    fn from(Tag(call_id, packed): Tag) -> Self {
-        Self { call_id, quiet: packed & 1 == 1, weight: packed >> 1 }
-    }
 }
 
 impl SessionStream {
@@ -177,7 +158,7 @@ impl SessionStream {
                 continue;
             };
             let Slip { call_id, quiet, weight } = reply.tag.into();
-            *answered += weight as usize;
+            *answered += weight;
             *values += value_bytes(&reply);
             // A shutdown or a new leader has closed the session, and its client should try again elsewhere or later.
             if let (Some(ending), Err(error)) = (&self.ending, &mut reply.result)
@@ -225,19 +206,19 @@ fn accept(
     calls: &mut VecDeque<Call>,
 ) -> Result<(), Status> {
     // About the size of a small call.
-    const CALL_BYTES: usize = 24;
-    let (earlier, mut total) = (calls.len(), 0);
+    const CALL_BYTES: usize = 20;
+    let earlier = calls.len();
     calls.reserve((batch.len() / CALL_BYTES).min(MOST_AT_ONCE));
-    let accepted = calls::decode(batch, |Decoded { call_id, quiet, weight, txn, request }| {
-        total += weight;
-        let slip = Slip { call_id, quiet, weight: weight as u64 };
-        calls.push_back(Call::new(slip.into(), txn, convert::checked(request, grant)));
-    });
+    let accepted = calls::decode(batch, calls);
     if accepted.as_ref().is_err_and(|status| status.code() == Code::Internal) {
         calls.truncate(earlier);
         return accepted;
     }
-    unanswered.add(total);
+    let weights = calls.range_mut(earlier..).map(|call| {
+        convert::check(&mut call.request, grant);
+        Slip::from(call.tag).weight
+    });
+    unanswered.add(weights.sum());
     accepted
 }
 

@@ -4,91 +4,38 @@
 //! each in a message of its own first. It encodes all the other replies.
 
 use prost::Message;
-use prost::encoding::{WireType, encode_key, encode_varint, encoded_len_varint};
 use sennitdb_engine::{Blob, Entry, Reply, Response};
 use sennitdb_proto::v1;
+use sennitdb_proto::wire::{Sink, field_size, size};
 
 use crate::access::Grant;
 use crate::convert;
 
 /// The numbers of the fields, as in `database.proto`.
-const REPLIES: u32 = 1;
-const READ: u32 = 4;
-const SCAN: u32 = 6;
-const COMMIT: u32 = 7;
+const REPLIES: u8 = 1;
+const READ: u8 = 4;
+const WRITE: u8 = 5;
+const SCAN: u8 = 6;
+const COMMIT: u8 = 7;
 
 /// A reply whose size is known, and stays the same while it waits for a frame.
-pub(super) struct Outgoing {
-    call_id: u64,
-    body: Body,
-    /// The size of the response.
-    bytes: usize,
-}
-
-enum Body {
-    /// Each with its `ttl_ms` in the second list, which is empty if none expires.
-    Values(Vec<Option<Blob>>, Vec<u64>),
-    Page(Vec<Entry>, Vec<u64>, bool),
-    Committed,
+pub(super) enum Outgoing {
+    /// `bytes` is the size of the body.
+    Common {
+        call_id: u64,
+        body: Body,
+        bytes: usize,
+    },
     Other(Box<v1::Reply>),
 }
 
-/// Takes the fields of a message, to write them or only to add up their size.
-trait Sink {
-    /// Like `prost`, it leaves out a zero.
-    fn number(&mut self, field: u32, number: u64);
-    /// The start of a field that has so many bytes.
-    fn open(&mut self, field: u32, bytes: usize);
-    fn raw(&mut self, bytes: &[u8]);
-
-    fn bytes(&mut self, field: u32, bytes: &[u8]) {
-        self.open(field, bytes.len());
-        self.raw(bytes);
-    }
-}
-
-impl Sink for usize {
-    fn number(&mut self, _: u32, number: u64) {
-        *self += if number == 0 { 0 } else { 1 + encoded_len_varint(number) };
-    }
-
-    fn open(&mut self, _: u32, bytes: usize) {
-        *self += 1 + encoded_len_varint(bytes as u64);
-    }
-
-    fn raw(&mut self, bytes: &[u8]) {
-        *self += bytes.len();
-    }
-}
-
-impl Sink for Vec<u8> {
-    fn number(&mut self, field: u32, number: u64) {
-        if number != 0 {
-            encode_key(field, WireType::Varint, self);
-            encode_varint(number, self);
-        }
-    }
-
-    fn open(&mut self, field: u32, bytes: usize) {
-        if bytes < 0x80 {
-            return self.extend_from_slice(&[
-                (field << 3) as u8 | WireType::LengthDelimited as u8,
-                bytes as u8,
-            ]);
-        }
-        encode_key(field, WireType::LengthDelimited, self);
-        encode_varint(bytes as u64, self);
-    }
-
-    fn raw(&mut self, bytes: &[u8]) {
-        self.extend_from_slice(bytes);
-    }
-}
-
-fn size(put: impl FnOnce(&mut usize)) -> usize {
-    let mut bytes = 0;
-    put(&mut bytes);
-    bytes
+pub(super) enum Body {
+    /// Each with its `ttl_ms` in the second list, which is empty if none expires.
+    Values(Vec<Option<Blob>>, Vec<u64>),
+    Page(Vec<Entry>, Vec<u64>, bool),
+    /// With its sums.
+    Written(Vec<i64>),
+    Committed,
 }
 
 fn put_value(sink: &mut impl Sink, value: Option<&Blob>, ttl_ms: u64) {
@@ -129,59 +76,22 @@ impl Body {
                 }
                 sink.number(2, (*more).into());
             }
-            Self::Committed | Self::Other(_) => {}
-        }
-    }
-}
-
-impl Outgoing {
-    /// Takes the result out of `reply`.
-    pub(super) fn new(call_id: u64, reply: &mut Reply, grant: &Grant) -> Self {
-        let body = Body::take(&mut reply.result).unwrap_or_else(|| {
-            let response = Some(convert::response(reply, grant));
-            Body::Other(v1::Reply { call_id, response }.into())
-        });
-        Self::of(call_id, body)
-    }
-
-    fn of(call_id: u64, body: Body) -> Self {
-        Self { call_id, bytes: size(|bytes| body.put(bytes)), body }
-    }
-
-    /// The size of the `Reply`.
-    pub(super) fn len(&self) -> usize {
-        match &self.body {
-            Body::Other(reply) => reply.encoded_len(),
-            _ => size(|bytes| self.put_start(bytes)) + self.bytes,
+            Self::Written(sums) => sink.packed_signed(3, sums),
+            Self::Committed => {}
         }
     }
 
-    fn put_start(&self, sink: &mut impl Sink) {
-        sink.number(1, self.call_id);
-        let field = match self.body {
-            Body::Values(..) => READ,
-            Body::Page(..) => SCAN,
-            Body::Committed | Body::Other(_) => COMMIT,
-        };
-        sink.open(field, self.bytes);
-    }
-
-    /// Adds it to a `SessionResponse`.
-    pub(super) fn append_to(&self, frame: &mut Vec<u8>) {
-        let bytes = self.len();
-        frame.open(REPLIES, bytes);
-        frame.reserve(bytes);
-        if let Body::Other(reply) = &self.body {
-            return reply.encode_raw(frame);
+    fn field(&self) -> u8 {
+        match self {
+            Self::Values(..) => READ,
+            Self::Page(..) => SCAN,
+            Self::Written(_) => WRITE,
+            Self::Committed => COMMIT,
         }
-        self.put_start(frame);
-        self.body.put(frame);
     }
-}
 
-impl Body {
-    fn take<E>(result: &mut Result<Response, E>) -> Option<Self> {
-        Some(match result.as_mut().ok()? {
+    fn take(reply: &mut Reply) -> Option<Self> {
+        Some(match reply.result.as_mut().ok()? {
             Response::Values(values) => {
                 let ttls = ttls(values.iter().map(Option::as_ref));
                 Self::Values(std::mem::take(values), ttls)
@@ -190,9 +100,46 @@ impl Body {
                 let ttls = ttls(entries.iter().map(|entry| Some(&entry.value)));
                 Self::Page(std::mem::take(entries), ttls, *more)
             }
+            Response::Written => Self::Written(convert::sums(reply)),
             Response::Committed => Self::Committed,
             _ => return None,
         })
+    }
+}
+
+impl Outgoing {
+    /// Takes the result out of `reply`.
+    pub(super) fn new(call_id: u64, reply: &mut Reply, grant: &Grant) -> Self {
+        let Some(body) = Body::take(reply) else {
+            let response = Some(convert::response(reply, grant));
+            return Self::Other(v1::Reply { call_id, response }.into());
+        };
+        Self::Common { call_id, bytes: size(|bytes| body.put(bytes)), body }
+    }
+
+    /// The size of the `Reply`.
+    pub(super) fn len(&self) -> usize {
+        match self {
+            Self::Common { call_id, bytes, .. } => {
+                size(|size| size.number(1, *call_id)) + field_size(*bytes)
+            }
+            Self::Other(reply) => reply.encoded_len(),
+        }
+    }
+
+    /// Adds it to a `SessionResponse`.
+    pub(super) fn append_to(&self, frame: &mut Vec<u8>) {
+        let bytes = self.len();
+        frame.open(REPLIES, bytes);
+        frame.reserve(bytes);
+        match self {
+            Self::Common { call_id, body, bytes } => {
+                frame.number(1, *call_id);
+                frame.open(body.field(), *bytes);
+                body.put(frame);
+            }
+            Self::Other(reply) => reply.encode_raw(frame),
+        }
     }
 }
 
@@ -238,6 +185,11 @@ mod tests {
             let (mut read, mut scan) = (Read::default(), Scan::default());
             (read.keys, scan.limit) = (keys[..count].into(), limit);
             requests.extend([Request::Read(read), Request::Scan(scan)]);
+        }
+        for deltas in [&[-1][..], &[0, 63, 1, i64::MAX - 64], &[1 << 40; 30]] {
+            let add = |delta: &i64| Mutation::Add { key: "sum".into(), delta: *delta };
+            let reset = Mutation::Delete { key: "sum".into() };
+            requests.push(Request::Write(deltas.iter().map(add).chain([reset]).collect()));
         }
         requests.extend([Request::Commit, Request::Begin(Default::default())]);
         let grant = Grant::new(crate::access::Role::Admin, Vec::new());
