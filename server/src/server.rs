@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use sennitdb_engine::Engine;
 use sennitdb_engine::replica::Replica;
 use sennitdb_proto::v1::admin_server::AdminServer;
@@ -47,6 +47,17 @@ pub struct Server {
 impl Server {
     /// Recovers the data, then serves on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, Error> {
+        Self::starting(config).await
+    }
+
+    /// An `async fn` is compiled in the crate that awaits it. The box keeps each program from
+    /// compiling the whole of HTTP/2 and TLS again.
+    #[inline(never)]
+    fn starting(config: Config) -> BoxFuture<'static, Result<Self, Error>> {
+        Box::pin(Self::assemble(config))
+    }
+
+    async fn assemble(config: Config) -> Result<Self, Error> {
         let access = Arc::new(Access::load(&config)?);
         let (listener, address) = bind(&config.listen).await?;
         let metrics =
