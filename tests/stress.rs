@@ -2,7 +2,9 @@
 
 #![allow(clippy::unwrap_used)]
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::{Receiver, channel};
+use std::sync::{Arc, Weak};
 
 use rand::prelude::*;
 use sennitdb_engine::*;
@@ -132,5 +134,33 @@ fn invariants_hold_under_every_protocol_and_after_a_restart() {
             client.transact(true, || Ok((client.number("x")?, client.number("y")?))),
             (raised, raised)
         );
+    }
+}
+
+/// With sleeping workers, the sink is called from inside `submit` while some have yet to run.
+#[test]
+fn a_call_from_the_sink_follows_the_batch_that_is_being_run() {
+    let mut config = Config::in_memory();
+    config.workers = 4.try_into().unwrap();
+    let (engine, submitter) = (Engine::open(&config).unwrap(), std::thread::current().id());
+    let each = |request: Request| (1..=4).map(move |it| Call::new(Tag(0, it), it, request.clone()));
+    let mut inline_rounds = 0;
+    while inline_rounds < 20 {
+        let ((sender, replies), has_committed) = (channel(), Arc::new(AtomicBool::new(false)));
+        let session = Arc::new_cyclic(|session: &Weak<Session>| {
+            let (session, has_committed) = (session.clone(), has_committed.clone());
+            let sink = move |batch: Vec<Reply>| {
+                if std::thread::current().id() == submitter && !has_committed.swap(true, SeqCst) {
+                    session.upgrade().unwrap().submit(each(Request::Commit));
+                }
+                batch.into_iter().for_each(|reply| drop(sender.send(reply.result)));
+            };
+            engine.session(sink).inline()
+        });
+        std::thread::sleep(std::time::Duration::from_millis(2));
+        session.submit(each(Request::Begin(Begin::default())));
+        let is_inline = usize::from(has_committed.load(SeqCst));
+        replies.iter().take(4 + 4 * is_inline).for_each(|result| drop(result.unwrap()));
+        inline_rounds += is_inline;
     }
 }

@@ -9,8 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::expiry::{Date, Expiry, Packed};
+use super::prefetch;
 
 const INLINE_BYTES: usize = 22;
+/// What an `Arc` has in front of its contents.
+const COUNTS_BYTES: usize = 16;
 
 /// An immutable byte string that is cheap to clone.
 ///
@@ -40,6 +43,7 @@ impl Blob {
     }
 
     /// The time until the key that has this value expires, if it does. It is at least a millisecond.
+    #[inline]
     pub fn ttl(&self) -> Option<Duration> {
         let ms = match self.expiry()? {
             Expiry::After(ms) => ms,
@@ -48,11 +52,13 @@ impl Blob {
         Some(Duration::from_millis(ms.max(1)))
     }
 
+    #[inline]
     pub(crate) fn expiry(&self) -> Option<Expiry> {
         if let Repr::Shared { expiry, .. } = &self.0 { expiry.get() } else { None }
     }
 
     /// When a committed value expires.
+    #[inline]
     pub(crate) fn expires(&self) -> Option<Date> {
         if let Some(Expiry::At(date)) = self.expiry() { Some(date) } else { None }
     }
@@ -67,24 +73,39 @@ impl Blob {
         Self(Repr::Shared { expiry: Packed::new(expiry), bytes })
     }
 
+    /// Starts to bring the counts and the first bytes of a long one into the cache.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        const LINE_BYTES: usize = 64;
+        const MOST_BYTES: usize = 1024;
+        if let Repr::Shared { bytes, .. } = &self.0 {
+            let counts = bytes.as_ptr().wrapping_sub(COUNTS_BYTES);
+            let offsets = (0..COUNTS_BYTES + bytes.len().min(MOST_BYTES)).step_by(LINE_BYTES);
+            offsets.for_each(|offset| prefetch(counts.wrapping_add(offset)));
+        }
+    }
+
     /// The size of its allocation, with the counts in front and an allocator's usual rounding.
+    #[inline]
     pub(crate) fn heap_bytes(&self) -> usize {
         match &self.0 {
             Repr::Inline { .. } => 0,
-            Repr::Shared { bytes, .. } => 16 + bytes.len() + bytes.len() / 8,
+            Repr::Shared { bytes, .. } => COUNTS_BYTES + bytes.len() + bytes.len() / 8,
         }
     }
 }
 
 impl Default for Blob {
+    #[inline]
     fn default() -> Self {
-        Self::new(&[])
+        Self(Repr::Inline { len: 0, bytes: [0; INLINE_BYTES] })
     }
 }
 
 impl Deref for Blob {
     type Target = [u8];
 
+    #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
             Repr::Inline { len, bytes } => &bytes[..usize::from(*len)],
@@ -100,6 +121,7 @@ impl AsRef<[u8]> for Blob {
 }
 
 impl Borrow<[u8]> for Blob {
+    #[inline]
     fn borrow(&self) -> &[u8] {
         self
     }

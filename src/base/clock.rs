@@ -4,17 +4,38 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::Date;
 
-/// A point in time, as the time since the engine started.
+/// A point in time, as the nanoseconds since the engine started. Every call compares a few, and
+/// arithmetic on a `Duration` is slower.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment(pub Duration);
+pub(crate) struct Moment(u64);
 
 impl Moment {
-    pub(crate) fn after(self, wait: Duration) -> Self {
-        Self(self.0.saturating_add(wait))
+    /// After any that a clock will show.
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+
+    /// So long after the start.
+    #[inline]
+    pub(crate) const fn at(uptime: Duration) -> Self {
+        let whole = uptime.as_secs().saturating_mul(1_000_000_000);
+        Self(whole.saturating_add(uptime.subsec_nanos() as u64))
     }
 
+    pub(crate) fn uptime(self) -> Duration {
+        Duration::from_nanos(self.0)
+    }
+
+    pub(crate) fn as_millis(self) -> u64 {
+        self.0 / 1_000_000
+    }
+
+    #[inline]
+    pub(crate) fn after(self, wait: Duration) -> Self {
+        Self(self.0.saturating_add(Self::at(wait).0))
+    }
+
+    #[inline]
     pub(crate) fn since(self, earlier: Self) -> Duration {
-        self.0.saturating_sub(earlier.0)
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
 
@@ -37,7 +58,7 @@ impl SystemClock {
 
 impl Clock for SystemClock {
     fn now(&self) -> Moment {
-        Moment(self.0.elapsed())
+        Moment::at(self.0.elapsed())
     }
 
     fn started(&self) -> Duration {

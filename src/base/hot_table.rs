@@ -102,7 +102,7 @@ mod tests {
     fn a_hot_key_stays_while_any_number_of_cold_ones_pass_through() {
         let table = HotTable::<u32>::new();
         for round in 0..10_000u32 {
-            let at = |ticks| Moment(Duration::from_micros(u64::from(2 * round + ticks)));
+            let at = |ticks| Moment::at(Duration::from_micros(u64::from(2 * round + ticks)));
             table.update(b"hot", at(0), |count| *count += 1);
             table.update(&round.to_be_bytes(), at(1), |count| *count += 1);
         }

@@ -10,9 +10,11 @@ mod hot_table;
 mod interval_tree;
 mod key_range;
 mod lsn;
+mod prefetch;
 #[cfg(test)]
 #[cfg(feature = "race-tests")]
 mod shuttled;
+mod small_map;
 pub(crate) mod sync;
 
 pub use blob::Blob;
@@ -26,6 +28,8 @@ pub(crate) use hot_table::HotTable;
 pub(crate) use interval_tree::{EntryId, IntervalTree};
 pub(crate) use key_range::{End, KeyRange};
 pub(crate) use lsn::Lsn;
+pub(crate) use prefetch::prefetch;
+pub(crate) use small_map::{Cursor, SmallMap};
 
 /// Handed to several threads with a task. Its maker learns that all are done when it is dropped.
 pub(crate) type Token = sync::Arc<dyn Send + Sync>;

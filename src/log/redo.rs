@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+use crossbeam_utils::CachePadded;
 use parking_lot::{Condvar, Mutex};
 
 use super::disk::Disk;
@@ -27,7 +28,8 @@ pub(crate) struct RedoLog {
     /// Held while a checkpoint is taken.
     pub checkpointing: Mutex<()>,
     pub(super) durability: Durability,
-    pub(super) pending: Mutex<Pending>,
+    /// Every commit writes it, and reads some of the other fields.
+    pub(super) pending: CachePadded<Mutex<Pending>>,
     /// Wakes the flusher.
     pub(super) work: Condvar,
     pub(super) files: Mutex<Files>,
@@ -81,7 +83,8 @@ impl RedoLog {
                 frame: empty_frame(),
                 appended: last,
                 ..Pending::default()
-            }),
+            })
+            .into(),
             work: Condvar::new(),
             files: Mutex::new(Files::new(recovered, config)),
             grown: Condvar::new(),

@@ -32,7 +32,6 @@
 //! pivot instead, which would take every read a look at the key's lock. Only the test at the commit
 //! is complete, and serializability rests on that alone.
 
-use std::ops::Bound::{Excluded, Unbounded};
 use std::str::FromStr;
 
 use super::common::antidependency::{self, Certifier, Footprint, Overwrite, ReadStamp, Tracker};
@@ -179,9 +178,8 @@ impl Ssi {
         let is_new = std::mem::replace(out_committed, out.committed) != out.committed;
         let keys = if is_new { KEYS_AT_ONCE } else { usize::from(!matches!(access, Access::Row)) };
         for _ in 0..keys.min(writes.len()) {
-            let later = (looked_at.as_ref().map_or(Unbounded, Excluded), Unbounded);
-            let next = writes.range::<Rec<Self>, _>(later).next().or(writes.first_key_value());
-            *looked_at = next.map(|(record, _)| record.clone());
+            let later = looked_at.as_ref().and_then(|last| writes.first_after(last.key()));
+            *looked_at = later.or(writes.keys().next()).cloned();
             looked_at.iter().try_for_each(check)?;
         }
         if is_new { self.check_safe_snapshots(cx, out) } else { Ok(()) }

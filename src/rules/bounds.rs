@@ -56,8 +56,17 @@ impl Bounds {
 }
 
 pub(crate) fn number(value: Option<&Blob>) -> Result<i64, Breach> {
-    let number = value.map_or(Some(0), |bytes| str::from_utf8(bytes).ok()?.parse().ok());
-    number.ok_or(Breach::NotANumber)
+    value.map_or(Some(0), |bytes| parse(bytes)).ok_or(Breach::NotANumber)
+}
+
+/// What `str::parse` makes of it. Most numbers need no check for UTF-8 or overflow.
+fn parse(text: &[u8]) -> Option<i64> {
+    const SAFE_DIGITS: usize = 18;
+    let (sign, digits) = text.strip_prefix(b"-").map_or((1, text), |digits| (-1, digits));
+    let next =
+        |number: i64, byte: &u8| Some(10 * number + i64::from(char::from(*byte).to_digit(10)?));
+    let short = (1..=SAFE_DIGITS).contains(&digits.len()).then(|| digits.iter().try_fold(0, next));
+    short.flatten().map(|number| sign * number).or_else(|| str::from_utf8(text).ok()?.parse().ok())
 }
 
 /// What is wrong with a value.
@@ -99,6 +108,18 @@ impl fmt::Display for Breach {
             }
             Self::Overflow(number) => write!(f, "{number} does not fit 64 bits"),
             Self::NotANumber => f.write_str("the value is not a decimal 64-bit integer"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn numbers_are_what_the_standard_library_reads(text in "[-+]{0,2}[0-9]{0,20}[ a:/٣-]?") {
+            prop_assert_eq!(super::parse(text.as_bytes()), text.parse().ok());
         }
     }
 }

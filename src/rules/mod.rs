@@ -70,10 +70,16 @@ impl RuleBook {
         recent[0].1.clone()
     }
 
+    #[inline]
     pub(crate) fn refresh(&self, copy: &mut Rules) {
         if copy.version != self.version.load(SeqCst) {
-            *copy = self.get();
+            self.copy_to(copy);
         }
+    }
+
+    #[cold]
+    fn copy_to(&self, copy: &mut Rules) {
+        *copy = self.get();
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Rules) -> T) -> T {

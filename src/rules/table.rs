@@ -23,7 +23,13 @@ impl Table {
         self.0.values()
     }
 
-    pub(crate) fn find(&self, mut key: &[u8]) -> Option<&Rule> {
+    /// The rule with the longest prefix of `key`.
+    #[inline]
+    pub(crate) fn find(&self, key: &[u8]) -> Option<&Rule> {
+        if self.is_empty() { None } else { self.search(key) }
+    }
+
+    fn search(&self, mut key: &[u8]) -> Option<&Rule> {
         loop {
             let (prefix, rule) =
                 self.0.range::<[u8], _>((Bound::Unbounded, Bound::Included(key))).next_back()?;

@@ -23,7 +23,6 @@ pub(crate) type Replicated<'a> =
 /// What was stored, with the log that goes on from there. All is empty when durability is off.
 pub(super) struct Loaded<'a> {
     pub loader: &'a mut dyn Refill,
-    pub data_bytes: isize,
     pub table: Table,
     /// A single server has no use for it, if its folder was once a shard's.
     pub map: Arc<Map>,
@@ -44,7 +43,6 @@ impl<'a> Loaded<'a> {
     ) -> Result<Self, Error> {
         let mut loaded = Self {
             loader,
-            data_bytes: 0,
             table: Table::default(),
             map: Arc::default(),
             receipts: StoredReceipts::new(config.limits.idempotency_window, world.clock.started()),
@@ -80,9 +78,9 @@ impl<'a> Loaded<'a> {
             }
             Item::Delete { key: rules::KEY, .. } => return false,
             Item::Put { key, value, expires } => {
-                self.data_bytes += self.loader.restore(key, Some(stored_value(value, expires)));
+                self.loader.restore(key, Some(stored_value(value, expires)));
             }
-            Item::Delete { key, .. } => self.data_bytes += self.loader.restore(key, None),
+            Item::Delete { key, .. } => self.loader.restore(key, None),
             Item::Note(note) => self.receipts.add(Receipt::from_note(note)),
             Item::Handover(step) => {
                 return Handover::decode(step).map(|step| self.map = step.map).is_some();
@@ -98,7 +96,7 @@ impl<'a> Loaded<'a> {
             let mut record = Vec::new();
             for key in keys {
                 encode_delete(&mut record, key, true);
-                self.data_bytes += self.loader.restore(key, None);
+                self.loader.restore(key, None);
             }
             end_record(&mut record);
             log.append(&record, None)?;

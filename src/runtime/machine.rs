@@ -181,8 +181,9 @@ impl Frame {
         replicated: Option<Replicated>,
         loader: &mut dyn Refill,
     ) -> Result<Self, Error> {
-        let Loaded { data_bytes, table, map, receipts, log, replicated, expired_keys, .. } =
+        let Loaded { loader, table, map, receipts, log, replicated, expired_keys, .. } =
             Loaded::from(config, &world, replicated, loader)?;
+        let data_bytes = loader.data_bytes();
         let ((log, flusher), workers) = (log.unzip(), config.workers.get());
         let (any_log, history) = match (replicated, log.clone()) {
             (Some((log, history)), _) => (Some(log), history),
@@ -246,7 +247,7 @@ impl Shared {
     pub(crate) fn status(&self) -> Status {
         let mut status =
             WorkerStats::sum(self.common.stats.iter().map(|stats| &**stats), self.counters);
-        status.uptime = self.common.clock.now().0;
+        status.uptime = self.common.clock.now().uptime();
         status.open_transactions = self.hub.open_transactions.load(Relaxed) as u64;
         status.idempotency_keys = self.common.receipts.len() as u64;
         status.expiring_keys = self.core.expiring_keys() as u64;

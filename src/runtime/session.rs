@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use smallvec::SmallVec;
+
 use super::hub::Hub;
 use super::inbox::Message;
 use super::outlet::Outlet;
@@ -22,6 +24,20 @@ pub struct Session {
 
 /// A larger batch is worth waking a thread for, and would keep its submitter from other work.
 const INLINE_CALLS: usize = 512;
+
+/// With many workers, a batch splinters. Waking one for fewer calls and keys than this would cost
+/// more than running them does.
+const SPLINTER_STEPS: usize = 64;
+
+fn is_splinter(calls: &[Call]) -> bool {
+    let steps = |call: &Call| match &call.request {
+        Request::Begin(_) | Request::Commit | Request::CommitOnce(_) | Request::Abort => 1,
+        Request::Read(read) => 1 + read.keys.len(),
+        Request::Write(mutations) | Request::WriteOnce { mutations, .. } => 1 + mutations.len(),
+        _ => SPLINTER_STEPS,
+    };
+    calls.len() < SPLINTER_STEPS && calls.iter().map(steps).sum::<usize>() < SPLINTER_STEPS
+}
 
 impl Session {
     pub(crate) fn new(
@@ -97,10 +113,23 @@ impl Session {
             };
             batches[worker].push(call);
         }
-        // The other workers are woken first, so that they run beside this thread.
-        let last = batches.iter().rposition(|calls| !calls.is_empty());
-        for (worker, calls) in batches.into_iter().enumerate() {
-            self.send(outlet, worker, calls, self.is_inline && Some(worker) == last);
+        // This thread runs the splinters, and then one larger batch. All are queued before that, so that
+        // the other workers run beside it, and so that no call from the sink gets ahead of these.
+        let fits = |calls: &Vec<Call>| !is_splinter(calls) && calls.len() <= INLINE_CALLS;
+        let own = batches.iter().rposition(fits).filter(|_| self.is_inline);
+        let mut splinters = SmallVec::<[usize; 8]>::new();
+        for (worker, calls) in batches.into_iter().enumerate().filter(|it| !it.1.is_empty()) {
+            let is_splinter = self.is_inline && is_splinter(&calls);
+            splinters.extend(is_splinter.then_some(worker));
+            if is_splinter || Some(worker) == own {
+                let message = Message::Calls(outlet.clone(), calls);
+                self.hub.inboxes[worker].put(message).unwrap_or_else(refuse);
+            } else {
+                self.send(outlet, worker, calls, false);
+            }
+        }
+        for worker in splinters.into_iter().chain(own) {
+            self.hub.seats[worker].attend(&self.hub.inboxes[worker]);
         }
     }
 
@@ -121,14 +150,18 @@ impl Session {
         } else {
             inbox.send(message)
         };
-        if let Err(Message::Calls(outlet, calls)) = sent {
-            let refuse = |call: Call| match call.request {
-                Request::Abort => Reply::new(call.tag, Ok(Response::Aborted)),
-                _ => Reply::new(call.tag, Err(Error::stopping())),
-            };
-            outlet.deliver(calls.into_iter().map(refuse).collect());
-        }
+        sent.unwrap_or_else(refuse);
     }
+}
+
+/// Answers the calls that a worker which has stopped did not take.
+fn refuse(message: Message) {
+    let Message::Calls(outlet, calls) = message else { return };
+    let answer = |call: Call| match call.request {
+        Request::Abort => Reply::new(call.tag, Ok(Response::Aborted)),
+        _ => Reply::new(call.tag, Err(Error::stopping())),
+    };
+    outlet.deliver(calls.into_iter().map(answer).collect());
 }
 
 impl Drop for Session {

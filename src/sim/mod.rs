@@ -46,6 +46,13 @@ type Outcome = Result<Response, Error>;
 #[derive(Default)]
 struct FakeClock(Mutex<Moment>, Duration, Mutex<i64>);
 
+impl FakeClock {
+    fn advance(&self, time: Duration) {
+        let mut now = self.0.lock();
+        *now = now.after(time);
+    }
+}
+
 impl Clock for FakeClock {
     fn now(&self) -> Moment {
         *self.0.lock()
@@ -56,7 +63,7 @@ impl Clock for FakeClock {
     }
 
     fn date(&self) -> Date {
-        Date(Date::of(self.1 + self.now().0).0.saturating_add_signed(*self.2.lock()))
+        Date(Date::of(self.1 + self.now().uptime()).0.saturating_add_signed(*self.2.lock()))
     }
 }
 
@@ -180,7 +187,7 @@ impl Sim {
         Self::open_at(
             self.config.clone(),
             self.disk.after_kill(),
-            self.clock.1 + self.clock.now().0,
+            self.clock.1 + self.clock.now().uptime(),
         )
     }
 

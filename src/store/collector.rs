@@ -106,23 +106,24 @@ impl<M: Default> Collector<M> {
             if self.retired.is_multiple_of(versions::Pin::PACE) {
                 pinned.free_some();
             }
+            // A commit sets the position, adds its version, and then looks at the flag. So this position
+            // covers the newest version, and the commit of the next will find the flag cleared.
+            let needless = |newest| newest <= horizon && record.lsn() <= settled;
+            let unwatch = || _ = record.set(Flag::Watched, false);
+            if let Some(bytes) = record.versions().settle(&pinned, needless, unwatch) {
+                self.count_freed(bytes);
+                done += 1;
+                continue;
+            }
             let newest = logged(&record);
             let durable = [newest, earlier].into_iter().find(|(_, lsn)| *lsn <= settled);
-            let trimmed = durable.map_or(0, |(time, _)| record.versions().trim(horizon.min(time)));
-            self.stored_bytes -= trimmed;
-            self.retired_bytes += trimmed;
+            self.count_freed(durable.map_or(0, |it| record.versions().trim(horizon.min(it.0))));
             let is_dead = || {
                 let newest = record.versions().newest();
                 // A reader that finds no record waits for no flush, so a delete must be durable.
                 newest.value.is_none() && newest.committed <= horizon && record.lsn() <= settled
             };
-            if record.versions().is_settled() {
-                // A commit that came in between saw the flag set and left the record to us.
-                record.set(Flag::Watched, false);
-                if !record.versions().is_settled() && !record.set(Flag::Watched, true) {
-                    self.queue.push_back(Watched { logged: logged(&record), record, due: latest });
-                }
-            } else if is_dead() && store.remove_if(&record, || is_dead() && forget(&record)) {
+            if is_dead() && store.remove_if(&record, || is_dead() && forget(&record)) {
                 self.stored_bytes -= record_bytes(record.key()) + record.versions().bytes();
             } else if newest.1 <= settled || !is_final {
                 self.queue.push_back(Watched { record, due: latest, logged: newest });
@@ -131,6 +132,11 @@ impl<M: Default> Collector<M> {
             done += 1;
         }
         done
+    }
+
+    fn count_freed(&mut self, bytes: isize) {
+        self.stored_bytes -= bytes;
+        self.retired_bytes += bytes;
     }
 
     /// Keeps a thread that is about to sleep or leave from sitting on much that it has retired.

@@ -35,6 +35,7 @@ mod record;
 mod sizes;
 mod timeline;
 mod versions;
+mod warm;
 
 pub(crate) use collector::{Collector, Reach};
 pub(crate) use expiries::Due;
@@ -44,6 +45,7 @@ pub(crate) use record::Record;
 pub(crate) use sizes::{data_bytes, key_bytes, record_bytes, version_bytes};
 pub(crate) use timeline::{Snapshots, Timeline, Timestamp};
 pub(crate) use versions::{Note, Version, pin};
+pub(crate) use warm::warm_records;
 
 use crate::base::sync::DashSet;
 use expiries::Expiries;
@@ -52,7 +54,6 @@ use ordered::OrderedIndex;
 /// All records. `M` is what the layer above keeps under each record's latch.
 pub(crate) struct Store<M> {
     hashed: DashSet<Record<M>, ahash::RandomState>,
-    #[cfg_attr(all(test, feature = "race-tests"), expect(dead_code))]
     hasher: ahash::RandomState,
     pub ordered: OrderedIndex<M>,
     pub expiries: Expiries<M>,
@@ -73,41 +74,9 @@ impl<M: Default> Store<M> {
         self.hashed.get(key).as_deref().cloned()
     }
 
-    /// Brings the records of `keys` into the processor's cache.
-    ///
-    /// A look-up is a chain of three cache misses, and the locks between two look-ups keep them from
-    /// overlapping. Here the locks are taken first, so the chains run side by side. No key is
-    /// compared, since warming the wrong record does no harm.
-    #[cfg(not(all(test, feature = "race-tests")))]
-    pub(crate) fn warm<'k>(&self, mut keys: impl Iterator<Item = &'k [u8]>) {
-        use smallvec::SmallVec;
-
-        const AT_ONCE: usize = 32;
-        loop {
-            let hashes: SmallVec<[u64; AT_ONCE]> =
-                keys.by_ref().take(AT_ONCE).map(|key| self.hasher.hash_one(key)).collect();
-            if hashes.len() < 2 {
-                return;
-            }
-            let lock = |hash: &u64| {
-                self.hashed.shards()[self.hashed.determine_shard(*hash as usize)].try_read()
-            };
-            let shards: SmallVec<[_; AT_ONCE]> = hashes.iter().map(lock).collect();
-            let found = shards
-                .iter()
-                .zip(hashes)
-                .filter_map(|(shard, hash)| shard.as_ref()?.get(hash, |_| true));
-            warm_records(found.map(|(record, _)| record));
-        }
-    }
-
-    #[cfg(all(test, feature = "race-tests"))]
-    pub(crate) fn warm<'k>(&self, _: impl Iterator<Item = &'k [u8]>) {}
-
     /// Puts the records of the ordered index into a new hash index with room for so many.
     ///
-    /// Each insert misses the cache. No lock or count is touched between those of a leaf, so their
-    /// misses overlap.
+    /// Each insert would miss the cache, so the slots of a leaf's records are fetched together first.
     #[cfg(not(all(test, feature = "race-tests")))]
     fn hash_ordered(&mut self, records: usize) {
         self.hashed = DashSet::with_capacity_and_hasher(records, self.hasher.clone());
@@ -115,7 +84,12 @@ impl<M: Default> Store<M> {
         let mut shards = Vec::from_iter(hashed.shards().iter().map(|shard| shard.write()));
         let mut batch = Vec::new();
         ordered.for_each_leaf(&mut |leaf| {
+            leaf.iter().for_each(Record::warm);
             batch.extend(leaf.iter().map(|record| (hasher.hash_one(record), record.clone())));
+            for (hash, _) in &batch {
+                let shard = &shards[hashed.determine_shard(*hash as usize)];
+                warm::prefetch_slot(shard.data_end().as_ptr(), shard.buckets(), *hash);
+            }
             for (hash, record) in batch.drain(..) {
                 let entry = (record, dashmap::SharedValue::new(()));
                 let shard = &mut shards[hashed.determine_shard(hash as usize)];
@@ -179,11 +153,6 @@ impl<M: Default> Store<M> {
     }
 }
 
-/// Brings records into the processor's cache, all at once.
-pub(crate) fn warm_records<'r, M: 'r>(records: impl Iterator<Item = &'r Record<M>>) {
-    records.for_each(Record::warm);
-}
-
 #[cfg(all(test, not(feature = "race-tests")))]
 mod tests {
     use super::*;
@@ -191,9 +160,9 @@ mod tests {
     #[test]
     fn both_indexes_shrink_when_most_keys_are_gone() {
         let (mut loader, keys) = (Loader::<()>::new(), 0..50_000u32);
-        keys.clone().for_each(|key| _ = loader.restore(&key.to_be_bytes(), Some("v".into())));
+        keys.clone().for_each(|key| loader.restore(&key.to_be_bytes(), Some("v".into())));
         let (kept, gone): (Vec<_>, Vec<_>) = keys.partition(|key| key % 100 == 0);
-        gone.iter().for_each(|key| _ = loader.restore(&key.to_be_bytes(), None));
+        gone.iter().for_each(|key| loader.restore(&key.to_be_bytes(), None));
         let store = loader.finish();
         let slots = || store.hashed.shards().iter().map(|s| s.read().buckets()).sum::<usize>();
         let before = slots();

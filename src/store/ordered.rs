@@ -25,6 +25,9 @@ use crate::base::{Blob, End, KeyRange};
 /// Tests use tiny leaves, so that a handful of keys already splits and drops some.
 const LEAF_RECORDS: usize = if cfg!(test) { 3 } else { 128 };
 
+/// Leaves start half full, as they are after a split.
+pub(super) const LOADED_RECORDS: usize = LEAF_RECORDS.div_ceil(2);
+
 /// A number of inserts into the index.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct LeafVersion(u64);
@@ -75,22 +78,14 @@ impl<M> OrderedIndex<M> {
         }
     }
 
-    /// Adds `record` if it comes after all the others, to an index that has only been appended to.
-    pub(super) fn append(&mut self, record: &Record<M>) -> bool {
+    /// Adds a leaf of sorted records that come after all the others.
+    pub(super) fn append(&mut self, records: Vec<Record<M>>) {
+        let Some(first) = records.first() else { return };
         let mut directory = self.directory.write();
-        let mut leaf = leaf_at(&directory, Unbounded).1.write();
-        if leaf.records.last().is_some_and(|last| last >= record) {
-            return false;
-        }
-        record.set(Flag::Listed, true);
-        if leaf.records.len() < LEAF_RECORDS.div_ceil(2) {
-            leaf.records.push(record.clone());
-        } else {
-            drop(leaf);
-            let leaf = Leaf::new(vec![record.clone()], LeafVersion::default());
-            directory.insert(record.key().into(), leaf);
-        }
-        true
+        let is_first = leaf_at(&directory, Unbounded).1.read().records.is_empty();
+        let bound = if is_first { Blob::default() } else { first.key().into() };
+        records.iter().for_each(|record| _ = record.set(Flag::Listed, true));
+        directory.insert(bound, Leaf::new(records, LeafVersion::default()));
     }
 
     pub(super) fn for_each_leaf(&mut self, visit: &mut dyn FnMut(&[Record<M>])) {

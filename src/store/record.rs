@@ -5,8 +5,8 @@ use std::hash::{Hash, Hasher};
 
 use super::block::{Block, Guarded};
 use super::versions::{Link, Version, Versions};
-use crate::base::Lsn;
 use crate::base::sync::{Acquire, Relaxed, SeqCst};
+use crate::base::{Lsn, prefetch};
 
 /// A counted reference to the record of one key. The key and its newest version are in the same
 /// allocation, so once a record is found, reading it takes no further cache miss.
@@ -27,6 +27,7 @@ pub(super) enum Flag {
 }
 
 const FLAG_BITS: u32 = 4;
+const USUAL_KEY_BYTES: usize = 16;
 
 impl<M: Default> Record<M> {
     pub(super) fn new(key: &[u8]) -> Self {
@@ -52,8 +53,9 @@ impl<M> Record<M> {
         self.0.state()
     }
 
-    /// Brings both its ends into the processor's cache.
+    /// Brings it into the processor's cache, up to the start of its key.
     pub(super) fn warm(&self) {
+        prefetch(self.key().as_ptr().wrapping_add(USUAL_KEY_BYTES));
         std::hint::black_box((self.0.word().load(Relaxed), self.key().len()));
     }
 

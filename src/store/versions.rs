@@ -112,6 +112,10 @@ impl<'r> Versions<'r> {
         self.newest.with(|newest| newest.clone())
     }
 
+    pub(super) fn prefetch_value(&self) {
+        self.newest.with(|newest| newest.value.iter().for_each(Blob::prefetch));
+    }
+
     /// When the newest version was committed.
     pub(crate) fn newest_time(&self) -> Timestamp {
         self.newest.with(|newest| newest.committed)
@@ -134,8 +138,7 @@ impl<'r> Versions<'r> {
         time: Timestamp,
         mut skipped: impl FnMut(&Version, Note),
     ) -> Version {
-        let newest = self.newest();
-        if newest.committed <= time {
+        if let Some(newest) = self.newest.with(|it| (it.committed <= time).then(|| it.clone())) {
             return newest;
         }
         self.find(&mut |version, note| {
@@ -170,12 +173,6 @@ impl<'r> Versions<'r> {
         newest + Node::bytes_onwards(older, &guard)
     }
 
-    /// Whether there is one version, and it has a value, which leaves nothing to collect.
-    pub(super) fn is_settled(&self) -> bool {
-        let guard = epoch::pin();
-        self.newest.with(|newest| newest.value.is_some() && self.older.follow(&guard).is_none())
-    }
-
     /// Adds the newest version, and describes the one before it if that had a value. A note that is
     /// not before the commit counts as none.
     pub(crate) fn push(&self, version: Version, note: Timestamp) -> Option<Replaced> {
@@ -200,6 +197,26 @@ impl<'r> Versions<'r> {
         let version = Version { value: Some(value), committed: Timestamp::RECOVERED };
         let old = self.newest.with(|newest| std::mem::replace(newest, version));
         old.value.is_some().then(|| old.bytes())
+    }
+
+    /// Leaves only the newest version, if that has a value and the older ones are `needless` behind its
+    /// time. Then runs `done` before another version can be added, and returns the size of what went.
+    pub(super) fn settle(
+        &self,
+        Pin(guard): &Pin,
+        needless: impl FnOnce(Timestamp) -> bool,
+        done: impl FnOnce(),
+    ) -> Option<isize> {
+        let retired = self.newest.with(|newest| {
+            newest.value.as_ref()?;
+            let retired = match self.older.follow(guard) {
+                Some(_) => needless(newest.committed).then(|| self.older.retire(guard))?,
+                None => None,
+            };
+            done();
+            Some(retired)
+        });
+        retired.map(|retired| Node::bytes_onwards(retired, guard))
     }
 
     /// Drops the versions that no snapshot at or after `horizon` can read, and returns their size.
@@ -317,16 +334,17 @@ mod tests {
             record.versions().trim(Timestamp(8));
             assert_eq!(read(&record, 8), (5, vec![(9, Some(8))]));
             assert_eq!(read(&record, 4).0, 0);
-            assert!(!record.versions().is_settled());
-            record.versions().trim(Timestamp(9));
-            assert!(record.versions().is_settled());
+            let one_version = record.versions().newest_bytes();
+            assert_eq!(record.versions().settle(&pin(), |_| false, || panic!()), None);
+            assert_eq!(record.versions().settle(&pin(), |time| time.0 == 9, || ()), one_version);
+            assert_eq!(Some(record.versions().bytes()), one_version);
         }
 
         #[test]
         fn a_first_version_without_a_note_leaves_nothing_to_collect() {
             let (record, committed) = (chain([]), Timestamp(3));
             record.versions().push(Version { value: Some("v".into()), committed }, committed);
-            assert!(record.versions().is_settled());
+            assert_eq!(record.versions().settle(&pin(), |_| false, || ()), Some(0));
             assert_eq!(record.versions().at(Timestamp(2)).value, None);
         }
 

@@ -38,12 +38,12 @@ impl Age {
             return Self { losses: 0, born: now };
         };
         let born = Duration::from_micros(u64::from_be_bytes(birth)).saturating_sub(started);
-        let born = Moment(born.clamp(now.0.saturating_sub(OLDEST), now.0));
+        let born = Moment::at(born.clamp(now.uptime().saturating_sub(OLDEST), now.uptime()));
         Self { losses: losses.min(MOST_LOSSES), born }
     }
 
     pub(crate) fn to_token(self, started: Duration) -> Blob {
-        let birth = (started + self.born.0).as_micros() as u64;
+        let birth = (started + self.born.uptime()).as_micros() as u64;
         Blob::new(&[&[TOKEN_FORMAT, self.losses][..], &birth.to_be_bytes()].concat())
     }
 
@@ -68,11 +68,11 @@ mod tests {
     use super::*;
 
     const STARTED: Duration = Duration::from_secs(1_800_000_000);
-    const NOW: Moment = Moment(Duration::from_secs(100));
+    const NOW: Moment = Moment::at(Duration::from_secs(100));
 
     #[test]
     fn a_token_keeps_the_age() {
-        let age = Age { losses: 3, born: Moment(Duration::from_millis(99_250)) };
+        let age = Age { losses: 3, born: Moment::at(Duration::from_millis(99_250)) };
         assert_eq!(Age::from_token(&age.to_token(STARTED), STARTED, NOW), age);
     }
 
@@ -80,7 +80,10 @@ mod tests {
     fn a_forged_or_stale_token_is_capped_or_ignored() {
         let forged = |byte| [&[TOKEN_FORMAT, 255][..], &[byte; 8]].concat();
         let age = |token: &[u8]| Age::from_token(token, STARTED, NOW);
-        assert_eq!(age(&forged(0)), Age { losses: MOST_LOSSES, born: Moment(NOW.0 - OLDEST) });
+        assert_eq!(
+            age(&forged(0)),
+            Age { losses: MOST_LOSSES, born: Moment::at(NOW.uptime() - OLDEST) }
+        );
         assert_eq!(age(&forged(255)), Age { losses: MOST_LOSSES, born: NOW });
         assert_eq!(age(&forged(0)).after_loss(0).losses, MOST_LOSSES);
         for token in [&b""[..], b"text", &[2; 10], &[TOKEN_FORMAT; 11]] {

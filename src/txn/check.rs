@@ -80,9 +80,12 @@ fn check_order(what: &str, start: &Blob, end: &Blob) -> Result<(), Error> {
     Err(Error::invalid(format!("the {what}'s start {start} is after its end {end}")))
 }
 
+#[inline]
 pub(super) fn within(what: &str, bytes: usize, limit: usize) -> Result<(), Error> {
-    if bytes <= limit {
-        return Ok(());
-    }
-    Err(Error::invalid(format!("a {what} of {bytes} bytes is over the limit of {}", size(limit))))
+    if bytes <= limit { Ok(()) } else { Err(too_large(what, bytes, limit)) }
+}
+
+#[cold]
+fn too_large(what: &str, bytes: usize, limit: usize) -> Error {
+    Error::invalid(format!("a {what} of {bytes} bytes is over the limit of {}", size(limit)))
 }

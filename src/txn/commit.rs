@@ -18,16 +18,15 @@
 //!    nothing of it is in the store.
 //! 4. No key stays staged while its commit waits for a client.
 
-use std::ops::Bound::{Included, Unbounded};
 use std::time::Duration;
 
 use super::{Cx, Protocol, Rec, Receipt, Step, Stop, receipts};
 use crate::api::Error;
 use crate::base::sync::{Arc, Relaxed};
-use crate::base::{Blob, Lsn};
+use crate::base::{Blob, Cursor, Lsn, SmallMap};
 use crate::log::{encode_delete, encode_handover, encode_note, encode_put, end_record};
 use crate::rules::{self, Table};
-use crate::store::Timestamp;
+use crate::store::{Record, Timestamp};
 
 /// How often a commit that the log has pushed back tries again.
 const BACKLOG_PAUSE: Duration = Duration::from_millis(1);
@@ -68,6 +67,11 @@ pub(super) enum Stage {
 pub(super) struct Verdict {
     pub committed: Timestamp,
     pub note: Timestamp,
+}
+
+/// Where a pass over `keys` goes on.
+fn resume<M, V>(next: &mut Option<Record<M>>, keys: &SmallMap<Record<M>, V>) -> Cursor {
+    next.take().map_or_else(Cursor::default, |next| keys.seek(next.key()))
 }
 
 impl<P: Protocol> Cx<'_, P> {
@@ -120,15 +124,15 @@ impl<P: Protocol> Cx<'_, P> {
         &mut self,
         mut visit: impl FnMut(&mut Self, &Rec<P>, &mut Option<Blob>) -> Step<(), P>,
     ) -> Step<(), P> {
-        let (mut writes, next) = (std::mem::take(&mut self.txn.writes), self.txn.next_write.take());
-        let mut visit = |(record, value): (&Rec<P>, _)| {
-            let visited = self.spend_little().and_then(|()| visit(self, record, value));
-            visited.inspect_err(|_| self.txn.next_write = Some(record.clone()))
-        };
-        let visited = match next {
-            None => writes.iter_mut().try_for_each(&mut visit),
-            Some(next) => writes.range_mut(next..).try_for_each(&mut visit),
-        };
+        let mut writes = std::mem::take(&mut self.txn.writes);
+        let mut cursor = resume(&mut self.txn.next_write, &writes);
+        let mut visited = Ok(());
+        while let Some((record, value)) = writes.next(&mut cursor) {
+            if let Err(stop) = self.spend_little().and_then(|()| visit(self, record, value)) {
+                (self.txn.next_write, visited) = (Some(record.clone()), Err(stop));
+                break;
+            }
+        }
         self.txn.writes = writes;
         visited
     }
@@ -144,10 +148,8 @@ impl<P: Protocol> Cx<'_, P> {
         if logs && common.log.as_ref().is_some_and(|log| log.is_backlogged()) {
             return Err(Stop::Sleep(BACKLOG_PAUSE));
         }
-        let next = txn.next_write.take();
-        for (record, _) in
-            txn.deltas.range::<Rec<P>, _>((next.map_or(Unbounded, Included), Unbounded))
-        {
+        let mut cursor = resume(&mut txn.next_write, &txn.deltas);
+        while let Some((record, _)) = txn.deltas.next(&mut cursor) {
             if !self.local.spend_little() {
                 txn.next_write = Some(record.clone());
                 return Err(Stop::Yield);

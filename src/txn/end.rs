@@ -68,11 +68,11 @@ impl<P: Protocol> Cx<'_, P> {
     }
 
     fn release(&mut self, state: &mut P::State) -> Step<(), P> {
-        while let Some((record, _)) = self.txn.writes.pop_first() {
+        while let Some((record, _)) = self.txn.writes.pop_last() {
             self.unstage(&record);
             self.spend_little()?;
         }
-        while self.txn.deltas.pop_first().is_some() {
+        while self.txn.deltas.pop_last().is_some() {
             self.spend_little()?;
         }
         if self.txn.proposal.take().is_some() {

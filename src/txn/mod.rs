@@ -37,7 +37,6 @@ mod stats;
 mod sums;
 mod write;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -61,7 +60,7 @@ pub(crate) use stats::WorkerStats;
 
 use crate::api::{Account, Entry, Error, Isolation, Request, Response};
 use crate::base::sync::Arc;
-use crate::base::{Blob, KeyRange, Lsn};
+use crate::base::{Blob, KeyRange, Lsn, SmallMap};
 use crate::rules::Table;
 use crate::shard::{Epoch, Touched};
 use crate::store::Timestamp;
@@ -88,9 +87,9 @@ pub(crate) struct Txn<P: Protocol> {
     /// Taken by [`Cx::snapshot`]. No version at or after it is collected until the end.
     pub snapshot: Option<Timestamp>,
     /// The last value written to each key; `None` deletes it.
-    pub writes: BTreeMap<Rec<P>, Option<Blob>>,
+    pub writes: SmallMap<Rec<P>, Option<Blob>>,
     /// Adds that are applied to the latest value at commit. Their keys join `writes` then.
-    pub deltas: BTreeMap<Rec<P>, Delta>,
+    pub deltas: SmallMap<Rec<P>, Delta>,
     /// Kept only for a one-call write.
     pub sums: sums::Sums,
     pub write_bytes: usize,
@@ -191,8 +190,8 @@ impl<P: Protocol> Txn<P> {
             finds_log_stopped: false,
             uncommitted: None,
             snapshot: None,
-            writes: BTreeMap::new(),
-            deltas: BTreeMap::new(),
+            writes: SmallMap::default(),
+            deltas: SmallMap::default(),
             sums: sums::Sums::default(),
             write_bytes: 0,
             checked_under: None,
@@ -226,8 +225,8 @@ pub(crate) type Step<T, P> = Result<T, Stop<<P as Protocol>::Shared>>;
 pub(crate) enum Stop<S> {
     /// The transaction ends with this error.
     Fail(Error),
-    /// Park until other transactions have ended.
-    Wait(Wait<S>),
+    /// Park until other transactions have ended. The box keeps every [`Step`] small.
+    Wait(Box<Wait<S>>),
     /// Park for a while.
     Sleep(Duration),
     /// Let the worker's other transactions run first.
@@ -257,26 +256,36 @@ pub(crate) enum Patience {
 }
 
 impl<S> Stop<S> {
+    #[cold]
     pub(crate) fn wait_for(blocker: &TxnRef<S>, key: &[u8]) -> Self {
         Self::wait_for_all(SmallVec::from_iter([blocker.clone()]), key)
     }
 
+    #[cold]
     pub(crate) fn wait_for_all(blockers: SmallVec<[TxnRef<S>; 2]>, key: &[u8]) -> Self {
         let (key, patience) = (key.into(), Patience::Usual);
-        Self::Wait(Wait { blockers, key, patience, steps_back: None })
+        Self::Wait(Wait { blockers, key, patience, steps_back: None }.into())
     }
 
     /// Waits for the transaction that has staged `key` to let go of it. Call it under the latch.
+    #[cold]
     pub(crate) fn wait_for_commit(committer: &TxnRef<S>, key: &[u8]) -> Self {
         let blockers = SmallVec::from_iter([committer.clone()]);
         let (key, patience) = (key.into(), Patience::Usual);
-        Self::Wait(Wait { blockers, key, patience, steps_back: Some(committer.steps_back()) })
+        let steps_back = Some(committer.steps_back());
+        Self::Wait(Wait { blockers, key, patience, steps_back }.into())
     }
 
     /// Lifts the limit on a wait.
     pub(crate) fn endless(self) -> Self {
-        let Self::Wait(wait) = self else { return self };
-        Self::Wait(Wait { patience: Patience::Endless, ..wait })
+        self.with_patience(Patience::Endless)
+    }
+
+    fn with_patience(mut self, patience: Patience) -> Self {
+        if let Self::Wait(wait) = &mut self {
+            wait.patience = patience;
+        }
+        self
     }
 }
 

@@ -30,10 +30,15 @@ impl Order {
         if std::mem::replace(&mut self.is_known, true) || items.is_sorted_by_key(&key) {
             return;
         }
-        let key = |position: &u32| key(&items[*position as usize]);
-        self.positions = (0..).take(items.len()).collect();
-        for run in self.positions.split_mut(|position| key(position).is_none()) {
-            run.sort_by_key(key);
+        self.sort(items.len(), &|position| key(&items[position as usize]));
+    }
+
+    /// It is not generic, so that the sort is compiled once and not for each protocol.
+    #[inline(never)]
+    fn sort<'k>(&mut self, count: usize, key: &dyn Fn(u32) -> Option<&'k [u8]>) {
+        self.positions = (0..).take(count).collect();
+        for run in self.positions.split_mut(|position| key(*position).is_none()) {
+            run.sort_by_key(|position| key(*position));
         }
     }
 

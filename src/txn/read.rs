@@ -31,7 +31,7 @@ impl<P: Protocol> Cx<'_, P> {
                 if read.for_update {
                     let record = self.listed_record(key);
                     protocol.claim_for_update(self, state, &record)?;
-                } else if !self.txn.writes.contains_key(&**key) {
+                } else if !self.txn.writes.contains_key(key) {
                     protocol.lock_for_read(self, state, key, read.keys.len())?;
                 }
                 self.check_absent_keys()?;
@@ -43,7 +43,8 @@ impl<P: Protocol> Cx<'_, P> {
         // The worker has fetched the keys of the first turn, along with those of other calls.
         if progress.applied > 0 {
             let next = rest.clone().take(self.local.keys_left());
-            self.core.store.warm(next.map(|position| &*read.keys[position]));
+            let mut warmer = self.core.store.warmer();
+            next.for_each(|position| warmer.add(&read.keys[position]));
         }
         progress.values.resize(read.keys.len(), None);
         for position in rest {

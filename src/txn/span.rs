@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use super::commit::{Stage, Verdict};
 use super::route::FENCE_PAUSE;
-use super::{Cx, Digest, Patience, Progress, Protocol, Rec, Step, Stop, Wait, receipts};
+use super::{Cx, Digest, Patience, Progress, Protocol, Rec, Step, Stop, receipts};
 use crate::api::Error;
 use crate::base::sync::SeqCst;
 use crate::base::{Lsn, Moment};
@@ -111,9 +111,7 @@ impl<'a, P: Protocol> Cx<'a, P> {
     pub(crate) fn hurry(&mut self, stop: Stop<P::Shared>) -> Stop<P::Shared> {
         let now = self.local.now;
         match stop {
-            Stop::Wait(wait) => {
-                Stop::Wait(Wait { patience: Patience::AtMost(VOTED_PATIENCE), ..wait })
-            }
+            Stop::Wait(_) => stop.with_patience(Patience::AtMost(VOTED_PATIENCE)),
             // The longest sleep is that of a home which waits for answers.
             Stop::Sleep(pause)
                 if pause < Duration::MAX

@@ -63,7 +63,7 @@ impl<P: Protocol> Cx<'_, P> {
             }
             Mutation::Add { key, delta: amount }
             | Mutation::AddExpiring { key, delta: amount, .. } => {
-                let delta = Delta::after(self.txn.deltas.get(&**key), *amount, ttl_ms);
+                let delta = Delta::after(self.txn.deltas.get(key), *amount, ttl_ms);
                 if self.defers(key) {
                     self.defer_add(state, key, delta, (position, *amount))
                 } else {
@@ -184,7 +184,8 @@ impl<P: Protocol> Cx<'_, P> {
         let key = record.key();
         check_write(key, value.as_ref(), self.rules_for_write())?;
         let weigh = |value: &Option<Blob>| key.len() + value.as_ref().map_or(0, |v| v.len());
-        let mut replaced = self.txn.writes.get(key).map_or(0, weigh);
+        let own = self.txn.writes.get(key).map(|own| (weigh(own), data_bytes(key, own.as_ref())));
+        let mut replaced = own.map_or(0, |(weight, _)| weight);
         if let Some(delta) = self.txn.deltas.get(key).copied() {
             // The adds leave no trace, but they must have been possible, which takes a read.
             let sum = self.get(state, key, false)?;
@@ -196,8 +197,7 @@ impl<P: Protocol> Cx<'_, P> {
         self.txn.write_bytes = bytes;
         self.txn.has_ttl |= value.as_ref().is_some_and(|value| value.expiry().is_some());
         let stored = || key_bytes(key, record.versions().newest_bytes());
-        let before =
-            self.txn.writes.get(key).map_or_else(stored, |own| data_bytes(key, own.as_ref()));
+        let before = own.map_or_else(stored, |(_, data)| data);
         self.txn.charge.growth += data_bytes(key, value.as_ref()) - before;
         self.txn.deltas.remove(key);
         self.txn.writes.insert(record, value);

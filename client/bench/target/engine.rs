@@ -138,7 +138,7 @@ impl Direct {
         read.keys = keys.iter().map(|key| Blob::new(key)).collect();
         match self.call_as(txn, Request::Read(read)).await? {
             Response::Values(values) => {
-                Ok(values.iter().map(|value| value.as_ref().map(bytes)).collect())
+                Ok(values.into_iter().map(|value| value.map(bytes)).collect())
             }
             other => Err(unexpected(&other)),
         }
@@ -179,8 +179,9 @@ impl Direct {
     }
 }
 
-fn bytes(blob: &Blob) -> Bytes {
-    Bytes::copy_from_slice(blob)
+/// A long one is shared with the store.
+fn bytes(blob: Blob) -> Bytes {
+    if blob.len() < 256 { Bytes::copy_from_slice(&blob) } else { Bytes::from_owner(blob) }
 }
 
 fn unexpected(response: &Response) -> Fault {
@@ -222,7 +223,9 @@ impl Connection for Direct {
                 other => return Err(unexpected(&other)),
             };
             scan.limit -= entries.len();
-            rows.extend(entries.iter().map(|entry| (bytes(&entry.key), bytes(&entry.value))));
+            rows.extend(
+                entries.iter().map(|entry| (bytes(entry.key.clone()), bytes(entry.value.clone()))),
+            );
             match entries.last().filter(|_| more && scan.limit > 0) {
                 Some(last) if scan.reverse => scan.end = last.key.clone(),
                 Some(last) => scan.start = Blob::new(&successor(&last.key)),

@@ -81,7 +81,7 @@ impl Adaptive {
             let has_queue =
                 has_waited || is_locked && record.with(|key| key.marks.lock.queue_length() > 1);
             let writes_in_scan = |scan| start_of(scan) == record.key() && writes_in(cx, scan);
-            let wrote = cx.txn.writes.contains_key(&record)
+            let wrote = cx.txn.writes.contains_key(record.key())
                 || state.unasked.scans.iter().any(writes_in_scan);
             self.heat.count_commit(record.key(), cx.local.now, wrote, has_queue);
         }

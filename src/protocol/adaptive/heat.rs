@@ -88,7 +88,16 @@ impl Thermometer {
         if self.flaps.is_some() {
             return true;
         }
-        (now.0.as_millis() as u64) < self.all_cold_ms.load(Relaxed)
+        now.as_millis() < self.all_cold_ms.load(Relaxed)
+    }
+
+    /// False only if [`Thermometer::read`] would find it cold.
+    pub(super) fn may_be_hot(&self, key: &[u8], now: Moment) -> bool {
+        #[cfg(test)]
+        if self.flaps.is_some() {
+            return true;
+        }
+        self.read(key, now) != Reading::Cold
     }
 
     pub(super) fn read(&self, key: &[u8], now: Moment) -> Reading {
@@ -135,7 +144,7 @@ impl Thermometer {
 
     fn warm(&self, heat: &mut Heat, now: Moment) {
         heat.contended = now;
-        let cold_ms = now.after(COOLS_AFTER).0.as_millis() as u64 + 1;
+        let cold_ms = now.after(COOLS_AFTER).as_millis() + 1;
         if heat.losses >= HOT_LOSSES && self.all_cold_ms.load(Relaxed) < cold_ms {
             self.all_cold_ms.fetch_max(cold_ms, Relaxed);
         }

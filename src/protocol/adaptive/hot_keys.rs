@@ -39,6 +39,12 @@ impl Adaptive {
             && !is_read_committed(cx)
     }
 
+    /// False if it would lock none of `keys` for its heat, as is usual even while some keys are hot.
+    pub(super) fn may_meet_heat(&self, cx: &Cx<Self>, state: &State, keys: &[Blob]) -> bool {
+        !state.unasked.hot.is_empty()
+            || keys.iter().any(|key| self.heat.may_be_hot(key, cx.local.now))
+    }
+
     /// Waits until no other transaction wants any of the hot keys among `keys`, if there are several.
     pub(super) fn await_free_keys(
         &self,

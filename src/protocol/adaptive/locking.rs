@@ -11,7 +11,6 @@
 //! aborted. The time that it gets doubles with each loss, so that a slow client finishes too, but
 //! stays below what the others are prepared to wait.
 
-use std::ops::Bound::{Included, Unbounded};
 use std::time::Duration;
 
 use humantime::format_duration;
@@ -166,8 +165,7 @@ impl Adaptive {
 }
 
 pub(super) fn writes_in(cx: &Cx<Adaptive>, range: &KeyRange) -> bool {
-    let mut writes = cx.txn.writes.range::<[u8], _>((Included(&*range.start), Unbounded));
-    writes.next().is_some_and(|(first, _)| range.contains(first.key()))
+    cx.txn.writes.first_from(&range.start).is_some_and(|first| range.contains(first.key()))
 }
 
 /// The first key that the range could have.

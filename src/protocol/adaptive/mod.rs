@@ -121,7 +121,7 @@ impl Adaptive {
     fn test_read(&self, cx: &Cx<Self>, state: &mut State, record: &Rec<Self>) -> Step<(), Self> {
         state.reads = state.reads.saturating_add(1);
         // Its adds were meant for a newer value, and on top of this one might break the key's rule.
-        if cx.txn.deltas.contains_key(record) {
+        if cx.txn.deltas.contains_key(record.key()) {
             state.check_unchanged(cx, record)?;
         }
         if is_serializable(&cx.txn.handle) {
@@ -229,7 +229,7 @@ impl Protocol for Adaptive {
         if locking::protects_reads(cx) {
             return Ok(true);
         }
-        if self.heeds_heat(cx, state, keys.len()) {
+        if self.heeds_heat(cx, state, keys.len()) && self.may_meet_heat(cx, state, keys) {
             return self.await_free_keys(cx, state, keys).map(|()| true);
         }
         Ok(!cx.rules().current.is_empty())

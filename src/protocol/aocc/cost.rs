@@ -140,7 +140,7 @@ impl Costs {
         traffic.writes += writes as u64;
         drop(traffic);
 
-        let (now_us, last_us) = (now.0.as_micros() as u64, self.refreshed_us.load(Relaxed));
+        let (now_us, last_us) = (now.uptime().as_micros() as u64, self.refreshed_us.load(Relaxed));
         let is_due = Duration::from_micros(now_us.saturating_sub(last_us)) >= self.refresh;
         if is_due && self.refreshed_us.compare_exchange(last_us, now_us, Relaxed, Relaxed).is_ok() {
             let all: Vec<Traffic> =

@@ -122,8 +122,10 @@ impl Node {
         (self.flushes, self.synced_commit) = (flushes, commit);
         for reader in installed {
             let (limits, clock) = (&self.parts.config.limits, &self.parts.engine.common.clock);
-            let receipts =
-                StoredReceipts::new(limits.idempotency_window, clock.started() + clock.now().0);
+            let receipts = StoredReceipts::new(
+                limits.idempotency_window,
+                clock.started() + clock.now().uptime(),
+            );
             let replacing = Replacing { reader, stale: Some(KeyRange::default()), receipts };
             self.parts.jobs.push(Job::Replace(self.parts.depose(), Box::new(replacing)), 0);
             self.receiving.is_installing = false;

@@ -86,7 +86,7 @@ impl Parts {
     fn open<P: Protocol>(&mut self, cx: &mut Cx<P>, shard: ShardId, is_alone: bool) {
         let (handle, home) = (&cx.txn.handle, self.home);
         let (losses, born) =
-            (handle.age.losses, cx.core.common.clock.started() + handle.age.born.0);
+            (handle.age.losses, cx.core.common.clock.started() + handle.age.born.uptime());
         // As the other shards will have it.
         let born = Duration::from_micros(born.as_micros() as u64);
         let link = LinkId { home, surrogate: home, number: 0 };

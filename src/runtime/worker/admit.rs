@@ -4,7 +4,7 @@ use humantime::format_duration;
 
 use super::outbox::Footing;
 use super::{Activity, Open, Worker};
-use crate::api::{Begin, Call, Error, ErrorKind, Isolation, Reply, Request, Response, Tag};
+use crate::api::{Begin, Call, Error, ErrorKind, Isolation, Limits, Reply, Request, Response, Tag};
 use crate::base::sync::Arc;
 use crate::base::{Blob, Lsn};
 use crate::runtime::outlet::Outlet;
@@ -16,40 +16,42 @@ const WARMED_KEYS: usize = 256;
 
 impl<P: Protocol> Worker<P> {
     pub(super) fn admit_all(&mut self, outlet: &Arc<Outlet>, calls: Vec<Call>) {
+        self.outbox.expect(calls.len());
         let mut calls = calls.into_iter();
         while calls.len() > 0 {
-            let next = calls.as_slice().iter().take(WARMED_CALLS);
-            self.core.store.warm(next.flat_map(|call| call.request.keys().take(WARMED_KEYS)));
+            let mut warmer = self.core.store.warmer();
+            for call in calls.as_slice().iter().take(WARMED_CALLS) {
+                call.request.keys().take(WARMED_KEYS).for_each(|key| warmer.add(key));
+            }
+            drop(warmer);
             calls.by_ref().take(WARMED_CALLS).for_each(|call| self.admit(outlet, call));
         }
     }
 
-    pub(super) fn admit(&mut self, outlet: &Arc<Outlet>, Call { tag, txn: name, request }: Call) {
-        let request = match check(&request, &self.core.common.limits) {
-            Err(error) => Request::Reject(error),
-            Ok(()) if matches!(request, Request::WriteOnce { .. }) && name != Call::AUTOCOMMIT => {
-                Request::Reject(Error::invalid(
-                    "only a one-call write takes an idempotency key; give a transaction's key to its begin or commit",
-                ))
-            }
-            Ok(()) if outlet.is_stale && request.has_idempotency_key() => {
-                Request::Reject(Error::invalid("a stale read takes no idempotency key"))
-            }
-            Ok(()) => request,
-        };
-        let mut known = self.names.get(outlet.session, name);
+    #[inline]
+    pub(super) fn admit(&mut self, outlet: &Arc<Outlet>, mut call: Call) {
+        if let Err(error) = check_call(&call, outlet, &self.core.common.limits) {
+            call.request = Request::Reject(error);
+        }
+        let is_named = call.txn != Call::AUTOCOMMIT;
+        let mut known = is_named.then(|| self.names.get(outlet.session, call.txn)).flatten();
         // An abort does not queue behind a call that waits, unless a commit was sent first.
         if let Some(serial) = known
-            && matches!(request, Request::Abort)
+            && matches!(call.request, Request::Abort)
             && !self.open[&serial].calls.is_empty()
             && self.open[&serial].last_word.is_none()
         {
             self.interrupt(serial, "its client aborted it");
             known = known.filter(|serial| self.open.contains_key(serial));
         }
-        if let Some(serial) = known {
-            return self.enqueue(serial, outlet, tag, request);
+        match known {
+            Some(serial) => self.enqueue(serial, outlet, call.tag, call.request),
+            None => self.admit_first(outlet, call),
         }
+    }
+
+    /// Takes a call whose transaction is not open.
+    fn admit_first(&mut self, outlet: &Arc<Outlet>, Call { tag, txn: name, request }: Call) {
         // Only a leader's receipts are complete, and only its word on a missing one counts.
         if request.has_idempotency_key() && !self.core.common.leads() {
             return self.outbox.send_last(
@@ -157,7 +159,7 @@ impl<P: Protocol> Worker<P> {
         self.last_serial += 1;
         let serial = self.last_serial;
         let id = TxnId { worker: self.local.worker, serial };
-        let mut open = Box::new(Open::new(&self.core, id, (outlet, name), begin, self.local.now));
+        let mut open = Open::new(&self.core, id, (outlet, name), begin, self.local.now);
         open.txn.finds_log_stopped = self.core.common.failure().is_some();
         if let Err(error) = open.start(&self.core, &mut self.local, leads) {
             open.end(&self.core, &mut self.local);
@@ -170,8 +172,8 @@ impl<P: Protocol> Worker<P> {
         self.young.add(open.began);
         let limits = &self.core.common.limits;
         open.alarm = self.alarms.share(open.began.after(limits.idle.min(limits.lifetime)));
+        open.advance_alarm(&mut self.alarms, limits);
         self.open.insert(serial, open);
-        self.set_alarm(serial);
         Ok(serial)
     }
 
@@ -184,6 +186,7 @@ impl<P: Protocol> Worker<P> {
         self.local.view.is_divided.then(stronger)
     }
 
+    #[inline]
     pub(super) fn enqueue(&mut self, serial: u64, outlet: &Outlet, tag: Tag, request: Request) {
         let Some(open) = self.open.get_mut(&serial) else { return };
         open.set_caller(&outlet.account);
@@ -239,6 +242,23 @@ impl<P: Protocol> Worker<P> {
         );
         Error::new(ErrorKind::NotFound, message)
     }
+}
+
+fn check_call(
+    Call { txn, request, .. }: &Call,
+    outlet: &Outlet,
+    limits: &Limits,
+) -> Result<(), Error> {
+    check(request, limits)?;
+    if matches!(request, Request::WriteOnce { .. }) && *txn != Call::AUTOCOMMIT {
+        return Err(Error::invalid(
+            "only a one-call write takes an idempotency key; give a transaction's key to its begin or commit",
+        ));
+    }
+    if outlet.is_stale && request.has_idempotency_key() {
+        return Err(Error::invalid("a stale read takes no idempotency key"));
+    }
+    Ok(())
 }
 
 fn ended(why: &str) -> Error {

@@ -4,11 +4,10 @@
 //! with the others, and gets one of its own only if it needs an earlier one, or outlives that.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use crate::base::Moment;
 
-pub(super) const NO_ALARM: Moment = Moment(Duration::MAX);
+pub(super) const NO_ALARM: Moment = Moment::NEVER;
 
 #[derive(Default)]
 pub(super) struct Alarms {

@@ -1,7 +1,5 @@
 //! Running a transaction's calls, parking it, and ending it.
 
-use std::time::Duration;
-
 use super::inspect::OPERATOR;
 use super::open::{LastWord, Waited};
 use super::outbox::Footing;
@@ -27,7 +25,8 @@ impl<P: Protocol> Worker<P> {
                 *keys = 0;
                 break Activity::Ready;
             }
-            let step = open.run(&self.core, &mut self.local);
+            let may_have_work = !open.calls.is_empty() || open.role.is_some();
+            let step = if may_have_work { open.run(&self.core, &mut self.local) } else { None };
             if let (Some(keys), Some(_)) = (&mut self.guest_keys, &step) {
                 *keys = keys.saturating_sub(TURN_KEYS - self.local.keys_left());
             }
@@ -64,7 +63,7 @@ impl<P: Protocol> Worker<P> {
         if activity == Activity::Ready {
             self.ready.push_back(serial);
         }
-        self.set_alarm(serial);
+        open.advance_alarm(&mut self.alarms, &self.core.common.limits);
     }
 
     fn park(&mut self, serial: u64, wait: &Wait<P::Shared>) {
@@ -190,7 +189,7 @@ impl<P: Protocol> Worker<P> {
         let Some(mut open) = self.open.remove(&serial) else { return };
         if !open.end_some(&self.core, &mut self.local) {
             open.txn.handle.stop_waiting();
-            open.expires = Moment(Duration::MAX);
+            open.expires = Moment::NEVER;
             self.open.insert(serial, open);
             return self.set_activity(serial, Activity::Ready);
         }
@@ -198,7 +197,9 @@ impl<P: Protocol> Worker<P> {
         if open.txn.is_expiry {
             return;
         }
-        self.names.remove(open.outlet.session, open.name);
+        if !open.is_autocommit() {
+            self.names.remove(open.outlet.session, open.name);
+        }
         if let Some(surrogate) = open.surrogate() {
             self.surrogates.remove(&(surrogate.link, surrogate.part));
         }
@@ -215,7 +216,7 @@ impl<P: Protocol> Worker<P> {
                 self.outbox.send(&open.outlet, reply);
             }
         }
-        for (tag, request) in open.calls.drain(..) {
+        while let Some((tag, request)) = open.calls.pop_front() {
             self.admit(&open.outlet, Call::new(tag, open.name, request));
         }
     }

@@ -109,7 +109,7 @@ impl<P: Protocol> Worker<P> {
         let mut open =
             Open::new(&self.core, id, (outlet, Call::AUTOCOMMIT), &expirer.begin, self.local.now);
         open.txn.is_expiry = true;
-        self.open.insert(serial, Box::new(open));
+        self.open.insert(serial, open);
         let read = Read { keys: vec![key.clone()], for_update: true, unchecked: false };
         self.enqueue(serial, outlet, Tag::default(), Request::Read(read));
         match self.open.get(&serial).map(|open| open.activity) {

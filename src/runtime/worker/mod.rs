@@ -16,11 +16,12 @@ mod names;
 mod open;
 mod outbox;
 mod post;
+mod serials;
 mod shed;
 mod slow;
 mod young;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use alarms::{Alarms, NO_ALARM};
@@ -28,6 +29,7 @@ use expire::Expirer;
 use names::Names;
 use open::{Activity, Open};
 use outbox::Outbox;
+use serials::BySerial;
 use slow::SlowLog;
 use young::Young;
 
@@ -59,7 +61,7 @@ pub(crate) struct Worker<P: Protocol> {
     hub: Arc<Hub>,
     local: Local<P>,
     /// The open transactions, by serial number.
-    open: HashMap<u64, Box<Open<P>>, ahash::RandomState>,
+    open: BySerial<Box<Open<P>>>,
     names: Names,
     /// The serial numbers of the surrogates, and where their replies go.
     surrogates: BTreeMap<(LinkId, PartId), u64>,
@@ -75,7 +77,7 @@ pub(crate) struct Worker<P: Protocol> {
     young: Young,
     /// Only one worker has it.
     expirer: Option<Box<Expirer>>,
-    /// The transactions that have ended in this step, and still count as open for other workers.
+    /// Slots that it has freed or taken ahead in this step, which other workers count as open.
     spare_slots: usize,
     /// The length of the collector's queue after the last collection.
     uncollected: usize,
@@ -91,7 +93,7 @@ impl<P: Protocol> Worker<P> {
     pub(crate) fn new(core: Arc<Core<P>>, hub: Arc<Hub>, index: usize, config: &Config) -> Self {
         Self {
             local: Local::new(index),
-            open: HashMap::default(),
+            open: BySerial::default(),
             names: Names::default(),
             surrogates: BTreeMap::new(),
             outlets: BTreeMap::new(),
@@ -193,14 +195,9 @@ impl<P: Protocol> Worker<P> {
         }
     }
 
-    /// Moves the alarm forward if the deadline is earlier. One that rings early is just set again,
-    /// so an ordinary call costs no timer work.
     fn set_alarm(&mut self, serial: u64) {
         let Some(open) = self.open.get_mut(&serial) else { return };
-        let deadline = open.deadline(&self.core.common.limits);
-        if deadline < open.alarm {
-            self.alarms.set(serial, &mut open.alarm, deadline);
-        }
+        open.advance_alarm(&mut self.alarms, &self.core.common.limits);
     }
 
     fn send_wakes(&mut self) {

@@ -2,27 +2,35 @@
 
 use std::collections::HashMap;
 
-type Map<V> = HashMap<u64, V, ahash::RandomState>;
+use super::serials::BySerial;
+
+/// Clients choose the names.
+type ByName = HashMap<u64, u64, ahash::RandomState>;
 
 /// Serial numbers, by session and name. Autocommit transactions have no entry.
 #[derive(Default)]
-pub(super) struct Names(Map<Map<u64>>);
+pub(super) struct Names {
+    sessions: BySerial<ByName>,
+    /// The last map that emptied. A session with one transaction at a time would make one for each.
+    spare: Option<ByName>,
+}
 
 impl Names {
     pub(super) fn get(&self, session: u64, name: u64) -> Option<u64> {
-        self.0.get(&session)?.get(&name).copied()
+        self.sessions.get(&session)?.get(&name).copied()
     }
 
     pub(super) fn insert(&mut self, session: u64, name: u64, serial: u64) {
-        self.0.entry(session).or_default().insert(name, serial);
+        let new = || self.spare.take().unwrap_or_default();
+        self.sessions.entry(session).or_insert_with(new).insert(name, serial);
     }
 
     pub(super) fn remove(&mut self, session: u64, name: u64) {
         const KEPT_SLOTS: usize = 256;
-        let Some(names) = self.0.get_mut(&session) else { return };
+        let Some(names) = self.sessions.get_mut(&session) else { return };
         names.remove(&name);
         if names.is_empty() {
-            self.0.remove(&session);
+            self.spare = self.sessions.remove(&session).filter(|it| it.capacity() <= KEPT_SLOTS);
         } else if names.capacity() > KEPT_SLOTS + 8 * names.len() {
             names.shrink_to(2 * names.len());
         }
@@ -30,8 +38,9 @@ impl Names {
 
     /// Those of one session, oldest first.
     pub(super) fn of(&self, session: u64) -> Vec<u64> {
-        let mut serials =
-            Vec::from_iter(self.0.get(&session).into_iter().flat_map(Map::values).copied());
+        let mut serials = Vec::from_iter(
+            self.sessions.get(&session).into_iter().flat_map(ByName::values).copied(),
+        );
         serials.sort_unstable();
         serials
     }
@@ -51,8 +60,8 @@ mod tests {
             (names.of(1), names.get(2, 0), names.get(2, 1)),
             (vec![19_999, 20_000], Some(5), None)
         );
-        assert!(names.0[&1].capacity() < 500);
+        assert!(names.sessions[&1].capacity() < 500);
         names.remove(2, 0);
-        assert_eq!(names.0.len(), 1);
+        assert_eq!(names.sessions.len(), 1);
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::alarms::NO_ALARM;
+use super::alarms::{Alarms, NO_ALARM};
 use super::idle::LOOK_PAUSE;
 use super::post::{LONGEST_PAUSE, STUCK};
 use crate::api::{
@@ -87,7 +87,7 @@ impl<P: Protocol> Open<P> {
         (outlet, name): (&Arc<Outlet>, u64),
         begin: &Begin,
         now: Moment,
-    ) -> Self {
+    ) -> Box<Self> {
         let granted = match begin.isolation {
             Isolation::Snapshot if begin.read_only => Isolation::Snapshot,
             requested => core.protocol.grant(requested),
@@ -95,28 +95,32 @@ impl<P: Protocol> Open<P> {
         let lifetime = core.common.limits.lifetime;
         let age = Age::from_token(&begin.retry_token, core.common.clock.started(), now);
         let handle = Handle::new(id, begin, granted, age);
-        let mut txn = Txn::new(handle, name == Call::AUTOCOMMIT, outlet.account.clone());
-        txn.receipt = begin.idempotency_key.as_deref().map(Digest::of);
-        Self {
-            txn,
-            role: None,
-            caller: None,
-            looked_at: now,
-            state: P::State::default(),
-            outlet: outlet.clone(),
-            name,
-            calls: VecDeque::new(),
-            progress: Progress::default(),
-            charge: PageCharge::default(),
-            result: None,
-            retries: 0,
-            last_word: None,
-            activity: Activity::Idle(now),
-            began: now,
-            expires: now.after(begin.timeout.map_or(lifetime, |timeout| timeout.min(lifetime))),
-            waited: None,
-            alarm: NO_ALARM,
-        }
+        // It is large, and this way it is built in place.
+        let mut open = Box::write(
+            Box::new_uninit(),
+            Self {
+                txn: Txn::new(handle, name == Call::AUTOCOMMIT, outlet.account.clone()),
+                role: None,
+                caller: None,
+                looked_at: now,
+                state: P::State::default(),
+                outlet: outlet.clone(),
+                name,
+                calls: VecDeque::new(),
+                progress: Progress::default(),
+                charge: PageCharge::default(),
+                result: None,
+                retries: 0,
+                last_word: None,
+                activity: Activity::Idle(now),
+                began: now,
+                expires: now.after(begin.timeout.map_or(lifetime, |timeout| timeout.min(lifetime))),
+                waited: None,
+                alarm: NO_ALARM,
+            },
+        );
+        open.txn.receipt = begin.idempotency_key.as_deref().map(Digest::of);
+        open
     }
 
     pub(super) fn is_autocommit(&self) -> bool {
@@ -197,7 +201,7 @@ impl<P: Protocol> Open<P> {
         let step = home.run(&mut turn, request, self.calls.get(1).map(|(_, next)| next));
         // To give up on a commit that another shard has would only make its outcome unknown.
         if home.has_let_go() {
-            self.expires = Moment(Duration::MAX);
+            self.expires = Moment::NEVER;
         }
         if let Ok(Response::Page { entries, .. }) = &step {
             let bytes =
@@ -215,7 +219,7 @@ impl<P: Protocol> Open<P> {
     ) -> Option<Step<Response, P>> {
         local.start_turn();
         if matches!(self.calls.front(), Some((_, Request::Backup | Request::BackupWithKeys))) {
-            self.expires = Moment(Duration::MAX);
+            self.expires = Moment::NEVER;
         }
         // The constant comes first, so that none of this is compiled for the other protocols.
         let is_shard = core.common.sharding.is_some();
@@ -325,6 +329,15 @@ impl<P: Protocol> Open<P> {
             self.txn.handle.id.serial.wrapping_mul(0x9e37_79b9).rotate_right(self.retries);
         let longest_us = (1 << self.retries.min(14)) / 4;
         Duration::from_micros(scatter.checked_rem(longest_us).unwrap_or(0))
+    }
+
+    /// Moves its alarm forward if the deadline is earlier. One that rings early is just set again,
+    /// so an ordinary call costs no timer work.
+    pub(super) fn advance_alarm(&mut self, alarms: &mut Alarms, limits: &Limits) {
+        let deadline = self.deadline(limits);
+        if deadline < self.alarm {
+            alarms.set(self.txn.handle.id.serial, &mut self.alarm, deadline);
+        }
     }
 
     /// When the worker must next look at the transaction if nothing else happens.

@@ -10,6 +10,9 @@ use crate::runtime::held::{Held, HeldReplies};
 use crate::runtime::outlet::Outlet;
 use crate::shard::Epoch;
 
+/// The most that a run has room for at first.
+const EXPECTED_REPLIES: usize = 128;
+
 /// What a reply rests on: it is true once the log is durable up to `until`, and the epoch has
 /// committed, unless that is 0.
 #[derive(Clone, Copy)]
@@ -23,6 +26,8 @@ pub(super) struct Outbox {
     waiting: Arc<HeldReplies>,
     /// Runs of replies for the same session.
     direct: Vec<(Arc<Outlet>, Vec<Reply>)>,
+    /// The likely length of the next run.
+    expected: usize,
     held: Vec<Held>,
     /// When each commit among the `direct` replies began.
     pub commits: Vec<Moment>,
@@ -38,6 +43,7 @@ impl Outbox {
             log,
             waiting,
             direct: Vec::new(),
+            expected: 0,
             held: Vec::new(),
             commits: Vec::new(),
             last_held: None,
@@ -48,8 +54,18 @@ impl Outbox {
     pub(super) fn send(&mut self, outlet: &Arc<Outlet>, reply: Reply) {
         match self.direct.last_mut() {
             Some((last, replies)) if Arc::ptr_eq(last, outlet) => replies.push(reply),
-            _ => self.direct.push((outlet.clone(), vec![reply])),
+            _ => self.start_run(outlet).push(reply),
         }
+    }
+
+    /// Says that so many calls of one session are about to run.
+    pub(super) fn expect(&mut self, calls: usize) {
+        self.expected = calls;
+    }
+
+    fn start_run(&mut self, outlet: &Arc<Outlet>) -> &mut Vec<Reply> {
+        let replies = Vec::with_capacity(std::mem::take(&mut self.expected).min(EXPECTED_REPLIES));
+        &mut self.direct.push_mut((outlet.clone(), replies)).1
     }
 
     /// Sends the verdict on the session's transaction of this `name`, once it is true. `began` is given

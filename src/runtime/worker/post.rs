@@ -80,7 +80,7 @@ impl<P: Protocol> Worker<P> {
             isolation,
             read_only: opening.only_reads && !is_alone,
             label: opening.label.clone(),
-            retry_token: Age { losses, born: Moment(born.saturating_sub(started)) }
+            retry_token: Age { losses, born: Moment::at(born.saturating_sub(started)) }
                 .to_token(started),
             ..Begin::default()
         };
@@ -93,7 +93,7 @@ impl<P: Protocol> Worker<P> {
         self.surrogates.insert((link, part), serial);
         let Some(open) = self.open.get_mut(&serial) else { return };
         // Its home decides how long it may take, and its link tells if the home is gone.
-        open.expires = Moment(Duration::MAX);
+        open.expires = Moment::NEVER;
         open.role = Some(Role::Surrogate(Surrogate { link, part, asks: [].into() }).into());
         open.txn.charge.account = outlet.account.with_owner(opening.owner);
         let mut cx = Cx { core: &self.core, local: &mut self.local, txn: &mut open.txn };

@@ -16,7 +16,7 @@ const BLAMELESS_AGE: Duration = Duration::from_secs(1);
 const UNPIN_PAUSE: Duration = Duration::from_millis(100);
 /// Finding the victims takes a pass over all transactions, so this part of them goes at once.
 const SHED_ONE_IN: usize = 16;
-/// How many ended transactions a worker may count as open until the end of its step.
+/// How many slots beyond its open transactions a worker may hold until the end of its step.
 const MOST_SPARE_SLOTS: usize = 8;
 
 impl<P: Protocol> Worker<P> {
@@ -32,7 +32,10 @@ impl<P: Protocol> Worker<P> {
         }
         self.return_slots();
         let common = &self.core.common;
-        if self.hub.open_transactions.fetch_add(1, Relaxed) < limit {
+        // Far below the limit, it takes some for its next transactions too.
+        let is_roomy = self.hub.open_transactions.load(Relaxed) + MOST_SPARE_SLOTS < limit / 2;
+        self.spare_slots = if is_roomy { MOST_SPARE_SLOTS } else { 0 };
+        if self.hub.open_transactions.fetch_add(1 + self.spare_slots, Relaxed) < limit {
             return Ok(());
         }
         let greediest = || common.accounts.greediest(|holdings| &holdings.transactions, 2 * own);

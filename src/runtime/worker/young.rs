@@ -17,7 +17,7 @@ pub(super) struct Young {
 impl Young {
     /// The count that a transaction which began then is in, if any.
     fn count_of(&mut self, began: Moment) -> Option<&mut usize> {
-        let period = began.0.as_millis() as u64 / PERIOD_MS;
+        let period = began.as_millis() / PERIOD_MS;
         if period > self.period {
             self.counts = [0, if period == self.period + 1 { self.counts[0] } else { 0 }];
             self.period = period;
@@ -45,7 +45,8 @@ mod tests {
 
     #[test]
     fn a_transaction_counts_until_it_ends_or_grows_old() {
-        let (mut young, at) = (Young::default(), |ms| Moment(std::time::Duration::from_millis(ms)));
+        let (mut young, at) =
+            (Young::default(), |ms| Moment::at(std::time::Duration::from_millis(ms)));
         [0, 1, 5].into_iter().for_each(|began| young.add(at(began)));
         young.remove(at(1));
         assert_eq!([7, 8].map(|now| young.count(at(now))), [2, 1]);

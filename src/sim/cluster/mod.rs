@@ -137,7 +137,7 @@ impl Cluster {
         self.beats += 1;
         for (host, number) in self.hosts.iter_mut().zip(0..) {
             let Some(process) = &mut host.process else { continue };
-            process.sim.clock.0.lock().0 += TICK;
+            process.sim.clock.advance(TICK);
             if self.beats >= host.paused_until {
                 if self.beats >= host.ticks_stop_until
                     && !self.random.random_bool(self.weather.sloth / 2.0)

@@ -32,7 +32,7 @@ fn run_w1(seed: u64, settings: &[(&str, &str)]) -> Outcomes {
     let (total, mut reading, mut commits, mut longest_wait) =
         (agenda.len(), Vec::new(), 0, Duration::ZERO);
     while let Some(((due_ms, txn), has_read)) = agenda.pop_first() {
-        sim.sleep(Duration::from_millis(due_ms).saturating_sub(sim.clock.now().0));
+        sim.sleep(Duration::from_millis(due_ms).saturating_sub(sim.clock.now().uptime()));
         if has_read {
             commits += u32::from(sim.try_calls(txn, &format!("put item={txn}; commit")).is_ok());
         } else {

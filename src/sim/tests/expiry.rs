@@ -113,7 +113,7 @@ fn reservations_that_overlap_cannot_keep_a_key_beyond_its_time() {
 fn calls_are_answered_while_many_keys_expire() {
     let mut sim = Sim::new(config("adaptive"));
     (0..500).for_each(|key| drop(sim.ok(0, &format!("ttl 10 put k{key}=1"))));
-    *sim.clock.0.lock() = crate::base::Moment(ms(11));
+    *sim.clock.0.lock() = crate::base::Moment::at(ms(11));
     sim.step();
     let read = sim.send(0, "get other");
     sim.step();

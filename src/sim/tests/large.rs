@@ -56,7 +56,7 @@ fn a_commit_that_is_logged_is_completed_whatever_happens_to_its_transaction() {
             sim.step();
         }
         let abort = sim.send(1, "abort");
-        *sim.clock.0.lock() = crate::base::Moment(Duration::from_secs(60));
+        *sim.clock.0.lock() = crate::base::Moment::at(Duration::from_secs(60));
         if stops {
             let stop = Message::Stop;
             assert!(sim.machine.shared.hub.inboxes[1].send(stop).is_ok());
@@ -103,7 +103,7 @@ fn large_commits_take_turns() {
     for committed in 1..=4 {
         sim.work();
         assert_eq!(sim.machine.shared.status().commits, committed);
-        sim.clock.0.lock().0 += Duration::from_millis(1);
+        sim.clock.advance(Duration::from_millis(1));
     }
     sim.flush();
     sim.assert_clean();

@@ -218,7 +218,7 @@ fn reservation_behind_a_slow_commit() -> (Sim, Tag) {
 #[test]
 fn a_reservation_commits_however_long_other_commits_keep_its_key() {
     let (mut sim, commit) = reservation_behind_a_slow_commit();
-    sim.clock.0.lock().0 += sim.config.limits.wait * 2;
+    sim.clock.advance(sim.config.limits.wait * 2);
     sim.machine.workers[1].step();
     sim.settle();
     assert_eq!(sim.reply(commit).unwrap().unwrap(), Response::Committed);

@@ -6,7 +6,7 @@
 //! A transaction waits only for those with an earlier timestamp, so the waits cannot form a cycle.
 
 use super::edges::{Notices, Skipped};
-use super::{Certifier, Edge, Footprint, Shared, Tracker};
+use super::{Certifier, Edge, Footprint, Readers, Shared, Tracker};
 use crate::base::sync::SeqCst;
 use crate::store::Timestamp;
 use crate::txn::{Cx, Handle, Phase, Step, Stop, TxnRef};
@@ -68,6 +68,10 @@ impl<P: Certifier> Footprint<P> {
                 skipped.add_to::<P>(&mut self.successors, record.key());
             }
             self.revisited += 1;
+        }
+        // A writer overtakes before it leaves a notice, and does both before it takes its timestamp.
+        if !cx.txn.handle.shared.is_overtaken() {
+            return Ok(());
         }
         let mut notices = cx.txn.handle.shared.notices.lock();
         if let Some((writer, key)) =
@@ -156,8 +160,7 @@ impl Tracker {
             let me = &cx.txn.handle;
             record.with(|key| {
                 // The mark is gone if the version has been overwritten, and needs no stamp.
-                if let Some(position) = key.marks.readers.iter().position(|reader| reader.is(me)) {
-                    key.marks.readers.swap_remove(position);
+                if key.marks.readers.remove(me) {
                     let latest = key.stamps.as_mut();
                     *latest = stamp.max(*latest);
                 }
@@ -171,14 +174,16 @@ impl Tracker {
         }
         self.ranges.release(&mut footprint.ranges);
         footprint.locks.release(cx)?;
-        *cx.txn.handle.shared.notices.lock() = Notices::default();
+        if cx.txn.handle.shared.is_overtaken() {
+            *cx.txn.handle.shared.notices.lock() = Notices::default();
+        }
         if !committed {
             return Ok(());
         }
         // The keys are still staged, so nobody has read the new versions yet.
         cx.each_write(|_, record, _| {
             record.with(|key| {
-                key.marks.readers.clear();
+                key.marks.readers = Readers::default();
                 *key.stamps = P::Stamps::default();
             });
             Ok(())

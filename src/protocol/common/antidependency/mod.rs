@@ -25,12 +25,12 @@
 mod commit;
 mod edges;
 mod range_stamps;
-
-use smallvec::SmallVec;
+mod readers;
 
 use edges::Skipped;
 pub(crate) use edges::{Edge, Overwrite, Shared, Successors};
 use range_stamps::{GENERATION_BYTES, RangeStamps};
+use readers::Readers;
 
 use super::lock::{Lock, Locks};
 use super::ranges::{RangeSet, RangeTable};
@@ -69,13 +69,12 @@ impl AsMut<Timestamp> for ReadStamp {
 #[derive(Default)]
 pub(crate) struct Marks<Extra = ()> {
     pub lock: Lock<Shared>,
-    /// The open transactions that have read the newest version.
-    readers: SmallVec<[TxnRef<Shared>; 1]>,
+    readers: Readers,
     pub extra: Extra,
 }
 
 impl<Extra> Marks<Extra> {
-    pub(crate) fn readers(&self) -> &[TxnRef<Shared>] {
+    pub(crate) fn readers(&self) -> &Readers {
         &self.readers
     }
 }
@@ -156,13 +155,9 @@ impl<P: Certifier> Footprint<P> {
                 return Err(Stop::wait_for_commit(committer, record.key()));
             }
             let (version, overwritten) = self.observe(cx, &record, time);
-            let (me, readers) = (&cx.txn.handle, &mut latched.marks.readers);
             let marks = !overwritten
                 && !is_covered(latched.stamps, &version)
-                && !readers.iter().any(|reader| reader.is(me));
-            if marks {
-                readers.push(me.clone());
-            }
+                && latched.marks.readers.insert(&cx.txn.handle);
             Ok((version, marks))
         })?;
         if marked {
