@@ -1,4 +1,7 @@
 //! Writing the log. One thread flushes whenever there is work, and seals the log at the end.
+//!
+//! Flushes do not overlap. Recovery could then no longer take a bad frame before a good one for damage,
+//! and on a fast disk a flush seldom has to wait for the one before it.
 
 use std::time::Duration;
 

@@ -2,6 +2,9 @@
 //!
 //! Wang et al. keep a bitmap, with a bit for each thread. A worker here has thousands of transactions
 //! open, so a bit could name only a group of them, and a writer would abort over readers that are none.
+//! It could not gain much either, since marking no reads at all, as snapshot isolation does, is only a
+//! few percent faster. Long transactions do [use bits](crate::protocol::common::safety_net).
+//!
 //! Most keys have one reader at a time, and it takes no allocation. A key that everyone reads keeps
 //! the others in a tree, so that the time under its latch hardly grows with their number.
 
