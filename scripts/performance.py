@@ -1,8 +1,10 @@
 #!/usr/bin/env python3
-"""Prints the tables of docs/performance.md, in two hours. Run nothing else meanwhile.
+"""Prints the tables of docs/performance.md and draws its plots, in two hours.
+
+Run nothing else meanwhile.
 
 cargo build --profile dist --features sennitdb-client/baselines
-pip install ./client/python
+pip install matplotlib ./client/python
 PEERS="postgres redis etcd etcd3" scripts/with-peers.sh scripts/performance.py [SECTION...]
 
 PROFILE=release measures the ordinary build instead.
@@ -12,6 +14,7 @@ import argparse
 import os
 
 from figures import (
+    costs,
     drivers,
     graphs,
     models,
@@ -32,7 +35,7 @@ WITH_PEERS = [
 SECTIONS = [
     *[peers.servers, peers.best_forms, peers.one_session],
     *[watches.swaps, watches.watch_delay, watches.mass_expiry],
-    *[targets.overheads, targets.embedded, targets.workers],
+    *[targets.overheads, targets.embedded, targets.workers, targets.splinters, costs.costs],
     protocols.protocols,
     *[scale.size, scale.background, scale.overload, scale.endurance],
     *[replicas.replicas, replicas.failover, replicas.joining],

@@ -14,11 +14,16 @@ from figures.programs import Server, serve
 FOUNDERS = ["a", "b", "c"]
 NEWCOMER = "d"
 PATIENCE_SECONDS = 300
+# Linux gives out ports from 32768 on, so another socket could get one of those before its server.
+PORTS = iter(range(20_000, 32_768))
 
 
 def free_address() -> str:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return f"127.0.0.1:{listener.getsockname()[1]}"
+    """Another one each time."""
+    for port in PORTS:
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return f"127.0.0.1:{port}"
+    raise SystemExit("error: no port is free")
 
 
 def wait_for(what: str, has_come: Callable[[], bool]) -> None:

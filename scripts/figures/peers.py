@@ -4,8 +4,9 @@ import os
 from collections.abc import Callable
 from functools import partial
 
+from figures.plots import plot
 from figures.programs import Report, print_table, sennitdb
-from figures.rounds import interleave
+from figures.rounds import Runs, interleave
 
 URLS = {"PostgreSQL": "POSTGRES_URL", "Redis": "REDIS_URL", "etcd": "ETCD_URL"}
 BEST_FORMS = {"PostgreSQL": "a function", "Redis": "a pipelined script", "etcd": "batched"}
@@ -49,7 +50,7 @@ def contenders(workload: str, peers: list[str], *flags: str) -> dict[str, Callab
     return entered
 
 
-def print_beside(workload: str, entered: dict[str, Callable[[], Report]]) -> None:
+def print_beside(workload: str, entered: dict[str, Callable[[], Report]]) -> dict[str, Runs]:
     runs = interleave(entered, ROUNDS)
     ours = next(iter(runs.values()))
     table = [
@@ -63,20 +64,24 @@ def print_beside(workload: str, entered: dict[str, Callable[[], Report]]) -> Non
     ]
     header = [f"`{workload}` on", "clients", "commits/s", "SennitDB's ratio to it"]
     print_table(f"Other servers: {workload}", header, table)
+    return runs
 
 
 def servers() -> None:
-    print_beside("smallbank", contenders("smallbank", list(URLS)))
+    runs = print_beside("smallbank", contenders("smallbank", list(URLS)))
+    plot("smallbank", {"smallbank": runs})
 
 
 def best_forms() -> None:
+    panels = {}
     for workload in ["transfer", "hot-counter"]:
         entered = contenders(workload, ["PostgreSQL", "Redis"])
         del entered["PostgreSQL, interactive"], entered["Redis, interactive"]
         if workload == "transfer":
             one_call = ["transfer", "--target=local", "--mix=one-call"]
             entered["SennitDB, one call"] = partial(bench, *one_call)
-        print_beside(workload, entered)
+        panels[workload] = print_beside(workload, entered)
+    plot("best-forms", panels)
 
 
 def one_session() -> None:

@@ -6,7 +6,7 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -56,13 +56,15 @@ class Server:
 
 
 @contextlib.contextmanager
-def serve(*flags: str, folder: Path | None = None, listen: str = "127.0.0.1:0") -> Iterator[Server]:
+def serve(
+    *flags: str, folder: Path | None = None, listen: str = "127.0.0.1:0", under: Sequence[str] = ()
+) -> Iterator[Server]:
     """A server, by default on a free loopback port and with a new data folder."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = folder or Path(scratch)
         quiet = [f"--listen={listen}", "--log-level=error", f"--data-dir={folder}"]
         began = time.monotonic()
-        command = [program("sennitdb-server"), *quiet, *flags]
+        command = [*under, program("sennitdb-server"), *quiet, *flags]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             try:
                 assert process.stdout is not None

@@ -18,11 +18,7 @@ WORKLOADS = {
     "TPC-C": "tpcc --keys 3000",
     "`sibench`": "sibench",
     "`asset-eval`": "asset-eval --keys 5000",
-    "a hot spot that moves": "contention --keys 1000 --mix moving",
-    "keys in random order": "contention --keys 1000 --mix unordered",
-    "a long updater": "contention --keys 1000 --mix long",
-    "clients that think": "contention --keys 1000 --mix thinking",
-    "those four together": "contention --keys 1000 --mix all",
+    "`contention`": "contention --keys 1000 --mix all",
 }
 SECONDS = 3
 # Three rounds cannot rank protocols that are close, so the default and the best of the others run

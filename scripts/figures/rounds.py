@@ -38,10 +38,14 @@ class Runs:
     def latency(self, percentile: str) -> float:
         return self.median(lambda report: report["latency_ms"][percentile])
 
-    def shown(self) -> str:
-        """The median rate, with the slowest and the fastest round."""
+    def extremes(self) -> tuple[float, float]:
+        """The rates of the slowest and the fastest round."""
         rates = [report["commits_per_second"] for report in self.reports]
-        return f"{self.rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
+        return min(rates), max(rates)
+
+    def shown(self) -> str:
+        slowest, fastest = self.extremes()
+        return f"{self.rate:,.0f} ({slowest:,.0f} to {fastest:,.0f})"
 
 
 def interleave(

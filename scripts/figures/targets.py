@@ -1,5 +1,6 @@
 """SennitDB beside embedded stores, and beside itself without isolation."""
 
+from figures.plots import plot
 from figures.programs import print_table
 from figures.rounds import Runs, compare
 
@@ -30,7 +31,7 @@ def overheads() -> None:
 
 
 def embedded() -> None:
-    table = []
+    panels = {}
     for case, workload in {"SmallBank": "smallbank", "YCSB A": "ycsb --mix a"}.items():
         # The libraries block their callers, so they get a thread for each session. Many threads
         # suit them when they flush, and two when they do not.
@@ -40,9 +41,17 @@ def embedded() -> None:
                 f"`{name}`": f"--target {name} --threads {threads} --sessions {threads}"
                 for name in ["surrealmx", "fjall"]
             }
-            runs = compare(f"{workload} --keys 30000 --durability {durability}", ours | peers)
-            table += rows(f"{case}, durability {durability}", runs)
-    print_table("Embedded stores", HEADER, table)
+            common = f"{workload} --keys 30000 --durability {durability}"
+            panels[f"{case}, durability {durability}"] = compare(common, ours | peers)
+    print_table("Embedded stores", HEADER, [row for it in panels.items() for row in rows(*it)])
+    plot("embedded", panels)
+
+
+def splinters() -> None:
+    """More workers than cores, so that each frame is cut as it would be on a large machine."""
+    contenders = {f"{count}": f"--workers {count}" for count in [1, 8, 32]}
+    table = rows("`transfer`", compare("transfer --keys 10000", contenders, rounds=5))
+    print_table("Splinters", ["case", "workers", "commits/s", "one worker's ratio to it"], table)
 
 
 def workers() -> None:
